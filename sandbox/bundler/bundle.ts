@@ -1,0 +1,117 @@
+import { isBuiltin } from 'node:module';
+import { extname } from 'node:path';
+import * as esbuild from 'esbuild';
+import { DEFINE_PLUGIN, HOST_MODULES } from '../contract/turn.ts';
+import type { PluginScript } from '../runner/frames.ts';
+import { BuildError, type Folder } from './folder.ts';
+import { ISOLATE_LANGUAGE } from './language.ts';
+import { resolverFor } from './resolver.ts';
+import { decodeText } from './text.ts';
+
+/** Not `file`, so esbuild looks nothing up on disk by itself: no glob import, no tsconfig. */
+const NAMESPACE = 'source';
+const ENTRIES = ['index.ts', 'index.js'];
+const LOADERS: Record<string, esbuild.Loader> = {
+  '.ts': 'ts',
+  '.mts': 'ts',
+  '.cts': 'ts',
+  '.js': 'js',
+  '.mjs': 'js',
+  '.cjs': 'js',
+  '.json': 'json',
+};
+
+/** Of several such comments the last counts, and this one names no file. */
+const NO_SOURCE_MAP = '\n//# sourceMappingURL=about:blank\n';
+
+/** Makes one script of a plugin. `label` is the folder as its author knows it, such as `plugins/echo`. */
+export async function bundle(folder: Folder, label: string): Promise<PluginScript> {
+  const entry = ENTRIES.map((name) => folder.locate(name)).find((found) => found?.stats.isFile());
+  if (!entry) throw new BuildError(`${label} has no index.ts or index.js${linkHint(folder)}`);
+  const shown = (path: string): string => `${label}/${path.slice(NAMESPACE.length + 1)}`;
+  try {
+    const { outputFiles } = await esbuild.build({
+      ...ISOLATE_LANGUAGE,
+      entryPoints: ['entry'],
+      plugins: [folderPlugin(folder, entry.path)],
+      bundle: true,
+      format: 'cjs',
+      platform: 'neutral',
+      banner: { js: `${DEFINE_PLUGIN}(function (module, exports, require) { 'use strict';` },
+      footer: { js: '});' },
+      define: { 'process.env.NODE_ENV': '"production"', global: 'globalThis' },
+      tsconfigRaw: {},
+      sourcemap: 'external',
+      sourcesContent: false,
+      outfile: 'plugin.js',
+      write: false,
+      logLevel: 'silent',
+    });
+    const output = (suffix: string): string => outputFiles.find(({ path }) => path.endsWith(suffix))?.text ?? '';
+    const map = JSON.parse(output('.map')) as { sources: string[] };
+    map.sources = map.sources.map((source) => shown(source));
+    return { code: output('.js'), sourceMap: JSON.stringify(map) };
+  } catch (error) {
+    const [first, ...others] = (error as Partial<esbuild.BuildFailure>).errors ?? [];
+    if (!first) throw error;
+    const { location, text } = first;
+    const place = location ? `${shown(location.file)}:${location.line}:${columnOf(location)}` : label;
+    throw new BuildError(`${place}: ${reworded(text)}${others.length > 0 ? ` (and ${others.length} more)` : ''}`);
+  }
+}
+
+function folderPlugin(folder: Folder, entry: string): esbuild.Plugin {
+  const resolve = resolverFor(folder);
+  const mistake = (text: string): { errors: esbuild.PartialMessage[] } => ({ errors: [{ text }] });
+
+  function onResolve({ path, importer, kind }: esbuild.OnResolveArgs): esbuild.OnResolveResult {
+    if (kind === 'entry-point') return { path: entry, namespace: NAMESPACE };
+    if ((HOST_MODULES as readonly string[]).includes(path)) return { external: true };
+    const found = resolve(importer, path, kind === 'require-call');
+    if (found !== undefined)
+      return found === false ? { path, namespace: 'empty' } : { path: found, namespace: NAMESPACE };
+    // Libraries try `require` for what they can do without. If such a line is reached, it throws.
+    if (kind === 'require-call' && importer.includes('node_modules/')) return { external: true };
+    if (isBuiltin(path)) return mistake(`"${path}" is part of Node, which a plugin cannot use`);
+    if (path.startsWith('slphost/'))
+      return mistake(`there is no "${path}"; a plugin can import ${HOST_MODULES.join(', ')}`);
+    return mistake(`cannot find "${path}" inside the plugin's folder${linkHint(folder)}`);
+  }
+
+  function onLoad({ path, namespace }: esbuild.OnLoadArgs): esbuild.OnLoadResult {
+    if (namespace === 'empty') return { contents: '' };
+    const loader = LOADERS[extname(path)];
+    if (!loader) return mistake(`cannot import ${path}: only TypeScript, JavaScript and JSON can be bundled`);
+    try {
+      const bytes = folder.read(path);
+      if (!bytes) return mistake(`${path} has gone`);
+      const text = path.includes('node_modules/') ? bytes.toString() : decodeText(bytes);
+      return { loader, contents: loader === 'json' ? text : text + NO_SOURCE_MAP };
+    } catch (error) {
+      return mistake(`cannot read ${path}: ${(error as NodeJS.ErrnoException).code ?? (error as Error).message}`);
+    }
+  }
+
+  return {
+    name: 'folder',
+    setup(build) {
+      build.onResolve({ filter: /^/ }, onResolve);
+      build.onLoad({ filter: /^/ }, onLoad);
+    },
+  };
+}
+
+function linkHint({ escapingLink }: Folder): string {
+  return escapingLink === undefined ? '' : ` (${escapingLink} is a link that leaves the folder)`;
+}
+
+/** esbuild counts bytes from 0; an editor counts characters from 1. */
+function columnOf({ lineText, column }: esbuild.Location): number {
+  return Buffer.from(lineText).toString('utf8', 0, column).length + 1;
+}
+
+function reworded(text: string): string {
+  return text.startsWith('Top-level await')
+    ? 'a plugin cannot await at its top level; await in newSlpCtx or onLoad instead'
+    : text;
+}

@@ -1,0 +1,139 @@
+import {
+  closeSync,
+  constants,
+  fstatSync,
+  lstatSync,
+  openSync,
+  readdirSync,
+  readlinkSync,
+  readSync,
+  realpathSync,
+  type Stats,
+} from 'node:fs';
+import { isAbsolute, join, relative, resolve, sep } from 'node:path';
+
+const MAX_LINKS = 40;
+
+/** A build's mistake that its author can put right. */
+export class BuildError extends Error {
+  /** The limit that was passed, if that is the mistake. */
+  readonly limit: 'sourceSize' | 'sourceFiles' | 'buildTime' | undefined;
+
+  constructor(message: string, limit?: BuildError['limit']) {
+    super(message);
+    this.limit = limit;
+  }
+}
+
+/** How much one build may read, from all of its folders. */
+export class Allowance {
+  readonly #limits: { sourceSize: number; sourceFiles: number };
+  readonly #seen = new Set<string>();
+  #bytes = 0;
+  /** The first limit passed. A resolver may swallow the error itself. */
+  exceeded: BuildError | undefined;
+
+  constructor(limits: { sourceSize: number; sourceFiles: number }) {
+    this.#limits = limits;
+  }
+
+  spend(path: string, bytes: number): void {
+    const { sourceSize, sourceFiles } = this.#limits;
+    if (!this.#seen.has(path)) this.#bytes += bytes;
+    this.#seen.add(path);
+    if (this.#bytes > sourceSize) {
+      this.exceeded ??= new BuildError(
+        `its source and conf come to more than ${sourceSize} bytes (limits.sourceSize)`,
+        'sourceSize',
+      );
+    } else if (this.#seen.size > sourceFiles) {
+      this.exceeded ??= new BuildError(`it has more than ${sourceFiles} files (limits.sourceFiles)`, 'sourceFiles');
+    }
+    if (this.exceeded) throw this.exceeded;
+  }
+}
+
+/**
+ * An untrusted folder. Paths are relative to it, with `/`. Links are followed here one step at a time, so that nothing
+ * outside the folder is ever touched, not even to see whether it exists.
+ */
+export class Folder {
+  readonly #root: string;
+  readonly #allowance: Allowance;
+  /** The last link found to lead outside, to explain a file that seems to be missing. */
+  escapingLink: string | undefined;
+
+  private constructor(root: string, allowance: Allowance) {
+    this.#root = root;
+    this.#allowance = allowance;
+  }
+
+  /** The folder itself may be a link: the operator made that one. */
+  static open(path: string, allowance: Allowance): Folder | undefined {
+    try {
+      const root = realpathSync(path);
+      return lstatSync(root).isDirectory() ? new Folder(root, allowance) : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** The path with its links resolved, and what is there; `undefined` if nothing is. */
+  locate(path: string): { path: string; stats: Stats } | undefined {
+    let rest = this.#partsOf(resolve(this.#root, path));
+    let reached: string[] = [];
+    let stats = lstatSync(this.#root);
+    for (let links = 0; rest && links <= MAX_LINKS;) {
+      const part = rest.shift();
+      if (part === undefined) return { path: reached.join('/'), stats };
+      const next = join(this.#root, ...reached, part);
+      const found = stats.isDirectory() ? lstatSync(next, { throwIfNoEntry: false }) : undefined;
+      if (!found) return undefined;
+      if (found.isSymbolicLink()) {
+        links++;
+        const target = this.#partsOf(resolve(next, '..', readlinkSync(next)));
+        if (!target) this.escapingLink = [...reached, part].join('/');
+        rest = target && [...target, ...rest];
+        reached = [];
+        stats = lstatSync(this.#root);
+      } else {
+        reached.push(part);
+        stats = found;
+      }
+    }
+    return undefined;
+  }
+
+  read(path: string): Buffer | undefined {
+    const found = this.locate(path);
+    if (!found?.stats.isFile()) return undefined;
+    const absolute = join(this.#root, found.path);
+    // The file may have become a link or a pipe since it was located.
+    const fd = openSync(absolute, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
+    try {
+      const { size } = fstatSync(fd);
+      this.#allowance.spend(absolute, size);
+      const bytes = Buffer.alloc(size);
+      return bytes.subarray(0, readSync(fd, bytes));
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  /** The files under a path, in order, hidden ones left out. */
+  *files(path = '', depth = 0): Generator<string> {
+    const found = this.locate(path);
+    if (found?.stats.isFile()) yield path;
+    if (!found?.stats.isDirectory() || depth > MAX_LINKS) return;
+    this.#allowance.spend(join(this.#root, path), 0);
+    for (const name of readdirSync(join(this.#root, found.path)).sort()) {
+      if (!name.startsWith('.')) yield* this.files(path === '' ? name : `${path}/${name}`, depth + 1);
+    }
+  }
+
+  #partsOf(absolute: string): string[] | undefined {
+    const inside = relative(this.#root, absolute);
+    const parts = inside === '' ? [] : inside.split(sep);
+    return parts[0] === '..' || isAbsolute(inside) ? undefined : parts;
+  }
+}

@@ -1,0 +1,23 @@
+export class NotText extends Error {}
+
+/** Decodes a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+export function decodeText(bytes: Uint8Array): string {
+  const encoding = encodingOf(bytes);
+  try {
+    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    if (encoding === 'utf-8' || !text.includes('\0')) return text;
+  } catch {
+    // Reported below, with the place.
+  }
+  if (encoding !== 'utf-8') throw new NotText('it is neither UTF-8 nor UTF-16; save it as UTF-8');
+  const lossy = new TextDecoder().decode(bytes);
+  const line = lossy.slice(0, lossy.indexOf('\uFFFD')).split('\n').length;
+  throw new NotText(`line ${line} is not UTF-8; save the file as UTF-8`);
+}
+
+/** Without a mark, UTF-16 shows in the zero byte of its first character, which in our formats is ASCII. */
+function encodingOf([first, second]: Uint8Array): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== undefined)) return 'utf-16be';
+  return 'utf-8';
+}

@@ -1,0 +1,79 @@
+/** `AbortController` and `AbortSignal` (DOM Standard §3), with `abort` as the only event. */
+import { runtime } from '../runtime/ambient.ts';
+import { libraries } from './libraries.ts';
+
+interface AbortEvent {
+  type: 'abort';
+  target: AbortSignal;
+}
+type Listener = (event: AbortEvent) => void;
+
+let signalAbort: (signal: AbortSignal, reason: unknown) => void;
+
+export class AbortSignal {
+  onabort: Listener | null = null;
+  readonly #listeners = new Set<Listener>();
+  #reason: unknown;
+
+  static {
+    signalAbort = (signal, reason) => {
+      if (signal.aborted) return;
+      signal.#reason =
+        reason === undefined ? new (libraries.domException())('This operation was aborted', 'AbortError') : reason;
+      const event = { type: 'abort', target: signal } as const;
+      for (const listener of [signal.onabort, ...signal.#listeners]) listener?.call(signal, event);
+      signal.#listeners.clear();
+    };
+  }
+
+  static abort(reason?: unknown): AbortSignal {
+    const signal = new AbortSignal();
+    signalAbort(signal, reason);
+    return signal;
+  }
+
+  static timeout(ms: number): AbortSignal {
+    const signal = new AbortSignal();
+    const expire = (): void =>
+      signalAbort(signal, new (libraries.domException())('The operation timed out', 'TimeoutError'));
+    runtime().timers.set(expire, ms, false);
+    return signal;
+  }
+
+  static any(sources: Iterable<AbortSignal>): AbortSignal {
+    const signal = new AbortSignal();
+    for (const source of sources) {
+      if (source.aborted) signalAbort(signal, source.reason);
+      else source.addEventListener('abort', () => signalAbort(signal, source.reason));
+    }
+    return signal;
+  }
+
+  get aborted(): boolean {
+    return this.#reason !== undefined;
+  }
+
+  get reason(): unknown {
+    return this.#reason;
+  }
+
+  throwIfAborted(): void {
+    if (this.aborted) throw this.#reason;
+  }
+
+  addEventListener(type: string, listener: Listener): void {
+    if (type === 'abort') this.#listeners.add(listener);
+  }
+
+  removeEventListener(type: string, listener: Listener): void {
+    if (type === 'abort') this.#listeners.delete(listener);
+  }
+}
+
+export class AbortController {
+  readonly signal = new AbortSignal();
+
+  abort(reason?: unknown): void {
+    signalAbort(this.signal, reason);
+  }
+}

@@ -1,0 +1,30 @@
+/** The first script in every isolate. It prepares the globals, and gives the runner its two entries. */
+import { DEFINE_PLUGIN, type Event } from '../contract/turn.ts';
+import { installGlobals } from './globals/install.ts';
+import * as rtclib from './rtclib/index.ts';
+import { installRuntime, runtime } from './runtime/ambient.ts';
+import type { PluginCode } from './runtime/lifecycle.ts';
+import { Runtime } from './runtime/runtime.ts';
+
+let factory: PluginCode['factory'];
+
+installGlobals();
+Reflect.set(globalThis, DEFINE_PLUGIN, (plugin: PluginCode['factory']) => {
+  factory = plugin;
+  Reflect.deleteProperty(globalThis, DEFINE_PLUGIN);
+});
+
+export function deliver(text: string): boolean {
+  if (text !== '') {
+    const events = JSON.parse(text) as Event[];
+    const [first] = events;
+    if (first?.[0] === 'load')
+      installRuntime(new Runtime(first[1], first[2], { factory, modules: { 'slphost/rtclib': rtclib } }));
+    runtime().beginTurn(events);
+  }
+  return runtime().runStep();
+}
+
+export function collect(): string {
+  return runtime().endTurn();
+}

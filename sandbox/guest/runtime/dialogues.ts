@@ -1,0 +1,178 @@
+import {
+  firstRoute,
+  isAnsweredByPlugin,
+  startsDialogue,
+  type Message,
+  type Method,
+  type Request,
+} from '../../contract/message.ts';
+import { MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../../contract/syntax.ts';
+import { readUri } from '../../contract/uri.ts';
+import type { Jsip } from '../rtclib/jsip.ts';
+import type { Handler } from '../rtclib/types.ts';
+import { GuestDialogue } from './dialogue.ts';
+import type { Runtime } from './runtime.ts';
+import type { GuestTask } from './task.ts';
+
+/** How many ids of ended dialogues a task can start again. */
+const REUSABLE_IDS = 64;
+
+/** No dialogue has this handle. */
+const NO_DIALOGUE = 0;
+
+/** Carries messages between the host and the tasks that own the dialogues. */
+export class Dialogues {
+  readonly #runtime: Runtime;
+  readonly #byHandle = new Map<number, GuestDialogue>();
+  readonly #byId = new Map<string, GuestDialogue>();
+  #lastHandle = 0;
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime;
+  }
+
+  ownerOf(handle: number): GuestTask | undefined {
+    return this.#byHandle.get(handle)?.task;
+  }
+
+  // From the host.
+
+  open(handle: number, userid: string, relid: string | null, request: Request): void {
+    const { tasks, relids, lifecycle, outbox } = this.#runtime;
+    const id = `${request.DialogueID}~${handle}`;
+    const related = relid === null ? undefined : relids.find(relid);
+    if (relid !== null && !related) return outbox.tell(['release', handle, 404, 1]);
+    const task = related?.task ?? tasks.create(handle, id);
+    const dialogue = this.#add(new GuestDialogue(handle, id, task, related?.entry, 'live'));
+    this.#hold(dialogue);
+    if (!related) tasks.run(dialogue, lifecycle.instantiate, task);
+    this.receive(handle, userid, request.Type, request.CSeq, request);
+  }
+
+  receive(handle: number, userid: string, method: Method, cseq: number, message: Message): void {
+    const dialogue = this.#byHandle.get(handle);
+    if (dialogue && !dialogue.task.endCode) this.#deliver(dialogue, dialogue.receive(userid, method, cseq, message));
+  }
+
+  end(handle: number): void {
+    const dialogue = this.#byHandle.get(handle);
+    // A request that is still unanswered was sent after this end, and the host will follow it with another.
+    if (!dialogue?.isHeld || dialogue.awaitsResponse) return;
+    const { task, state, session } = dialogue;
+    dialogue.isHeld = false;
+    this.#runtime.tasks.letGo(task);
+    if (session) session.state = 'ended';
+    if (handle < 0 && state !== 'stray' && !session) this.#keepForReuse(dialogue);
+    else this.#forget(dialogue);
+    if (state === 'live' && task.api.termNotify) this.#deliver(dialogue, dialogue.term());
+  }
+
+  // From the plugin.
+
+  reserve(task: GuestTask, entry: Handler | undefined): string {
+    const handle = --this.#lastHandle;
+    this.#runtime.tasks.touch(task);
+    return this.#add(new GuestDialogue(handle, `${this.#runtime.setup.prefix}${handle}`, task, entry, 'reserved')).id;
+  }
+
+  nextCseq(id: string): number {
+    const dialogue = this.#byId.get(id);
+    return dialogue ? ++dialogue.lastCseq : 1;
+  }
+
+  send(msg: Jsip): void {
+    const { outbox, tasks } = this.#runtime;
+    const message = checked(msg);
+    const isAwaited = message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type);
+    let dialogue = this.#byId.get(msg.dialogueId);
+    if (!dialogue && !isAwaited) return outbox.ask(['send', NO_DIALOGUE, message]);
+    // The host's 481 needs somewhere to go.
+    dialogue ??= new GuestDialogue(--this.#lastHandle, msg.dialogueId, tasks.scope.task, undefined, 'stray');
+
+    const opens = message.Type !== 'RESPONSE' && mayOpen(dialogue, message);
+    if (opens) {
+      if (dialogue.state === 'reserved') checkDestination(message);
+      outbox.ask(['open', dialogue.handle, dialogue.task.number, message]);
+      dialogue.state = 'live';
+    } else {
+      outbox.ask(['send', dialogue.handle, message]);
+    }
+    dialogue.sent(msg, opens);
+    if (isAwaited && !dialogue.isHeld) this.#hold(dialogue.state === 'stray' ? this.#add(dialogue) : dialogue);
+  }
+
+  terminate(id: string): void {
+    const dialogue = this.#byId.get(id);
+    if (dialogue?.state !== 'live') return;
+    this.#runtime.outbox.ask(['terminate', dialogue.handle]);
+    dialogue.cancelInvite();
+  }
+
+  /** The task is over: the host is to end what it has left open. */
+  release(task: GuestTask): void {
+    for (const dialogue of task.dialogues) {
+      if (dialogue.isHeld) this.#runtime.outbox.tell(['release', dialogue.handle, task.endCode ?? 487, dialogue.seen]);
+      if (dialogue.session) dialogue.session.state = 'ended';
+      this.#forget(dialogue);
+    }
+  }
+
+  #deliver(dialogue: GuestDialogue, msg: Jsip): void {
+    const { task, entry } = dialogue;
+    this.#runtime.tasks.run(dialogue, entry ?? ((message) => task.handle(message)), msg);
+  }
+
+  #add(dialogue: GuestDialogue): GuestDialogue {
+    this.#byHandle.set(dialogue.handle, dialogue);
+    this.#byId.set(dialogue.id, dialogue);
+    dialogue.task.dialogues.add(dialogue);
+    return dialogue;
+  }
+
+  #hold(dialogue: GuestDialogue): void {
+    dialogue.isHeld = true;
+    dialogue.task.reusable?.delete(dialogue);
+    this.#runtime.tasks.hold(dialogue.task);
+  }
+
+  #keepForReuse(dialogue: GuestDialogue): void {
+    dialogue.state = 'reserved';
+    dialogue.seen = 0;
+    const reusable = (dialogue.task.reusable ??= new Set()).add(dialogue);
+    if (reusable.size > REUSABLE_IDS) this.#forget(reusable.values().next().value as GuestDialogue);
+  }
+
+  #forget(dialogue: GuestDialogue): void {
+    this.#byHandle.delete(dialogue.handle);
+    this.#byId.delete(dialogue.id);
+    dialogue.task.dialogues.delete(dialogue);
+    dialogue.task.reusable?.delete(dialogue);
+  }
+}
+
+function mayOpen(dialogue: GuestDialogue, { Type }: Request): boolean {
+  if (dialogue.handle > 0 || dialogue.state === 'stray' || dialogue.session) return false;
+  return Type === 'INVITE' ? !dialogue.awaitsResponse : startsDialogue(Type);
+}
+
+function checked(msg: Jsip): Message {
+  const headers = msg.toJSON();
+  const deep = tooDeepHeader(headers, MAX_JSON_DEPTH);
+  const fault =
+    typeof msg.dialogueId !== 'string'
+      ? 'dialogueId must be a string'
+      : deep === undefined
+        ? syntaxFault(headers)
+        : `${deep} is circular, or nests more than ${MAX_JSON_DEPTH} deep`;
+  if (fault) throw new TypeError(`cannot send ${msg.name()}: ${fault}`);
+  return headers as Message;
+}
+
+function checkDestination(request: Request): void {
+  const route = firstRoute(request);
+  const uri = route ?? request['Request-URI'];
+  if (readUri(uri)) return;
+  throw new TypeError(
+    `cannot send ${request.Type}: ${route === undefined ? 'Request-URI' : 'Router'} ${JSON.stringify(uri)} is not a URI`,
+  );
+}

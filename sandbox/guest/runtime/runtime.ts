@@ -1,0 +1,116 @@
+import type { ConfFiles, Event, LogLevel, Setup } from '../../contract/turn.ts';
+import { skewDate, wallClock } from '../globals/date.ts';
+import { Dialogues } from './dialogues.ts';
+import { format } from './format.ts';
+import { Lifecycle, type PluginCode } from './lifecycle.ts';
+import { Outbox } from './outbox.ts';
+import { Random } from './random.ts';
+import { Relids } from './relids.ts';
+import { usesPromises, type Scope } from './scope.ts';
+import type { GuestTask } from './task.ts';
+import { Tasks } from './tasks.ts';
+import { Timers } from './timers.ts';
+
+/** A turn takes no new event after this long, so that the limit on its time is in effect a limit on one handler. */
+const SLICE_MS = 10;
+
+/** The inside of a turn: gives each event to the part that handles it. */
+export class Runtime {
+  readonly setup: Setup;
+  readonly conf: ConfFiles;
+  readonly outbox: Outbox;
+  readonly random: Random;
+  readonly tasks: Tasks;
+  readonly dialogues = new Dialogues(this);
+  readonly relids = new Relids(this);
+  readonly timers = new Timers(this);
+  readonly lifecycle = new Lifecycle(this);
+  /** Counts the entries into the isolate. Promise jobs run between one step and the next. */
+  step = 0;
+  isStopped = false;
+  readonly #code: PluginCode;
+  #events: Event[] = [];
+  #next = 0;
+  #sliceEnd = 0;
+  #linesLogged = 0;
+
+  constructor(setup: Setup, conf: ConfFiles, code: PluginCode) {
+    this.setup = setup;
+    this.conf = conf;
+    this.outbox = new Outbox(setup.limits);
+    this.random = new Random(setup.seed);
+    this.tasks = new Tasks(this);
+    this.#code = code;
+  }
+
+  beginTurn(events: Event[]): void {
+    if (events.length > 0) {
+      this.#events = this.#next < this.#events.length ? this.#events.slice(this.#next).concat(events) : events;
+      this.#next = 0;
+    }
+    this.#sliceEnd = wallClock() + SLICE_MS;
+    this.#linesLogged = 0;
+  }
+
+  /** Returns `true` if it has stopped only to let promise jobs run. */
+  runStep(): boolean {
+    this.step++;
+    for (let event; (event = this.#events[this.#next]);) {
+      if (this.isStopped || this.outbox.isBatchFull || wallClock() > this.#sliceEnd) return false;
+      // As in an event loop, what a task can do without waiting is done before its next event.
+      if (usesPromises() && this.#taskOf(event)?.step === this.step) return true;
+      this.#next++;
+      this.outbox.renewAllowance();
+      this.#handle(event);
+    }
+    this.#events = [];
+    this.#next = 0;
+    return false;
+  }
+
+  endTurn(): string {
+    const { live, ended } = this.tasks.sweep();
+    return this.outbox.take(live, ended, this.isStopped ? 0 : this.#events.length - this.#next);
+  }
+
+  log(level: LogLevel, { task, id }: Scope, first: unknown, values: unknown[]): void {
+    if (level === 'debug' && !this.setup.debug) return;
+    // The host would drop these, so they are not worth formatting.
+    if (++this.#linesLogged > this.setup.limits.logRate) this.outbox.countHit('logRate');
+    else this.outbox.tell(['log', level, task.number, id, format(first, values)]);
+  }
+
+  stop({ task, id }: Scope, reason: string): never {
+    if (!this.isStopped) this.outbox.tell(['fatal', task.number, id, reason]);
+    this.isStopped = true;
+    throw new Error(`the plugin has stopped: ${reason}`);
+  }
+
+  #taskOf(event: Event): GuestTask | undefined {
+    if (event[0] === 'message' || event[0] === 'end') return this.dialogues.ownerOf(event[1]);
+    return event[0] === 'timer' ? this.timers.ownerOf(event[1]) : undefined;
+  }
+
+  #handle(event: Event): void {
+    switch (event[0]) {
+      case 'open':
+        return this.dialogues.open(event[1], event[2], event[3], event[4]);
+      case 'message':
+        return this.dialogues.receive(event[1], event[2], event[3], event[4], event[5]);
+      case 'end':
+        return this.dialogues.end(event[1]);
+      case 'timer':
+        return this.timers.fire(event[1]);
+      case 'load':
+        return this.lifecycle.load(this.#code);
+      case 'start':
+        return this.lifecycle.start(event[1]);
+      case 'save':
+        return this.lifecycle.save();
+      case 'retire':
+        return this.tasks.retire();
+      case 'skew':
+        return skewDate(event[1]);
+    }
+  }
+}

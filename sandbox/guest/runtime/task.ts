@@ -1,0 +1,91 @@
+import { LOAD_TASK } from '../../contract/turn.ts';
+import type { Jsip } from '../rtclib/jsip.ts';
+import type { Handler, Slp, Task } from '../rtclib/types.ts';
+import type { GuestDialogue } from './dialogue.ts';
+import { format } from './format.ts';
+import type { Runtime } from './runtime.ts';
+import { currentScope, type Scope } from './scope.ts';
+
+/** The runtime's record of a task. */
+export class GuestTask implements Scope {
+  readonly number: number;
+  /** The dialogue that it was made for. */
+  readonly id: string;
+  readonly api: Task;
+  slp: Slp | undefined;
+  /** Once set, the task gets nothing more, and the requests that it has left unanswered get this status. */
+  endCode: 487 | 500 | undefined;
+  /** How many live dialogues, relids, timers and host calls keep it from being reclaimed. */
+  holds = 0;
+  isCounted = false;
+  /** The last step of a turn in which it ran. */
+  step = 0;
+  readonly dialogues = new Set<GuestDialogue>();
+  /** Ids that have carried a request outside a session and may carry another, oldest first. */
+  reusable: Set<GuestDialogue> | undefined;
+  /** How to undo each of its relids, timers and host calls. */
+  undos: Set<() => void> | undefined;
+
+  constructor(runtime: Runtime, number: number, id: string) {
+    this.number = number;
+    this.id = id;
+    this.api = new TaskApi(runtime, this);
+  }
+
+  get task(): this {
+    return this;
+  }
+
+  handle(msg: Jsip): unknown {
+    return this.number === LOAD_TASK ? this.slp?.onLoad?.(msg) : this.slp?.process(msg);
+  }
+}
+
+/** A task as its author sees it. */
+class TaskApi implements Task {
+  termNotify = false;
+  readonly #runtime: Runtime;
+  readonly #task: GuestTask;
+
+  constructor(runtime: Runtime, task: GuestTask) {
+    this.#runtime = runtime;
+    this.#task = task;
+  }
+
+  newDialogueId(entry?: Handler): string {
+    return this.#runtime.dialogues.reserve(this.#task, entry);
+  }
+
+  newRelId(entry?: Handler): string {
+    return this.#runtime.relids.add(this.#task, entry);
+  }
+
+  getCtx(): unknown {
+    return this.#runtime.lifecycle.ctx;
+  }
+
+  setFinished(): void {
+    this.#runtime.tasks.finish(this.#task);
+  }
+
+  logDebug(text: string, ...values: unknown[]): void {
+    this.#runtime.log('debug', this.#scope(), text, values);
+  }
+
+  logInfo(text: string, ...values: unknown[]): void {
+    this.#runtime.log('info', this.#scope(), text, values);
+  }
+
+  logError(text: string, ...values: unknown[]): void {
+    this.#runtime.log('error', this.#scope(), text, values);
+  }
+
+  logFatal(text: string, ...values: unknown[]): never {
+    return this.#runtime.stop(this.#scope(), format(text, values));
+  }
+
+  #scope(): Scope {
+    const scope = currentScope();
+    return scope?.task === this.#task ? scope : this.#task;
+  }
+}

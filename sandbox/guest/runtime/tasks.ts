@@ -1,0 +1,115 @@
+import { LOAD_TASK } from '../../contract/turn.ts';
+import { describe } from './format.ts';
+import type { Runtime } from './runtime.ts';
+import { currentScope, inScope, ScopedPromise, takeUnhandled, type Scope } from './scope.ts';
+import { GuestTask } from './task.ts';
+
+/** Runs a plugin's code on behalf of its tasks, and reclaims them. */
+export class Tasks {
+  readonly load: GuestTask;
+  readonly #runtime: Runtime;
+  /** The tasks to look at when the turn ends. */
+  readonly #changed = new Set<GuestTask>();
+  #live = 0;
+  #ended = 0;
+  #isRetired = false;
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime;
+    this.load = new GuestTask(runtime, LOAD_TASK, '');
+  }
+
+  /** Code that runs outside every task, such as a module's top level, is the load task's. */
+  get scope(): Scope {
+    return currentScope() ?? this.load;
+  }
+
+  create(number: number, dialogueId: string): GuestTask {
+    const task = new GuestTask(this.#runtime, number, dialogueId);
+    this.#count(task, true);
+    return task;
+  }
+
+  /** Calls the plugin. A throw fails the task; so does a rejection, through {@link sweep}. */
+  run<A>(scope: Scope, action: (argument: A) => unknown, argument: A): void {
+    if (scope.task.endCode) return;
+    scope.task.step = this.#runtime.step;
+    try {
+      const result = inScope(scope, action, argument);
+      if (result !== undefined && !(result instanceof ScopedPromise) && typeof result?.then === 'function') {
+        void inScope(scope, (thenable) => ScopedPromise.resolve(thenable), result);
+      }
+    } catch (error) {
+      this.#fail(scope, error);
+    }
+  }
+
+  /** Keeps the task alive until {@link letGo}. `undo` is called if the task ends first. */
+  hold(task: GuestTask, undo?: () => void): void {
+    task.holds++;
+    if (undo) (task.undos ??= new Set()).add(undo);
+    this.touch(task);
+  }
+
+  letGo(task: GuestTask, undo?: () => void): void {
+    task.holds--;
+    if (undo) task.undos?.delete(undo);
+    this.touch(task);
+  }
+
+  touch(task: GuestTask): void {
+    this.#changed.add(task);
+  }
+
+  finish(task: GuestTask): void {
+    task.endCode ??= 487;
+    this.touch(task);
+  }
+
+  /** A newer version has taken over, so the load task's timers and relids no longer keep this one busy. */
+  retire(): void {
+    this.#isRetired = true;
+    this.touch(this.load);
+  }
+
+  /** Ends the tasks that are over. Returns how many are live, and how many have ended since the last sweep. */
+  sweep(): { live: number; ended: number } {
+    for (const { scope, error } of takeUnhandled()) this.#fail(scope ?? this.load, error);
+    this.#runtime.lifecycle.concludeStart();
+    for (const task of this.#changed) this.#review(task);
+    this.#changed.clear();
+    const ended = this.#ended;
+    this.#ended = 0;
+    return { live: this.#live, ended };
+  }
+
+  #review(task: GuestTask): void {
+    // The load task lasts as long as its version, and counts only while it is in a dialogue.
+    const isBusy = task === this.load ? task.holds > (task.undos?.size ?? 0) : task.holds > 0;
+    if (task === this.load && this.#isRetired && !isBusy) task.endCode ??= 487;
+    if (task.endCode || task.holds === 0) {
+      for (const undo of task.undos ?? []) undo();
+      task.undos = undefined;
+      task.holds = 0;
+      if (task.endCode || task !== this.load) this.#runtime.dialogues.release(task);
+    }
+    this.#count(task, isBusy && !task.endCode);
+  }
+
+  #count(task: GuestTask, isLive: boolean): void {
+    if (task.isCounted === isLive) return;
+    task.isCounted = isLive;
+    this.#live += isLive ? 1 : -1;
+    if (!isLive && task !== this.load) this.#ended++;
+  }
+
+  #fail(scope: Scope, error: unknown): void {
+    const { task } = scope;
+    const runtime = this.#runtime;
+    task.endCode = 500;
+    this.touch(task);
+    if (runtime.isStopped || (task === this.load && runtime.lifecycle.failStart(error))) return;
+    const { message, stack } = describe(error);
+    runtime.outbox.tell(['taskFailed', task.number, scope.id, message, stack]);
+  }
+}

@@ -1,0 +1,119 @@
+import { readFileSync } from 'node:fs';
+import ivm from 'isolated-vm';
+import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT, type GuestEntries } from '../contract/turn.ts';
+import { ReplyKind, type PluginScript } from './frames.ts';
+import { StackMapper } from './stack-mapper.ts';
+
+const guestScript = readFileSync(new URL('guest-script.js', import.meta.url), 'utf8');
+
+/** V8's compiled form of the guest script, made by the first isolate of this thread for the others. */
+let guestCache: ivm.ExternalCopy<ArrayBuffer> | undefined;
+
+export interface Outcome {
+  kind: (typeof ReplyKind)[keyof typeof ReplyKind];
+  text: string;
+}
+
+/** One version of a plugin, in an isolate of its own. Only strings go in and out. */
+export class PluginIsolate {
+  readonly #isolate: ivm.Isolate;
+  readonly #mapper: StackMapper;
+  #entries: { [Name in keyof GuestEntries]: ivm.Reference<GuestEntries[Name]> } | undefined;
+  #cpuTime = 0n;
+
+  constructor({ sourceMap }: PluginScript, memoryMiB: number) {
+    this.#mapper = new StackMapper(sourceMap);
+    this.#isolate = new ivm.Isolate({
+      memoryLimit: memoryMiB,
+      // The guest reports rejections itself, with their task. Unset, they would be thrown out of some later turn.
+      onUnhandledRejection: () => undefined,
+      // V8 has lost control of the isolate, and only the end of the process frees it.
+      onCatastrophicError: () => process.kill(process.pid, 'SIGABRT'),
+    });
+  }
+
+  get isDisposed(): boolean {
+    return this.#isolate.isDisposed;
+  }
+
+  /** Evaluates the guest, and hands it the plugin's code, which first runs in a turn. */
+  prepare({ code }: PluginScript, timeout: number): Outcome {
+    return this.#guarded(timeout, () => {
+      const context = this.#isolate.createContextSync();
+      const cache = guestCache ? { cachedData: guestCache } : { produceCachedData: true };
+      const guest = this.#isolate.compileScriptSync(guestScript, { filename: GUEST_SCRIPT_NAME, ...cache });
+      guestCache ??= (guest as ivm.CachedDataResult).cachedData;
+      const entries = guest.runSync(context, {
+        timeout,
+        reference: true,
+        release: true,
+      }) as ivm.Reference<GuestEntries>;
+      this.#entries = {
+        deliver: entries.getSync('deliver', { reference: true }),
+        collect: entries.getSync('collect', { reference: true }),
+      };
+      this.#isolate
+        .compileScriptSync(code, { filename: this.#mapper.scriptName })
+        .runSync(context, { timeout, release: true, reference: true });
+      return { kind: ReplyKind.ok, text: '' };
+    });
+  }
+
+  turn(events: string, timeLimitMs: number, maxLength: number): Outcome {
+    return this.#guarded(timeLimitMs, (timeLeft) => {
+      if (!this.#entries) throw new Error('the isolate is not prepared');
+      const { deliver, collect } = this.#entries;
+      // Promise jobs run as each call returns, within its time-out.
+      for (let text = events; deliver.applySync(undefined, [text], timeLeft());) text = '';
+      const commands: unknown = collect.applySync(undefined, [], timeLeft());
+      if (typeof commands !== 'string') throw new Error('the plugin has broken the runtime inside its isolate');
+      if (commands.length > maxLength) return { kind: ReplyKind.tooLong, text: '' };
+      return { kind: ReplyKind.ok, text: this.#mapper.rewrite(commands) };
+    });
+  }
+
+  /** The CPU time since the last call, and the memory in use now. */
+  usage(): { cpuMicros: number; heapKiB: number } {
+    if (this.isDisposed) return { cpuMicros: 0, heapKiB: 0 };
+    const before = this.#cpuTime;
+    const heap = this.#isolate.getHeapStatisticsSync();
+    this.#cpuTime = this.#isolate.cpuTime;
+    return {
+      cpuMicros: Number(this.#cpuTime - before) / 1000,
+      heapKiB: (heap.used_heap_size + heap.externally_allocated_size) / 1024,
+    };
+  }
+
+  dispose(): void {
+    if (!this.isDisposed) this.#isolate.dispose();
+  }
+
+  /** After any failure the isolate may be halfway through the runtime's own code, so it is disposed of. */
+  #guarded(timeLimitMs: number, action: (timeLeft: () => { timeout: number }) => Outcome): Outcome {
+    const deadline = performance.now() + timeLimitMs;
+    let outcome: Outcome;
+    try {
+      outcome = action(() => {
+        const timeout = Math.ceil(deadline - performance.now());
+        if (timeout < 1) throw new Error('the turn has used up its time');
+        return { timeout };
+      });
+    } catch (error) {
+      // isolated-vm disposes of an isolate by itself only at the memory limit. Its timer may fire a little early.
+      const kind = this.isDisposed
+        ? ReplyKind.outOfMemory
+        : performance.now() > deadline - 2
+          ? ReplyKind.timeout
+          : ReplyKind.broken;
+      outcome = { kind, text: this.#mapper.rewrite(insideIsolate(error)) };
+    }
+    if (outcome.kind !== ReplyKind.ok) this.dispose();
+    return outcome;
+  }
+}
+
+function insideIsolate(error: unknown): string {
+  const text = error instanceof Error ? (error.stack ?? error.message) : String(error);
+  const lines = text.slice(0, MAX_LOG_TEXT).split('\n');
+  return lines.filter((line) => !line.startsWith('    at ') || line.includes('bundle-')).join('\n');
+}

@@ -1,0 +1,53 @@
+/** The one long-lived piscina task of each worker thread: it serves a link to the host. */
+import { Socket } from 'node:net';
+import { FrameReader, ReplyKind, RequestKind, writeFrame, type Frame, type PluginScript } from './frames.ts';
+import { PluginIsolate, type Outcome } from './plugin-isolate.ts';
+
+const NOTHING: Outcome = { kind: ReplyKind.ok, text: '' };
+
+export default function serveLink(fd: number): Promise<void> {
+  const link = new Socket({ fd });
+  const reader = new FrameReader();
+  const isolates = new Map<number, PluginIsolate>();
+  let isWriting = false;
+
+  function perform({ kind, numbers: [id, timeLimitMs, size], payload }: Frame): Outcome {
+    if (kind === RequestKind.create) {
+      const script = JSON.parse(payload.toString()) as PluginScript;
+      const isolate = new PluginIsolate(script, size);
+      isolates.set(id, isolate);
+      return isolate.prepare(script, timeLimitMs);
+    }
+    if (kind === RequestKind.turn) {
+      return (
+        isolates.get(id)?.turn(payload.toString(), timeLimitMs, size) ?? {
+          kind: ReplyKind.broken,
+          text: 'the isolate is gone',
+        }
+      );
+    }
+    if (kind === RequestKind.dispose) isolates.get(id)?.dispose();
+    return NOTHING;
+  }
+
+  // A reply is wholly written before the next request starts, so that the host knows which plugin is running.
+  function serveNext(): void {
+    const request = reader.next();
+    isWriting = request !== undefined;
+    if (!request) return;
+    const [id] = request.numbers;
+    const startedAt = performance.now();
+    const { kind, text } = perform(request);
+    const wallMicros = (performance.now() - startedAt) * 1000;
+    const isolate = isolates.get(id);
+    const { cpuMicros, heapKiB } = isolate?.usage() ?? { cpuMicros: 0, heapKiB: 0 };
+    if (isolate?.isDisposed) isolates.delete(id);
+    writeFrame(link, kind, [wallMicros, kind === ReplyKind.ok ? cpuMicros : wallMicros, heapKiB], text, serveNext);
+  }
+
+  link.on('data', (chunk) => {
+    reader.push(chunk);
+    if (!isWriting) serveNext();
+  });
+  return new Promise((resolve, reject) => link.on('close', () => resolve()).on('error', reject));
+}

@@ -1,0 +1,68 @@
+/** Checks the shape of what comes out of an isolate. A plugin can rewrite the guest runtime, so nothing is assumed. */
+import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/syntax.ts';
+import { GUEST_LIMITS, LOG_LEVELS, MAX_LOG_TEXT, type Command } from '../contract/turn.ts';
+
+type Check = (value: unknown) => boolean;
+
+const integer: Check = Number.isSafeInteger;
+const count: Check = (value) => integer(value) && (value as number) >= 0;
+const oneOf =
+  (...allowed: readonly unknown[]): Check =>
+  (value) =>
+    allowed.includes(value);
+const textUpTo =
+  (length: number): Check =>
+  (value) =>
+    typeof value === 'string' && value.length <= length;
+const name = textUpTo(512);
+// Mapped to the author's files, a stack may be longer than the guest made it.
+const logText = textUpTo(4 * MAX_LOG_TEXT);
+const optionalText: Check = (value) => value === null || typeof value === 'string';
+const message: Check = (value) =>
+  isObject(value) &&
+  typeof value.DialogueID === 'string' &&
+  syntaxFault(value) === undefined &&
+  tooDeepHeader(value, MAX_JSON_DEPTH) === undefined;
+const request: Check = (value) => message(value) && (value as { Type: string }).Type !== 'RESPONSE';
+
+const SHAPES = new Map<unknown, Check[]>(
+  Object.entries({
+    done: [optionalText],
+    notDone: [logText, logText],
+    open: [(handle) => integer(handle) && (handle as number) < 0, count, request],
+    send: [integer, message],
+    terminate: [integer],
+    release: [integer, oneOf(404, 487, 500), count],
+    addRelid: [name, count],
+    dropRelid: [name],
+    setTimer: [count, count],
+    clearTimer: [count],
+    log: [oneOf(...LOG_LEVELS), count, name, logText],
+    taskFailed: [count, name, logText, logText],
+    fatal: [count, name, logText],
+    limitHit: [oneOf(...GUEST_LIMITS), count],
+    status: [count, count, count],
+  } satisfies Record<Command[0], Check[]>),
+);
+
+/** Returns a turn's commands, or what is wrong with them. `status` does not count towards `maxCount`. */
+export function parseCommands(text: string, maxCount: number): Command[] | string {
+  let commands: unknown;
+  try {
+    commands = JSON.parse(text);
+  } catch {
+    return 'its commands are not JSON';
+  }
+  if (!Array.isArray(commands)) return 'its commands are not a list';
+  if (commands.length > maxCount + 1) return `it gave more than ${maxCount} commands in one turn (limits.turnCommands)`;
+  for (const command of commands as unknown[]) {
+    const checks = Array.isArray(command) ? SHAPES.get(command[0]) : undefined;
+    if (!checks) return 'it gave a command of no known kind';
+    const fields = command as unknown[];
+    if (!checks.every((check, index) => check(fields[index + 1])))
+      return `it gave a malformed ${String(fields[0])} command`;
+  }
+  return (commands as Command[]).at(-1)?.[0] === 'status'
+    ? (commands as Command[])
+    : 'its turn did not end with a status';
+}

@@ -1,0 +1,88 @@
+import type { Duplex } from 'node:stream';
+import { FrameReader, RequestKind, writeFrame, type Frame } from '../runner/frames.ts';
+import type { Fault } from './fault.ts';
+
+/** An isolate, as its link knows it. */
+export interface Occupant {
+  /** How much of the recent past it has spent running. */
+  readonly busyMs: number;
+  replied(reply: Frame, requestKind: number): void;
+  /** Its runner has ended. */
+  evicted(fault: Fault): void;
+}
+
+interface Pending {
+  kind: number;
+  occupant: Occupant | undefined;
+  timeLimitMs: number;
+  maxReplyBytes: number;
+}
+
+/** Room in a reply for an error's stack, or for the punctuation and status around the commands. */
+export const REPLY_OVERHEAD = 64 * 1024;
+
+/** How long a new runner may take to answer at all. */
+const START_MS = 10_000;
+
+/** The host's end of the link to one worker thread. Replies come in order, so the oldest request is the one running. */
+export class Link {
+  readonly occupants = new Set<Occupant>();
+  /** When the running request began, by `performance.now()`. */
+  busySince = 0;
+  /** Counts the replies, so that a watchdog can see progress. */
+  progress = 0;
+  readonly #stream: Duplex;
+  readonly #reader = new FrameReader();
+  readonly #pending: Pending[] = [];
+
+  constructor(stream: Duplex, misbehaved: (how: string) => void) {
+    this.#stream = stream;
+    // A broken link means a dead runner, which its `exit` event reports.
+    stream.on('error', () => undefined);
+    stream.on('data', (chunk: Buffer) => {
+      this.#reader.push(chunk);
+      const complaint = this.#readReplies();
+      if (complaint) misbehaved(complaint);
+    });
+    this.ping(START_MS);
+  }
+
+  get running(): Readonly<Pending> | undefined {
+    return this.#pending[0];
+  }
+
+  request(
+    occupant: Occupant | undefined,
+    kind: number,
+    numbers: Frame['numbers'],
+    payload?: string | Uint8Array,
+  ): void {
+    // A UTF-16 unit takes at most three bytes.
+    const maxReplyBytes = 3 * (kind === RequestKind.turn ? numbers[2] : 0) + REPLY_OVERHEAD;
+    if (this.#pending.push({ kind, occupant, timeLimitMs: numbers[1], maxReplyBytes }) === 1)
+      this.busySince = performance.now();
+    writeFrame(this.#stream, kind, numbers, payload);
+  }
+
+  ping(timeLimitMs: number): void {
+    this.request(undefined, RequestKind.ping, [0, timeLimitMs, 0]);
+  }
+
+  close(): void {
+    this.#stream.destroy();
+  }
+
+  #readReplies(): string | undefined {
+    while (!this.#stream.destroyed) {
+      if (this.#reader.nextSize > (this.running?.maxReplyBytes ?? 0)) return 'it sent a reply that was too long';
+      const reply = this.#reader.next();
+      if (!reply) break;
+      const request = this.#pending.shift();
+      if (!request) return 'it sent a reply to nothing';
+      this.progress++;
+      this.busySince = performance.now();
+      request.occupant?.replied(reply, request.kind);
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,155 @@
+import type { ChildProcess } from 'node:child_process';
+import type { Duplex } from 'node:stream';
+import { FIRST_LINK_FD } from '../runner/frames.ts';
+import type { Fault } from './fault.ts';
+import { Link, type Occupant } from './link.ts';
+import { processStatus, type ProcessStatus } from './process-status.ts';
+import { spawnRunner } from './spawn.ts';
+
+export interface RunnerSettings {
+  threads: number;
+  /** Resident bytes. */
+  memory: number;
+}
+
+export interface RunnerEnd {
+  cause: 'stopped' | 'exited' | 'unresponsive' | 'memory' | 'protocol';
+  message: string;
+  /** The last of what it wrote to standard error. */
+  output: string;
+}
+
+const TICK_MS = 100;
+/** Beyond a request's own time limit, which the runner should have enforced itself. */
+const SLACK_MS = 1000;
+const PING_AFTER_MS = 500;
+/** A turn that had run this long when the runner was killed from outside is taken to have provoked it. */
+const SUSPICIOUS_MS = 250;
+/** An empty runner is kept this long, for a plugin that is about to start again. */
+const EMPTY_MS = 3000;
+const KEPT_OUTPUT = 2000;
+
+/** One runner process, watched from outside: a plugin can wedge it or bring it down, but cannot stop us killing it. */
+export class Runner {
+  readonly name: string;
+  settings: RunnerSettings;
+  /** Resolves when the process is gone. */
+  readonly gone: Promise<void>;
+  readonly #process: ChildProcess;
+  readonly #links: Link[];
+  /** For each link: its progress at the last tick, and for how long it has had none. */
+  readonly #stalls = new Map<Link, { progress: number; busySince: number; ms: number }>();
+  readonly #watchdog: NodeJS.Timeout;
+  readonly #ended: (end: RunnerEnd) => void;
+  #status: ProcessStatus | undefined;
+  #isReadingStatus = false;
+  #emptyMs = 0;
+  #hasEnded = false;
+  #output = '';
+
+  constructor(name: string, settings: RunnerSettings, ended: (end: RunnerEnd) => void) {
+    this.name = name;
+    this.settings = settings;
+    this.#ended = ended;
+    const child = (this.#process = spawnRunner(name, settings.threads));
+    // Without file descriptors to spare, `spawn` gives no streams and reports an error later.
+    const streams = (child.stdio as unknown[] | undefined)?.slice(FIRST_LINK_FD) ?? [];
+    this.#links = streams.map(
+      (stream) => new Link(stream as Duplex, (how) => this.#end('protocol', how, this.#suspects())),
+    );
+    child.stdin?.on('error', () => undefined);
+    child.stderr?.on('data', (text: Buffer) => (this.#output = (this.#output + text.toString()).slice(-KEPT_OUTPUT)));
+    child.on('error', (error) => this.#end('exited', `it could not start: ${error.message}`, []));
+    child.on('exit', (code, signal) => {
+      const suspects = this.#suspects(signal === 'SIGKILL' ? SUSPICIOUS_MS : 0);
+      this.#end('exited', signal ? `it died of ${signal}` : `it exited with code ${code}`, suspects);
+    });
+    this.gone = new Promise((resolve) => child.on('exit', () => resolve()).on('error', () => resolve()));
+    this.#watchdog = setInterval(() => this.#watch(), TICK_MS);
+  }
+
+  get pid(): number | undefined {
+    return this.#process.pid;
+  }
+
+  get residentBytes(): number {
+    return this.#status?.residentBytes ?? 0;
+  }
+
+  get occupants(): Occupant[] {
+    return this.#links.flatMap((link) => [...link.occupants]);
+  }
+
+  /** The emptiest thread; if there is a choice, not that of `avoided`, so that a slow start does not hold it up. */
+  chooseLink(avoided?: Occupant): Link | undefined {
+    const load = ({ occupants }: Link): number => (avoided && occupants.has(avoided) ? Infinity : occupants.size);
+    return this.#links.toSorted((a, b) => load(a) - load(b))[0];
+  }
+
+  stop(): void {
+    this.#end('stopped', 'it was stopped', []);
+  }
+
+  /** Time is counted in ticks, so a pause of the host itself is never held against the runner. */
+  #watch(): void {
+    this.#emptyMs = this.#links.some(({ occupants }) => occupants.size > 0) ? 0 : this.#emptyMs + TICK_MS;
+    if (this.#emptyMs > EMPTY_MS) return this.stop();
+    let isActive = false;
+    for (const link of this.#links) {
+      const { progress, busySince, running } = link;
+      const before = this.#stalls.get(link);
+      const ms = before?.progress === progress && before.busySince === busySince ? before.ms + TICK_MS : 0;
+      this.#stalls.set(link, { progress, busySince, ms });
+      isActive ||= ms === 0 || running !== undefined;
+      if (!running) {
+        if (ms >= PING_AFTER_MS) link.ping(PING_AFTER_MS);
+      } else if (ms > running.timeLimitMs + SLACK_MS) {
+        if (this.#status?.isStopped) return this.#end('unresponsive', 'it was frozen by a signal', []);
+        return this.#end('unresponsive', `it did not answer within ${ms} ms`, this.#suspects());
+      }
+    }
+    if (isActive) void this.#checkMemory();
+  }
+
+  async #checkMemory(): Promise<void> {
+    if (this.#isReadingStatus || this.pid === undefined) return;
+    this.#isReadingStatus = true;
+    this.#status = await processStatus(this.pid);
+    this.#isReadingStatus = false;
+    if (this.residentBytes <= this.settings.memory) return;
+    const limit = `${Math.round(this.settings.memory / 2 ** 20)} MiB (runner.memory)`;
+    this.#end('memory', `it took more than ${limit}`, this.#memorySuspects());
+  }
+
+  /** The isolate that has been running longest, and any that began too soon after it to be told apart. */
+  #suspects(atLeastMs = 0): Occupant[] {
+    const now = performance.now();
+    const turns = this.#links.flatMap(({ running, busySince }) =>
+      running?.occupant ? [{ occupant: running.occupant, ms: now - busySince }] : [],
+    );
+    const longest = Math.max(...turns.map(({ ms }) => ms));
+    return turns.filter(({ ms }) => ms >= atLeastMs && ms >= longest - 5).map(({ occupant }) => occupant);
+  }
+
+  /** Memory is taken in one long turn, or else bit by bit. */
+  #memorySuspects(): Occupant[] {
+    const running = this.#suspects(TICK_MS / 2);
+    return running.length > 0 ? running : this.occupants.toSorted((a, b) => b.busyMs - a.busyMs).slice(0, 1);
+  }
+
+  #end(cause: RunnerEnd['cause'], message: string, suspects: Occupant[]): void {
+    if (this.#hasEnded) return;
+    this.#hasEnded = true;
+    clearInterval(this.#watchdog);
+    this.#process.kill('SIGKILL');
+    for (const link of this.#links) link.close();
+    this.#ended({ cause, message, output: this.#output.trim() });
+    const kind = cause === 'memory' ? 'runnerMemory' : 'crash';
+    const guilty: Fault = { kind, message: `it brought down runner ${this.name}: ${message}`, tookRunner: true };
+    const innocent: Fault = { kind: 'runnerLost', message: `its runner ${this.name} ended: ${message}` };
+    const { occupants } = this;
+    // The suspects first, so that they have moved out by the time their neighbours start again.
+    for (const occupant of suspects) occupant.evicted(guilty);
+    for (const occupant of occupants) if (!suspects.includes(occupant)) occupant.evicted(innocent);
+  }
+}

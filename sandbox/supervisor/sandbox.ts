@@ -1,0 +1,178 @@
+import type { Command } from '../contract/turn.ts';
+import { ReplyKind, RequestKind, type Frame } from '../runner/frames.ts';
+import { parseCommands } from './commands.ts';
+import type { Fault } from './fault.ts';
+import { REPLY_OVERHEAD, type Link, type Occupant } from './link.ts';
+import type { Runner } from './runner.ts';
+
+export interface TurnLimits {
+  timeMs: number;
+  commands: number;
+  bytes: number;
+}
+
+export interface SandboxClient {
+  /** Asked before each turn. */
+  turnLimits(): TurnLimits;
+  /** The commands are well formed; whether the plugin may do what they say is for the client to judge. */
+  execute(commands: Command[]): void;
+  observe(wallSeconds: number, cpuSeconds: number): void;
+  /** The isolate is gone. Nothing is called after this. */
+  failed(fault: Fault): void;
+}
+
+/** A batch this large goes at once, so that the isolate works on it while the host reads more. */
+const BATCH_EVENTS = 64;
+const BATCH_LENGTH = 512 * 1024;
+/** Turns that may be under way or waiting in the link, as long as they have been quick. */
+const PIPELINE_DEPTH = 4;
+const QUICK_TURN_MS = 20;
+const BUSY_HALF_LIFE_MS = 1000;
+
+let lastIsolate = 0;
+
+/** One isolate, as the host sees it: events are queued, and go in as batches. */
+export class Sandbox implements Occupant {
+  heapBytes = 0;
+  readonly runner: Runner;
+  readonly #id = ++lastIsolate;
+  readonly #link: Link | undefined;
+  readonly #client: SandboxClient;
+  readonly #memoryMiB: number;
+  /** The requests that the runner has yet to answer, oldest first. */
+  readonly #underWay: { limits: TurnLimits; events: number }[] = [];
+  #depth = 1;
+  #queue: string[] = [];
+  /** Events that the guest has been given but has not reached yet. */
+  #backlog = 0;
+  #inTurns = 0;
+  #isScheduled = false;
+  #isGone = false;
+  #busyMs = 0;
+  #lastTurnAt = 0;
+
+  /** `script` is a `PluginScript` as JSON. The new isolate avoids the thread of its `predecessor`. */
+  constructor(runner: Runner, script: Uint8Array, memoryBytes: number, client: SandboxClient, predecessor?: Sandbox) {
+    this.runner = runner;
+    this.#client = client;
+    this.#memoryMiB = Math.ceil(memoryBytes / 2 ** 20);
+    const limits = client.turnLimits();
+    this.#underWay.push({ limits, events: 0 });
+    this.#link = runner.chooseLink(predecessor);
+    this.#link?.occupants.add(this);
+    this.#link?.request(this, RequestKind.create, [this.#id, limits.timeMs, this.#memoryMiB], script);
+    if (!this.#link)
+      setImmediate(() => this.evicted({ kind: 'runnerLost', message: `its runner ${runner.name} could not start` }));
+  }
+
+  /** The events that the plugin has yet to handle. */
+  get queued(): number {
+    return this.#queue.length + this.#inTurns + this.#backlog;
+  }
+
+  get busyMs(): number {
+    return this.#busyMs / 2 ** ((performance.now() - this.#lastTurnAt) / BUSY_HALF_LIFE_MS);
+  }
+
+  /** Queues an `Event`, given as JSON so that a client's text can be used as it came. */
+  post(event: string): void {
+    if (this.#isGone) return;
+    if (this.#queue.push(event) >= BATCH_EVENTS) this.#startTurns(BATCH_EVENTS);
+    this.#schedule();
+  }
+
+  dispose(): void {
+    if (this.#isGone) return;
+    this.#leave();
+    this.#link?.request(undefined, RequestKind.dispose, [this.#id, this.#client.turnLimits().timeMs, 0]);
+  }
+
+  replied({ kind, numbers: [wallMicros, cpuMicros, heapKiB], payload }: Frame, requestKind: number): void {
+    const turn = this.#underWay.shift();
+    if (this.#isGone || !turn) return;
+    this.heapBytes = heapKiB * 1024;
+    this.#busyMs = this.busyMs + wallMicros / 1000;
+    this.#lastTurnAt = performance.now();
+    this.#inTurns -= turn.events;
+    this.#depth = wallMicros < QUICK_TURN_MS * 1000 ? PIPELINE_DEPTH : 1;
+    if (requestKind === RequestKind.turn) this.#client.observe(wallMicros / 1e6, cpuMicros / 1e6);
+    if (kind !== ReplyKind.ok) return this.#fail(this.#faultOf(kind, payload.toString(), turn.limits));
+    if (requestKind === RequestKind.turn) {
+      const commands = parseCommands(payload.toString(), turn.limits.commands);
+      if (typeof commands === 'string') return this.#fail({ kind: 'protocol', message: commands });
+      this.#backlog = (commands.at(-1) as Extract<Command, ['status', ...unknown[]]>)[3];
+      this.#client.execute(commands);
+    }
+    this.#schedule();
+  }
+
+  evicted(fault: Fault): void {
+    if (this.#isGone) return;
+    this.#leave();
+    this.#client.failed(fault);
+  }
+
+  /** What is left goes once the event loop has read every socket that is ready. */
+  #schedule(): void {
+    if (this.#isScheduled || this.#queue.length + this.#backlog === 0) return;
+    this.#isScheduled = true;
+    setImmediate(() => {
+      this.#isScheduled = false;
+      this.#startTurns(1);
+    });
+  }
+
+  #startTurns(leastEvents: number): void {
+    while (!this.#isGone && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
+      if (this.#backlog === 0 && this.#queue.length < leastEvents) return;
+      // While the guest has a backlog its turns bring nothing new, so the queue stays here, where it is counted.
+      const batch = this.#backlog > 0 ? [] : this.#takeBatch();
+      const limits = this.#client.turnLimits();
+      this.#underWay.push({ limits, events: batch.length });
+      this.#inTurns += batch.length;
+      this.#link?.request(
+        this,
+        RequestKind.turn,
+        [this.#id, limits.timeMs, limits.bytes + REPLY_OVERHEAD],
+        `[${batch.join(',')}]`,
+      );
+    }
+  }
+
+  #takeBatch(): string[] {
+    const queue = this.#queue;
+    let count = 0;
+    let length = 0;
+    for (const event of queue) {
+      length += event.length;
+      if (++count === BATCH_EVENTS || length >= BATCH_LENGTH) break;
+    }
+    return queue.splice(0, count);
+  }
+
+  #faultOf(kind: number, text: string, limits: TurnLimits): Fault {
+    const stack = text.includes('\n') ? text : undefined;
+    switch (kind) {
+      case ReplyKind.timeout:
+        return { kind: 'turnTime', message: `it ran for more than ${limits.timeMs} ms without a pause`, stack };
+      case ReplyKind.outOfMemory:
+        return { kind: 'memory', message: `it took more than ${this.#memoryMiB} MiB of heap` };
+      case ReplyKind.tooLong:
+        return { kind: 'turnBytes', message: `it gave more than ${limits.bytes} bytes in one turn` };
+      default:
+        return { kind: 'protocol', message: text.split('\n', 1).join(), stack };
+    }
+  }
+
+  #fail(fault: Fault): void {
+    this.dispose();
+    this.#client.failed(fault);
+  }
+
+  #leave(): void {
+    this.#isGone = true;
+    this.#queue = [];
+    this.#backlog = this.#inTurns = this.heapBytes = 0;
+    this.#link?.occupants.delete(this);
+  }
+}

@@ -1,0 +1,48 @@
+import { spawn, type ChildProcess } from 'node:child_process';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { builtFile, PACKAGE_ROOT } from '../built.ts';
+
+const RUNNER_PACKAGES = ['isolated-vm', 'piscina', '@jridgewell/trace-mapping'];
+
+/** The folders of these packages and of all that they depend on, wherever the package manager has put them. */
+function packageFolders(names: string[], from: string, found = new Set<string>()): Set<string> {
+  for (const name of names) {
+    const places = createRequire(join(from, 'package.json')).resolve.paths(name) ?? [];
+    const folder = places.map((place) => join(place, name)).find((candidate) => existsSync(candidate));
+    if (folder === undefined || found.has(folder)) continue;
+    const real = realpathSync(folder);
+    found.add(folder).add(real);
+    const manifest = JSON.parse(readFileSync(join(real, 'package.json'), 'utf8')) as Record<string, object | undefined>;
+    packageFolders(Object.keys({ ...manifest.dependencies, ...manifest.optionalDependencies }), real, found);
+  }
+  return found;
+}
+
+/** A runner can read its own code and nothing else. The addon's loader also asks whether this is Alpine. */
+const READABLE = [
+  builtFile(''),
+  join(PACKAGE_ROOT, 'package.json'),
+  '/etc/alpine-release',
+  ...packageFolders(RUNNER_PACKAGES, PACKAGE_ROOT),
+];
+
+/** Starts a runner with an empty environment. Its links are the `stdio` entries after standard error. */
+export function spawnRunner(name: string, threads: number): ChildProcess {
+  const flags = [
+    // isolated-vm cannot make isolates in a Node that started from a snapshot.
+    '--no-node-snapshot',
+    '--no-warnings',
+    '--permission',
+    '--allow-addons',
+    '--allow-worker',
+    ...READABLE.map((path) => `--allow-fs-read=${path}`),
+  ];
+  // The name is there for whoever reads `ps`.
+  return spawn(process.execPath, [...flags, builtFile('runner/main.js'), String(threads), name], {
+    env: {},
+    cwd: builtFile(''),
+    stdio: ['pipe', 'ignore', 'pipe', ...Array<'pipe'>(threads).fill('pipe')],
+  });
+}

@@ -1,0 +1,230 @@
+import {
+  isAnsweredByPlugin,
+  startsDialogue,
+  type Message,
+  type Method,
+  type Request,
+  type Response,
+} from '../../sandbox/contract/message.ts';
+import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
+import { ClientTransaction, type Outcome } from './client-transaction.ts';
+import type { Owner, Peer, StackContext } from './parties.ts';
+import { ServerTransaction } from './server-transaction.ts';
+import { Session } from './session.ts';
+import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
+
+/** An owner's `CSeq` above this is replaced, so that counting on from it stays within SIP's range. */
+const HIGHEST_ADOPTED_CSEQ = 2 ** 30;
+
+const TOO_MANY: Refusal = {
+  code: 503,
+  reason: `A dialogue may have ${MAX_OPEN_TRANSACTIONS} open requests`,
+  retryAfter: 1,
+};
+
+/**
+ * The transactions, and the session if there is one, that share a peer and a `DialogueID`. The owner is let go as soon
+ * as it has nothing left to wait for; the dialogue itself stays until the stack's own requests are settled too.
+ */
+export class Dialogue {
+  readonly context: StackContext;
+  readonly peer: Peer;
+  readonly id: string;
+  readonly session: Session | undefined;
+  readonly served: TransactionList<ServerTransaction>;
+  readonly sent: TransactionList<ClientTransaction>;
+  owner: Owner | undefined;
+  /** `From`, `To` and `Request-URI` of the requests that we make ourselves. */
+  readonly #local: string;
+  readonly #remote: string;
+  readonly #target: string;
+  #lastCseq = 0;
+  #passedOn = 0;
+
+  /** The first request is then given to `accept` or to `send`. */
+  constructor(context: StackContext, peer: Peer, first: Request, direction: 'in' | 'out') {
+    this.context = context;
+    this.peer = peer;
+    this.id = first.DialogueID;
+    this.served = new TransactionList(context.stats);
+    this.sent = new TransactionList(context.stats);
+    this.#local = direction === 'in' ? first.To : first.From;
+    this.#remote = direction === 'in' ? first.From : first.To;
+    this.#target = direction === 'in' ? first.From : first['Request-URI'];
+    if (first.Type === 'INVITE') this.session = new Session(this, first, direction === 'in' ? 'called' : 'calling');
+    peer.dialogues.set(this.id, this);
+    context.stats.dialogues++;
+  }
+
+  // From the peer.
+
+  /** Opens a transaction for the request and passes it to the owner. */
+  accept(request: Request, text: string | undefined): void {
+    this.served.add(new ServerTransaction(this, request, ++this.#passedOn));
+    this.passOn(request, text);
+  }
+
+  /** Returns `false` if the request repeats one that is still open, whose response serves for both. */
+  receiveRequest(request: Request, text: string | undefined): boolean {
+    const { Type: method } = request;
+    const twin = method === 'ACK' || method === 'CANCEL' ? undefined : this.served.find(request.CSeq);
+    if (twin?.request.Type === method) return false;
+    if (twin) this.answer(request, { code: 400, reason: 'CSeq is in use by another open request' });
+    else if (this.session?.absorbs(request, text)) this.settle();
+    else if (!isAnsweredByPlugin(method) || !this.owner) this.answer(request, { code: 481 });
+    else if (method === 'INVITE' && !this.session)
+      this.answer(request, { code: 400, reason: 'DialogueID is in use, and not by a call' });
+    else if (this.served.isFull) this.answer(request, TOO_MANY);
+    else this.accept(request, text);
+    return true;
+  }
+
+  /** Returns the method of the request that it answers, or `undefined` for a stray response. */
+  receiveResponse(response: Response, text: string | undefined): Method | undefined {
+    const transaction = this.sent.find(response.CSeq);
+    transaction?.receive(response, text);
+    this.settle();
+    return transaction?.request.Type;
+  }
+
+  /** The peer will not come back. */
+  losePeer(): void {
+    this.failAll(480);
+    this.session?.losePeer();
+    this.refuseAll(480);
+    this.settle();
+  }
+
+  // From the owner.
+
+  /** Returns `false` if the message has no place here and gets no response either. */
+  send(message: Message): boolean {
+    const placed = message.Type === 'RESPONSE' ? this.#respond(message) : this.#request(message);
+    this.settle();
+    return placed;
+  }
+
+  /** Ends the dialogue in whatever way its state allows. The peer's open requests get `code`. */
+  terminate(code: number): void {
+    this.session?.hangUp(code);
+    this.refuseAll(code);
+    this.settle();
+  }
+
+  /**
+   * The owner is gone, having seen the first `seen` of the peer's requests. Outside a session the later ones could as
+   * well have come after the dialogue's end, so they are returned, to be routed afresh.
+   */
+  release(code: number, seen = Infinity): Request[] {
+    this.owner = undefined;
+    const unseen = this.session ? [] : this.served.all.filter(({ ordinal }) => ordinal > Math.max(seen, 1));
+    for (const transaction of unseen) transaction.discard();
+    this.terminate(code);
+    return unseen.map(({ request }) => request);
+  }
+
+  #respond(response: Response): boolean {
+    const transaction = this.served.find(response.CSeq);
+    transaction?.respond(response);
+    return transaction !== undefined;
+  }
+
+  #request(request: Request): boolean {
+    const { session } = this;
+    const isLive = session !== undefined && session.state !== 'ended';
+    const { Type: method, CSeq: cseq } = request;
+    if (method === 'ACK') return isLive && session.acknowledge(request);
+    if (method === 'CANCEL') return isLive && session.cancel(request);
+    if (method === 'BYE') {
+      session?.hangUp(487, request);
+      return isLive;
+    }
+    const fits = session ? isLive : method === 'NOTIFY' || (startsDialogue(method) && method !== 'INVITE');
+    let refusal: Refusal | undefined;
+    if (!fits) refusal = { code: 481 };
+    else if (method === 'INVITE' && session?.hasPendingInvite) refusal = { code: 491 };
+    else if (this.sent.isFull) refusal = TOO_MANY;
+    if (refusal) {
+      this.owner?.deliver(refusalOf(request, refusal), method, cseq);
+    } else {
+      if (method === 'INVITE') session?.offer(request);
+      this.#start(request, cseq);
+    }
+    return true;
+  }
+
+  // For its transactions and its session.
+
+  transmit(message: Message, method: Method): void {
+    message.DialogueID = this.id;
+    this.context.stats.message('out', method, message.Type === 'RESPONSE' ? message.Code : 0);
+    this.peer.send(message);
+  }
+
+  /** Answers a request at once, with no transaction. */
+  answer(request: Request, refusal: Refusal): void {
+    if (request.Type !== 'ACK') this.transmit(refusalOf(request, refusal), request.Type);
+  }
+
+  passOn(request: Request, text: string | undefined): void {
+    this.owner?.deliver(request, request.Type, request.CSeq, text);
+  }
+
+  /** Gives the owner the BYE or CANCEL that the peer should have sent. */
+  tellOwner(method: 'BYE' | 'CANCEL', related?: number): void {
+    const request = this.#build(method, this.#local, this.#remote, this.#local);
+    if (related !== undefined) request.RelatedID = related;
+    this.passOn(request, undefined);
+  }
+
+  /** Sends a request whose response is not for the owner. */
+  sendOwn(request: Request | Method, outcome?: Outcome): void {
+    this.#start(
+      typeof request === 'string' ? this.#build(request, this.#target, this.#local, this.#remote) : request,
+      outcome,
+    );
+  }
+
+  sendRelated(
+    method: 'ACK' | 'CANCEL',
+    inviteCseq: number,
+    request = this.#build(method, this.#target, this.#local, this.#remote),
+  ): void {
+    request.RelatedID = inviteCseq;
+    this.#start(request, undefined);
+  }
+
+  refuseAll(code: number): void {
+    for (const transaction of this.served.all) if (this.served.all.includes(transaction)) transaction.refuse(code);
+  }
+
+  failAll(code: number): void {
+    for (const transaction of this.sent.all) transaction.fail(code);
+  }
+
+  /** Lets go of the owner, and then of the dialogue itself, when the time has come. Follows every input. */
+  settle(): void {
+    if (this.served.all.length > 0 || (this.session && this.session.state !== 'ended')) return;
+    const { owner } = this;
+    if (owner && !this.sent.all.some(({ isAwaited }) => isAwaited)) {
+      this.owner = undefined;
+      owner.ended();
+    }
+    if (this.sent.all.length === 0 && this.peer.dialogues.get(this.id) === this) {
+      this.peer.dialogues.delete(this.id);
+      this.context.stats.dialogues--;
+    }
+  }
+
+  #build(Type: Method, uri: string, From: string, To: string): Request {
+    return { Type, 'Request-URI': uri, From, To, DialogueID: this.id, CSeq: 1 };
+  }
+
+  /** On the wire our numbers only rise, so that the owner's and the stack's requests never share one. */
+  #start(request: Request, sender: number | Outcome | undefined): void {
+    const keeps = request.CSeq > this.#lastCseq && request.CSeq <= HIGHEST_ADOPTED_CSEQ;
+    request.CSeq = this.#lastCseq = keeps ? request.CSeq : this.#lastCseq + 1;
+    if (request.Type !== 'ACK') this.sent.add(new ClientTransaction(this, request, sender));
+    this.transmit(request, request.Type);
+  }
+}

@@ -1,0 +1,37 @@
+/** What the stack needs from its neighbours. It does no I/O itself, and none of these may call back into it at once. */
+import type { StackStats } from '../../metrics/stats.ts';
+import type { Message, Method, Request } from '../../sandbox/contract/message.ts';
+import type { Clock } from '../clock.ts';
+import type { Dialogue } from './dialogue.ts';
+
+/** The far end of dialogues: a user or another server, connected or not. */
+export interface Peer {
+  readonly id: string;
+  readonly tenant: string;
+  /** By `DialogueID`. Only the stack writes here. */
+  readonly dialogues: Map<string, Dialogue>;
+  send(message: Message): void;
+  /** Takes back a request that is still waiting for the peer to return. */
+  withdraw(request: Request): void;
+}
+
+/** The near end of one dialogue: a plugin's task. */
+export interface Owner {
+  /** `method` and `cseq` name the request as the owner knows it. `text` is the message as it arrived, if it did. */
+  deliver(message: Message, method: Method, cseq: number, text?: string): void;
+  /** Nothing more will be delivered. */
+  ended(): void;
+}
+
+/** In milliseconds. */
+export interface StackTimers {
+  transTimer: number;
+  prTimer: number;
+  sessionTimer: number;
+}
+
+export interface StackContext {
+  readonly clock: Clock;
+  readonly stats: StackStats;
+  readonly timers: StackTimers;
+}

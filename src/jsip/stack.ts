@@ -1,0 +1,86 @@
+import { randomUUID } from 'node:crypto';
+import type { DropReason } from '../../metrics/stats.ts';
+import { startsDialogue, type Message, type Request } from '../../sandbox/contract/message.ts';
+import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
+import { Dialogue } from './dialogue.ts';
+import type { Owner, Peer, StackContext } from './parties.ts';
+
+/** Takes on dialogues that peers start. */
+export interface Destination {
+  /** The first thing delivered to the owner is the request that started the dialogue. */
+  adopt(dialogue: Dialogue): Owner;
+}
+
+export interface StackHooks {
+  /** Decides who gets a new dialogue. */
+  route(peer: Peer, request: Request): Destination | Refusal;
+  dropped(peer: Peer, reason: DropReason, detail: string): void;
+}
+
+/** The way into the protocol core: finds the dialogue of each message, or starts one. */
+export class Stack {
+  readonly #context: StackContext;
+  readonly #hooks: StackHooks;
+
+  constructor(context: StackContext, hooks: StackHooks) {
+    this.#context = context;
+    this.#hooks = hooks;
+  }
+
+  /** Takes a well-formed message from a peer. `text` is its JSON, if that is at hand. */
+  receive(peer: Peer, message: Message, text?: string): void {
+    const { stats } = this.#context;
+    if (message.Type === 'RESPONSE') {
+      const method = peer.dialogues.get(message.DialogueID)?.receiveResponse(message, text);
+      if (method) stats.message('in', method, message.Code);
+      else this.#hooks.dropped(peer, 'stray', 'a response that matches no open request');
+    } else {
+      stats.message('in', message.Type, 0);
+      this.dispatch(peer, message, text);
+    }
+  }
+
+  /** Gives a request to its dialogue, or routes it. */
+  dispatch(peer: Peer, request: Request, text?: string): void {
+    const known = peer.dialogues.get(request.DialogueID);
+    if (known && !known.owner && !known.session && startsDialogue(request.Type)) {
+      // Only responses that nobody waits for kept it here.
+      known.losePeer();
+    } else if (known) {
+      if (!known.receiveRequest(request, text)) this.#hooks.dropped(peer, 'duplicate', 'a repeat of an open request');
+      return;
+    }
+    const destination = startsDialogue(request.Type) ? this.#hooks.route(peer, request) : { code: 481 };
+    if ('adopt' in destination) {
+      const dialogue = new Dialogue(this.#context, peer, request, 'in');
+      dialogue.owner = destination.adopt(dialogue);
+      dialogue.accept(request, text);
+    } else {
+      this.#refuse(peer, request, destination);
+    }
+  }
+
+  /** Takes a request from a peer that must go no further. */
+  reject(peer: Peer, request: Request, refusal: Refusal): void {
+    this.#context.stats.message('in', request.Type, 0);
+    this.#refuse(peer, request, refusal);
+  }
+
+  /** An ACK is never answered. Having no dialogue is normal for it: that of a failed INVITE is gone already. */
+  #refuse(peer: Peer, request: Request, refusal: Refusal): void {
+    if (request.Type === 'ACK') return;
+    this.#context.stats.message('out', request.Type, refusal.code);
+    peer.send(refusalOf(request, refusal));
+  }
+
+  /** Makes the dialogue for a first request of ours, which the caller then sends on it. */
+  open(peer: Peer, request: Request): Dialogue {
+    if (peer.dialogues.has(request.DialogueID)) request.DialogueID = randomUUID();
+    return new Dialogue(this.#context, peer, request, 'out');
+  }
+
+  /** Ends every dialogue of a peer that will not come back. */
+  losePeer(peer: Peer): void {
+    for (const dialogue of peer.dialogues.values()) dialogue.losePeer();
+  }
+}

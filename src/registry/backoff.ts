@@ -1,0 +1,27 @@
+const FIRST_PAUSE_MS = 250;
+const LONGEST_PAUSE_MS = 10_000;
+/** After this long without a failure, the earlier ones no longer count. */
+const MEMORY_MS = 60_000;
+
+/** How long a plugin waits before it starts again: not at all the first time, then twice as long each time. */
+export class Backoff {
+  #failures = 0;
+  #ownFailures = 0;
+  #lastAt = -Infinity;
+
+  /** The recent failures that were the plugin's own doing. */
+  get ownFailures(): number {
+    return this.#ownFailures;
+  }
+
+  next(now: number, isOwn: boolean): number {
+    if (now - this.#lastAt > MEMORY_MS) this.reset();
+    this.#lastAt = now;
+    if (isOwn) this.#ownFailures++;
+    return this.#failures++ === 0 ? 0 : Math.min(FIRST_PAUSE_MS * 2 ** (this.#failures - 2), LONGEST_PAUSE_MS);
+  }
+
+  reset(): void {
+    this.#failures = this.#ownFailures = 0;
+  }
+}

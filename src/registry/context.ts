@@ -1,0 +1,15 @@
+import type { Supervisor } from '../../sandbox/supervisor/supervisor.ts';
+import type { Clock } from '../clock.ts';
+import type { LiveConfig } from '../config/schema.ts';
+import type { Log } from '../log/log.ts';
+import type { Switchboard } from '../router/bindings.ts';
+
+/** The parts of the host that plugins and their versions work with. */
+export interface PluginContext {
+  readonly root: string;
+  readonly clock: Clock;
+  readonly config: LiveConfig;
+  readonly log: Log;
+  readonly supervisor: Supervisor;
+  readonly switchboard: Switchboard;
+}

@@ -1,0 +1,33 @@
+/** Where a root keeps each tenant's plugins and their conf. Paths are relative to the root, with `/`. */
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { DEFAULT_TENANT } from './tenant.ts';
+
+export const TREES = ['plugins', 'conf'] as const;
+
+export function tenantFolder(tree: (typeof TREES)[number], tenant: string): string {
+  return tenant === DEFAULT_TENANT ? tree : `${tree}/@${tenant}`;
+}
+
+/** Whom a change at this path concerns. A part that is missing means all. */
+export function concerned(path: string): { tenant?: string; name?: string } {
+  const [, second, third] = path.split('/');
+  if (second === undefined) return {};
+  return second.startsWith('@') ? { tenant: second.slice(1), name: third } : { tenant: DEFAULT_TENANT, name: second };
+}
+
+export async function isFolder(path: string): Promise<boolean> {
+  return (await stat(path).catch(() => undefined))?.isDirectory() ?? false;
+}
+
+/** The folders in a folder, and the links to folders. Hidden ones are for staging, and are left out. */
+export async function subfolders(path: string): Promise<string[]> {
+  const entries = await readdir(path, { withFileTypes: true }).catch(() => []);
+  const names: string[] = [];
+  for (const entry of entries) {
+    if (entry.name.startsWith('.') || entry.name === 'node_modules') continue;
+    if (entry.isDirectory() || (entry.isSymbolicLink() && (await isFolder(join(path, entry.name)))))
+      names.push(entry.name);
+  }
+  return names;
+}

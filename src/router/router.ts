@@ -1,0 +1,44 @@
+import type { Request } from '../../sandbox/contract/message.ts';
+import type { Refusal } from '../../sandbox/contract/status.ts';
+import type { Dialogue } from '../jsip/dialogue.ts';
+import type { Peer } from '../jsip/parties.ts';
+import type { Destination, Stack } from '../jsip/stack.ts';
+import type { Tenant } from '../registry/tenant.ts';
+import type { Peers } from '../transport/peers.ts';
+import type { Switchboard } from './bindings.ts';
+import { selectTarget } from './inbound.ts';
+import { selectPeer } from './outbound.ts';
+
+const SHUTTING_DOWN: Refusal = { code: 503, reason: 'The server is shutting down', retryAfter: 5 };
+
+/** Finds the other end for each new dialogue, in either direction. */
+export class Router implements Switchboard {
+  /** While set, peers can start no dialogue. Plugins can, to complete the calls that they have. */
+  isDraining = false;
+  readonly #stack: Stack;
+  readonly #peers: Peers;
+  readonly #tenants: ReadonlyMap<string, Tenant>;
+
+  constructor(stack: Stack, peers: Peers, tenants: ReadonlyMap<string, Tenant>) {
+    this.#stack = stack;
+    this.#peers = peers;
+    this.#tenants = tenants;
+  }
+
+  route(peer: Peer, request: Request): Destination | Refusal {
+    if (this.isDraining) return SHUTTING_DOWN;
+    const tenant = this.#tenants.get(peer.tenant);
+    if (!tenant) return { code: 404 };
+    const target = selectTarget(tenant, request);
+    return 'adopt' in target ? (target.refusal() ?? target) : target;
+  }
+
+  reroute(peer: Peer, request: Request): void {
+    this.#stack.dispatch(peer, request);
+  }
+
+  open(tenant: Tenant, request: Request): Dialogue | Refusal {
+    const peer = selectPeer(tenant, request, this.#peers);
+    return peer?.takesNewDialogues ? this.#stack.open(peer, request) : { code: 480 };
+  }
+}
