@@ -69,7 +69,7 @@ export class Host {
     const stats = this.#stats;
     const tenants = new Map([[DEFAULT_TENANT, new Tenant(DEFAULT_TENANT, defaultTenantSettings(current))]]);
     const complaints = new Complaints(new SparseLog(log, clock), stats, config);
-    const runnerRestarts = new Tally([DEFAULT_TENANT]);
+    const runnerRestarts = new Tally<string>([DEFAULT_TENANT]);
     this.#clock = clock;
     this.#log = log;
 

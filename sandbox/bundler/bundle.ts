@@ -3,12 +3,13 @@ import { extname } from 'node:path';
 import * as esbuild from 'esbuild';
 import { DEFINE_PLUGIN, HOST_MODULES } from '../contract/turn.ts';
 import type { PluginScript } from '../runner/frames.ts';
+import { withoutComputedImports } from './computed-imports.ts';
 import { BuildError, type Folder } from './folder.ts';
 import { ISOLATE_LANGUAGE } from './language.ts';
 import { resolverFor } from './resolver.ts';
 import { decodeText } from './text.ts';
 
-/** Not `file`, so esbuild looks nothing up on disk by itself: no glob import, no tsconfig. */
+/** Not `file`, so esbuild looks for no tsconfig.json or package.json on disk. */
 const NAMESPACE = 'source';
 const ENTRIES = ['index.ts', 'index.js'];
 const LOADERS: Record<string, esbuild.Loader> = {
@@ -21,6 +22,12 @@ const LOADERS: Record<string, esbuild.Loader> = {
   '.json': 'json',
 };
 
+const LANGUAGE = {
+  ...ISOLATE_LANGUAGE,
+  define: { 'process.env.NODE_ENV': '"production"', global: 'globalThis' },
+  tsconfigRaw: {},
+};
+
 /** Of several such comments the last counts, and this one names no file. */
 const NO_SOURCE_MAP = '\n//# sourceMappingURL=about:blank\n';
 
@@ -31,7 +38,7 @@ export async function bundle(folder: Folder, label: string): Promise<PluginScrip
   const shown = (path: string): string => `${label}/${path.slice(NAMESPACE.length + 1)}`;
   try {
     const { outputFiles } = await esbuild.build({
-      ...ISOLATE_LANGUAGE,
+      ...LANGUAGE,
       entryPoints: ['entry'],
       plugins: [folderPlugin(folder, entry.path)],
       bundle: true,
@@ -39,8 +46,6 @@ export async function bundle(folder: Folder, label: string): Promise<PluginScrip
       platform: 'neutral',
       banner: { js: `${DEFINE_PLUGIN}(function (module, exports, require) { 'use strict';` },
       footer: { js: '});' },
-      define: { 'process.env.NODE_ENV': '"production"', global: 'globalThis' },
-      tsconfigRaw: {},
       sourcemap: 'external',
       sourcesContent: false,
       outfile: 'plugin.js',
@@ -78,17 +83,26 @@ function folderPlugin(folder: Folder, entry: string): esbuild.Plugin {
     return mistake(`cannot find "${path}" inside the plugin's folder${linkHint(folder)}`);
   }
 
-  function onLoad({ path, namespace }: esbuild.OnLoadArgs): esbuild.OnLoadResult {
+  async function onLoad({ path, namespace }: esbuild.OnLoadArgs): Promise<esbuild.OnLoadResult> {
     if (namespace === 'empty') return { contents: '' };
+    if (namespace !== NAMESPACE) return mistake('an import must name one file');
     const loader = LOADERS[extname(path)];
     if (!loader) return mistake(`cannot import ${path}: only TypeScript, JavaScript and JSON can be bundled`);
     try {
       const bytes = folder.read(path);
       if (!bytes) return mistake(`${path} has gone`);
       const text = path.includes('node_modules/') ? bytes.toString() : decodeText(bytes);
-      return { loader, contents: loader === 'json' ? text : text + NO_SOURCE_MAP };
+      if (loader === 'json') return { loader, contents: text };
+      const source = text + NO_SOURCE_MAP;
+      const rewritten = await withoutComputedImports(source, {
+        ...LANGUAGE,
+        loader,
+        sourcefile: `${NAMESPACE}:${path}`,
+      });
+      return rewritten === undefined ? { loader, contents: source } : { loader: 'js', contents: rewritten };
     } catch (error) {
-      return mistake(`cannot read ${path}: ${(error as NodeJS.ErrnoException).code ?? (error as Error).message}`);
+      const { errors, code, message } = error as Partial<esbuild.TransformFailure & NodeJS.ErrnoException>;
+      return errors ? { errors } : mistake(`cannot read ${path}: ${code ?? message}`);
     }
   }
 

@@ -1,6 +1,5 @@
 /** `AbortController` and `AbortSignal` (DOM Standard §3), with `abort` as the only event. */
 import { runtime } from '../runtime/ambient.ts';
-import { libraries } from './libraries.ts';
 
 interface AbortEvent {
   type: 'abort';
@@ -18,8 +17,7 @@ export class AbortSignal {
   static {
     signalAbort = (signal, reason) => {
       if (signal.aborted) return;
-      signal.#reason =
-        reason === undefined ? new (libraries.domException())('This operation was aborted', 'AbortError') : reason;
+      signal.#reason = reason === undefined ? new DOMException('This operation was aborted', 'AbortError') : reason;
       const event = { type: 'abort', target: signal } as const;
       for (const listener of [signal.onabort, ...signal.#listeners]) listener?.call(signal, event);
       signal.#listeners.clear();
@@ -34,8 +32,7 @@ export class AbortSignal {
 
   static timeout(ms: number): AbortSignal {
     const signal = new AbortSignal();
-    const expire = (): void =>
-      signalAbort(signal, new (libraries.domException())('The operation timed out', 'TimeoutError'));
+    const expire = (): void => signalAbort(signal, new DOMException('The operation timed out', 'TimeoutError'));
     runtime().timers.set(expire, ms, false);
     return signal;
   }

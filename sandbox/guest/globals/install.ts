@@ -35,8 +35,7 @@ export function installGlobals(): void {
     TextEncoder: () => libraries.encoding().TextEncoder,
     TextDecoder: () => libraries.encoding().TextDecoder,
   });
-  defineLazily({ DOMException: libraries.domException });
-  defineLazily({ structuredClone: libraries.structuredClone });
+  defineLazily({ DOMException: libraries.domException, structuredClone: libraries.structuredClone });
 }
 
 function timerSetter(repeats: boolean) {

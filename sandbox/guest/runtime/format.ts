@@ -44,7 +44,7 @@ function json(value: unknown): string {
     ancestors.push(inner, shown);
     return shown;
   }
-  return JSON.stringify(value, replace) ?? String(value);
+  return JSON.stringify(value, replace) || String(value);
 }
 
 /** Anything can be thrown, even a value that throws when it is looked at. */

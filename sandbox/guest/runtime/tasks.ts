@@ -36,7 +36,7 @@ export class Tasks {
     scope.task.step = this.#runtime.step;
     try {
       const result = inScope(scope, action, argument);
-      if (result !== undefined && !(result instanceof ScopedPromise) && typeof result?.then === 'function') {
+      if (isForeignPromise(result)) {
         void inScope(scope, (thenable) => ScopedPromise.resolve(thenable), result);
       }
     } catch (error) {
@@ -112,4 +112,9 @@ export class Tasks {
     const { message, stack } = describe(error);
     runtime.outbox.tell(['taskFailed', task.number, scope.id, message, stack]);
   }
+}
+
+/** A promise that is not ours, such as one from `eval`, is not watched for a rejection until one of ours adopts it. */
+function isForeignPromise(value: unknown): boolean {
+  return typeof value === 'object' && value !== null && !(value instanceof ScopedPromise) && 'then' in value;
 }

@@ -1,0 +1,100 @@
+import { execFile } from 'node:child_process';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
+import ts from 'typescript';
+import { expect, test } from 'vitest';
+import { parseConfig } from '../../src/config/load.ts';
+import { startHost } from '../support/host.ts';
+import { PROJECT } from '../support/root.ts';
+
+const PAGES = ['README.md', ...readdirSync(join(PROJECT, 'docs')).map((name) => `docs/${name}`)];
+const read = (page) => readFileSync(join(PROJECT, page), 'utf8');
+const blocks = (language, pages = PAGES) =>
+  pages.flatMap((page) =>
+    [...read(page).matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(([, text]) => text),
+  );
+/** Each example begins with a comment that names its file. */
+const examples = Object.fromEntries(blocks('ts').map((source) => [source.slice(3, source.indexOf('\n')), source]));
+
+test('the example plugins do what the text says', async () => {
+  const host = await startHost({ files: { ...examples, 'conf/tickets/greeting.txt': 'Ticket\r\n' } });
+  const [alice, bob] = [await host.connect('alice@x'), await host.connect('bob@x')];
+  expect(await host.metric('plugin_up')).toBe(Object.keys(examples).length);
+  expect((await alice.ask('hello')).Body).toBe('hello, alice@x');
+
+  alice.start('MESSAGE', 'courier', { Body: 'parcel' });
+  bob.answer(await bob.next({ From: 'alice@x', Body: 'parcel' }), 202);
+  await alice.next({ Code: 202 });
+
+  expect((await alice.ask('tickets')).Body).toBe('Ticket 1');
+  await host.deploy('tickets', 'Number', 'conf/tickets/greeting.txt');
+  expect((await alice.ask('tickets')).Body).toBe('Number 2');
+});
+
+test('they pass a strict check against the types that an author gets', async () => {
+  const { root } = await startHost({ files: examples });
+  const program = ts.createProgram(
+    Object.keys(examples).map((path) => root.at(path)),
+    {
+      strict: true,
+      types: [],
+      module: ts.ModuleKind.Preserve,
+      paths: { 'slphost/rtclib': [join(PROJECT, JSON.parse(read('package.json')).exports['./rtclib'].types)] },
+    },
+  );
+  expect(ts.getPreEmitDiagnostics(program).map(({ messageText }) => messageText)).toEqual([]);
+});
+
+test("the README's first try: editing echo changes the next answer", async () => {
+  const host = await startHost({ shipped: ['echo'] });
+  const [, ...words] = /^node scripts\/send.*/m.exec(read('README.md'))[0].split(' ');
+  const send = async () =>
+    JSON.parse((await promisify(execFile)(process.execPath, [...words, host.urls.rtc], { cwd: PROJECT })).stdout).Body;
+  expect(await send()).toBe('hello');
+  await host.deploy(
+    'echo',
+    read('plugins/echo/index.ts').replace('response.body = msg.body', `response.body = 'changed'`),
+  );
+  expect(await send()).toBe('changed');
+});
+
+test('the example messages get the answers that they should', async () => {
+  const host = await startHost({ shipped: ['echo', 'b2bua', 'chatroom'] });
+  const [alice, bob] = [await host.connect('alice@x'), await host.connect('bob@x')];
+  const [message, response] = blocks('json', ['docs/protocol.md']);
+  alice.send(message);
+  expect(await alice.next()).toEqual(JSON.parse(response));
+  for (const request of blocks('json', ['docs/plugins.md'])) alice.send(request);
+  await Promise.all([bob.next({ Type: 'INVITE' }), alice.next({ Code: 200, DialogueID: 'd2' })]);
+});
+
+test.each(blocks('yaml'))('example configuration %# is valid', (text) => {
+  expect(parseConfig(text)).not.toEqual(parseConfig(''));
+});
+
+test('every key is documented, with its real default', () => {
+  const defaults = parseConfig('');
+  const rows = [...read('docs/configuration.md').matchAll(/^\| `([\w.]+)` +\| `([^`]+)` /gm)];
+  for (const [, key, value] of rows) {
+    const text = key.split('.').reduceRight((inner, name) => `{ ${name}: ${inner} }`, value);
+    expect(parseConfig(text), key).toEqual(defaults);
+  }
+  const leaves = (value, path) =>
+    value?.constructor === Object && !('port' in value) && Object.keys(value).length > 0
+      ? Object.entries(value).flatMap(([name, inner]) => leaves(inner, [...path, name]))
+      : [path.join('.')];
+  expect(rows.map(([, key]) => key).sort()).toEqual(leaves(defaults, []).sort());
+});
+
+test('every series is documented', async () => {
+  const served = [...(await (await startHost()).scrape()).matchAll(/^# TYPE (slphost_\w+)/gm)].map(([, name]) => name);
+  expect([...read('docs/metrics.md').matchAll(/^\| `(slphost_\w+)`/gm)].map(([, name]) => name).sort()).toEqual(
+    served.sort(),
+  );
+});
+
+test.each(PAGES)('the links in %s lead somewhere', (page) => {
+  const targets = [...read(page).matchAll(/\]\((?!http)([^)#]+)/g)].map(([, target]) => target);
+  expect(targets.filter((target) => !existsSync(join(PROJECT, dirname(page), target)))).toEqual([]);
+});

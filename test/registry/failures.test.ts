@@ -1,0 +1,34 @@
+import { expect, test } from 'vitest';
+import { startHost } from '../support/host.ts';
+import { establish } from '../support/party.ts';
+import { slp } from '../support/root.ts';
+
+test('a dead runner is restarted, and its calls end on both legs', async () => {
+  const host = await startHost({ shipped: ['b2bua'] });
+  const [alice, bob] = [await host.connect('alice'), await host.connect('bob')];
+  await establish(alice, bob);
+  alice.start('INVITE', 'b2bua', { 'Request-URI': 'bob' });
+  await bob.next({ Type: 'INVITE' });
+  process.kill([...host.host.supervisor.runners][0].pid, 'SIGKILL');
+  for (const wanted of [{ Type: 'BYE' }, { Code: 500 }]) await alice.next(wanted);
+  for (const Type of ['BYE', 'CANCEL']) await bob.next({ Type });
+  await host.logged(/^runner default ended: it died of SIGKILL$/);
+  await establish(alice, bob);
+  expect([await host.metric('runner_restarts_total'), await host.metric('plugin_errors_total')]).toEqual([1, 0]);
+});
+
+test('a plugin that fails again and again waits longer each time, and gets 503 meanwhile', async () => {
+  const host = await startHost({
+    plugins: { p: slp(`process(msg) { if (msg.body) task.logFatal('no'); reply(msg); }`) },
+  });
+  const alice = await host.connect('alice');
+  expect([(await alice.ask('p', 1)).Code, (await alice.ask('p')).Code]).toEqual([500, 200]);
+  for (const pause of [250, 500]) {
+    await alice.ask('p', 1);
+    host.clock.advance(pause - 1);
+    expect(await alice.ask('p')).toMatchObject({ Code: 503, 'Retry-After': 1 });
+    host.clock.advance(1);
+    expect(await alice.ask('p')).toMatchObject({ Code: 200 });
+  }
+  expect(await host.metric('plugin_restarts_total')).toBe(3);
+});

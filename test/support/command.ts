@@ -1,0 +1,38 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { onTestFinished } from 'vitest';
+import { Running, testConfig } from './host.ts';
+import { PROJECT, Root } from './root.ts';
+
+export const BIN = join(PROJECT, 'bin/slphost.js');
+
+/** Starts `slphost serve` as a process of its own, on the real clock. */
+export function launch({ config, nodeArguments = [], env = {}, ...contents } = {}) {
+  const running = new Running();
+  running.root = new Root(contents);
+  running.configure = (next) => running.root.write('conf/slphost.yaml', JSON.stringify(testConfig(next)));
+  if (!contents.files?.['conf/slphost.yaml']) running.configure(config);
+  const child = spawn(process.execPath, [...nodeArguments, BIN, 'serve', '--root', running.root.path], {
+    env: { ...process.env, ...env },
+  });
+  running.stderr = '';
+  child.stderr.on('data', (text) => (running.stderr += text));
+  createInterface(child.stdout).on('line', (line) => running.lines.push(JSON.parse(line)));
+  running.child = child;
+  running.exited = once(child, 'close').then(([code]) => code);
+  onTestFinished(async () => {
+    for (const party of running.parties) party.ws.terminate();
+    child.kill('SIGKILL');
+    await running.exited;
+    running.root.remove();
+  });
+  return running;
+}
+
+export async function serve(options) {
+  const running = launch(options);
+  running.urls = await running.logged(/^ready$/);
+  return running;
+}
