@@ -263,8 +263,8 @@ function play(script) {
   expect([world.bindings.size, world.tasks, world.clock.pending]).toEqual([0, 0, 0]);
 }
 
-test('in any interleaving, every request gets exactly one final response and every table ends empty', () => {
-  fc.assert(fc.property(steps, play), {
+test('in any interleaving, every request gets exactly one final response and every table ends empty', async () => {
+  await fc.assert(fc.property(steps, play), {
     seed: Number(process.env.SEED ?? 2543),
     numRuns: Number(process.env.RUNS ?? 300),
   });

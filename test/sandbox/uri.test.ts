@@ -47,9 +47,9 @@ test.each([
   expect(readUri(text)).toBeUndefined();
 });
 
-test('a URI made of parts is read back as those parts', () => {
+test('a URI made of parts is read back as those parts', async () => {
   const word = fc.stringMatching(/^[a-z0-9._+-]{1,8}$/);
-  fc.assert(
+  await fc.assert(
     fc.property(word, word, word, fc.integer({ min: 1, max: 65535 }), word, (prefix, user, host, port, value) => {
       expect(readUri(`${prefix}:${user}@${host}:${port};p=${value}`)).toMatchObject({
         prefix,
