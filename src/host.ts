@@ -18,7 +18,6 @@ import { Registry } from './registry/registry.ts';
 import { DEFAULT_TENANT, defaultTenantSettings, Tenant } from './registry/tenant.ts';
 import { Router } from './router/router.ts';
 import { Complaints } from './transport/complaints.ts';
-import { Corks } from './transport/connection.ts';
 import { listen } from './transport/listen.ts';
 import { Peers } from './transport/peers.ts';
 import { createRtcServer } from './transport/rtc-server.ts';
@@ -86,7 +85,7 @@ export class Host {
         dropped: (...complaint) => complaints.dropped(...complaint),
       },
     );
-    const transport = { clock, config, stack, complaints, corks: new Corks() };
+    const transport = { clock, config, stack, complaints };
     this.#peers = new Peers(transport);
     this.#rtc = createRtcServer(transport, this.#peers);
     this.#router = new Router(stack, this.#peers, tenants);

@@ -22,7 +22,7 @@ export interface SandboxClient {
 }
 
 /** A batch this large goes at once, so that the isolate works on it while the host reads more. */
-const BATCH_EVENTS = 64;
+const BATCH_EVENTS = 128;
 const BATCH_LENGTH = 512 * 1024;
 /** Turns that may be under way or waiting in the link, as long as they have been quick. */
 const PIPELINE_DEPTH = 4;

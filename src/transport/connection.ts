@@ -1,27 +1,11 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
+import { textFrames } from './text-frames.ts';
 
 export interface ConnectionEvents {
   frame(text: string): void;
   oversized(): void;
   closed(): void;
-}
-
-/** Holds back the sockets written to in one run of code, so that each gets one system call for all of its frames. */
-export class Corks {
-  readonly #held = new Set<Duplex>();
-
-  hold(socket: Duplex): void {
-    if (this.#held.has(socket)) return;
-    if (this.#held.size === 0) process.nextTick(this.#release);
-    this.#held.add(socket);
-    socket.cork();
-  }
-
-  readonly #release = (): void => {
-    for (const socket of this.#held) socket.uncork();
-    this.#held.clear();
-  };
 }
 
 /** RFC 6455 §7.4 */
@@ -35,15 +19,15 @@ export class Connection {
   /** Resolves when the socket is closed. */
   readonly gone: Promise<void>;
   readonly #ws: WebSocket;
-  readonly #socket: Duplex;
-  readonly #corks: Corks;
+  readonly #socket: Duplex | undefined;
+  #unsent: string[] = [];
   #events: ConnectionEvents | undefined;
   #wasHeard = true;
 
-  constructor(ws: WebSocket, socket: Duplex, corks: Corks) {
+  /** `socket` is given where we are the server, and so can write frames without a mask. */
+  constructor(ws: WebSocket, socket?: Duplex) {
     this.#ws = ws;
     this.#socket = socket;
-    this.#corks = corks;
     this.gone = new Promise((resolve) => ws.once('close', () => resolve()));
     ws.on('message', (data: Buffer) => {
       this.#wasHeard = true;
@@ -69,10 +53,18 @@ export class Connection {
     this.#events = events;
   }
 
+  /** All that is sent in one run of code goes out in one write. */
   send(text: string): void {
-    this.#corks.hold(this.#socket);
-    this.#ws.send(text);
+    if (this.#unsent.push(text) === 1) process.nextTick(this.#flush);
   }
+
+  readonly #flush = (): void => {
+    const texts = this.#unsent;
+    this.#unsent = [];
+    if (texts.length === 0 || !this.isOpen) return;
+    if (this.#socket) this.#socket.write(textFrames(texts));
+    else for (const text of texts) this.#ws.send(text);
+  };
 
   /** Call at intervals: a connection that has been silent for a whole one, ping and all, is cut. */
   checkAlive(): void {
@@ -84,6 +76,7 @@ export class Connection {
   /** No event follows. */
   close(code: number, reason: string): void {
     this.#events = undefined;
+    this.#flush();
     this.#ws.close(code, reason);
     const timer = setTimeout(() => this.#ws.terminate(), CLOSING_MS);
     void this.gone.then(() => clearTimeout(timer));

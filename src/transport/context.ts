@@ -2,12 +2,10 @@ import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Stack } from '../jsip/stack.ts';
 import type { Complaints } from './complaints.ts';
-import type { Corks } from './connection.ts';
 
 export interface TransportContext {
   readonly clock: Clock;
   readonly config: LiveConfig;
   readonly stack: Stack;
   readonly complaints: Complaints;
-  readonly corks: Corks;
 }

@@ -16,7 +16,7 @@ interface HttpRefusal {
 
 /** The port where clients open `/rtc?userid=…`. */
 export function createRtcServer(context: TransportContext, peers: Peers): Server {
-  const { config, corks, complaints } = context;
+  const { config, complaints } = context;
   const sockets = new WebSocketServer({ noServer: true, clientTracking: false, perMessageDeflate: false });
 
   const server = createServer(
@@ -39,7 +39,7 @@ export function createRtcServer(context: TransportContext, peers: Peers): Server
     }
     sockets.options.maxPayload = config.current.clients.frameSize;
     sockets.handleUpgrade(request, socket, head, (ws) =>
-      peers.connect(userid, DEFAULT_TENANT, new Connection(ws, socket, corks)),
+      peers.connect(userid, DEFAULT_TENANT, new Connection(ws, socket)),
     );
   });
   return server;

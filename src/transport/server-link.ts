@@ -1,4 +1,3 @@
-import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
 import type { Timer } from '../clock.ts';
 import { Connection } from './connection.ts';
@@ -34,20 +33,18 @@ export class ServerLink extends Remote {
   }
 
   #dial(retryMs: number): void {
-    const { config, corks, complaints } = this.#context;
+    const { config, complaints } = this.#context;
     const { clients, jsip } = config.current;
     const ws = new WebSocket(this.#url, {
       maxPayload: clients.frameSize,
       perMessageDeflate: false,
       handshakeTimeout: jsip.transTimer,
     });
-    let socket: Duplex;
     this.#dialling = ws;
-    ws.once('upgrade', (response) => (socket = response.socket));
     ws.once('open', () => {
       this.#dialling = undefined;
       this.#hasConnected = true;
-      this.attach(new Connection(ws, socket, corks));
+      this.attach(new Connection(ws));
     });
     ws.on('error', (error) => {
       if (this.#dialling !== ws) return;

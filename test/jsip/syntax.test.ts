@@ -65,6 +65,13 @@ test.each([['text\r\n"é😀\u0000'], [{ a: [1, null, { b: true }] }], [[]], [0]
   },
 );
 
+test('responses of every frame length arrive whole, also many in one write', async () => {
+  const lengths = [0, 65_380].flatMap((base) => Array.from({ length: 70 }, (_, n) => base + n));
+  for (const length of lengths)
+    stage.alice.start('MESSAGE', 'echo', { Body: `é${'x'.repeat(length)}`, From: 'a', To: 'b' });
+  for (const length of lengths) expect((await stage.alice.next()).Body).toHaveLength(length + 1);
+});
+
 test('optional headers may be null, a frame may be binary, and a response needs no Desc', async () => {
   const request = {
     Type: 'MESSAGE',
