@@ -29,6 +29,20 @@ limits:
   turnTime: 1s # how long its code may run without a pause
   drainTime: 1h # how long an old version may keep its calls after a reload
 
+# Origins that your own plugins may fetch, such as https://api.example.com
+egress: []
+
+# Other people's plugins go into plugins/@<tenant>/. SIGHUP takes up changes to this file.
+tenants:
+  # acme:
+  #   domains: [acme.example]
+  #   limits: { sessions: 200 }
+
+# Needed before either port may listen beyond loopback. See docs/security.md.
+auth:
+  # jwt: { secret: { env: SLPHOST_JWT_SECRET } }
+  # operatorToken: { env: SLPHOST_OPERATOR_TOKEN }
+
 reload:
   poll: false # true where changes go unnoticed, as on bind mounts and network drives
 

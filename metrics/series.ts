@@ -1,6 +1,6 @@
 /** prom-client metrics whose values are read afresh at each scrape, so that a series ends with the thing it describes. */
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
-import type { Distribution } from './stats.ts';
+import type { Distribution, Tally } from './stats.ts';
 
 export type Labels = Record<string, string>;
 export type Samples<Value> = () => Iterable<readonly [Labels, Value]>;
@@ -9,6 +9,10 @@ export interface Series {
   counter(name: string, help: string, labelNames: string[], samples: Samples<number>): void;
   gauge(name: string, help: string, labelNames: string[], samples: Samples<number>): void;
   histogram(name: string, help: string, labelNames: string[], samples: Samples<Distribution>): void;
+}
+
+export function split(label: string, { counts }: Tally, labels: Labels = {}): [Labels, number][] {
+  return [...counts].map(([key, count]) => [{ ...labels, [label]: key }, count]);
 }
 
 export function seriesIn(registry: Registry): Series {

@@ -88,6 +88,16 @@ export class PluginStats {
   readonly errors = new Tally(PLUGIN_ERRORS);
   readonly reloads = new Tally(['ok', 'failed'] as const);
   readonly limitHits = new Tally();
+  readonly calls = { fetch: new Tally<'ok' | 'failed'>(), store: new Tally<'ok' | 'failed'>() };
+}
+
+export type PluginState = 'starting' | 'running' | 'asleep' | 'failed' | 'quarantined' | 'removed';
+
+/** A counter or gauge that a plugin has named itself. */
+export interface OwnMetric {
+  kind: 'counter' | 'gauge';
+  name: string;
+  value: number;
 }
 
 /** One plugin as a scrape sees it. */
@@ -95,11 +105,21 @@ export interface PluginReading {
   tenant: string;
   slp: string;
   stats: PluginStats;
-  isUp: boolean;
+  state: PluginState;
   versions: number;
   tasks: number;
   heapBytes: number;
   queuedEvents: number;
+  ownMetrics(): OwnMetric[];
+}
+
+export interface TenantReading {
+  name: string;
+  sessions: number;
+  bytes: number;
+  users: number;
+  limitHits: Tally;
+  clientLimitHits: Tally;
 }
 
 export interface RunnerReading {
@@ -110,12 +130,13 @@ export interface RunnerReading {
 /** Where a scrape reads. All of it is on the main thread, so no plugin can hold a scrape up. */
 export interface Sources {
   stack: StackStats;
-  /** Limits on clients that were hit. */
-  clientLimitHits: Tally;
+  /** By port. */
+  accessRefusals: Tally;
   /** By runner. */
   runnerRestarts: Tally;
   connections(): number;
   awayUsers(): number;
-  plugins(): Iterable<PluginReading>;
+  tenants(): TenantReading[];
+  plugins(): PluginReading[];
   runners(): Iterable<RunnerReading>;
 }

@@ -1,17 +1,19 @@
 // Starts a host on free ports, places one call through the b2bua plugin, and prints every message.
 import { on, once } from 'node:events';
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { WebSocket } from 'ws';
-import { parseConfig } from '../dist/src/config/load.js';
 import { Host } from '../dist/src/host.js';
-import { createLog } from '../dist/src/log/log.js';
 
-const config = parseConfig('{ rtc: { listen: 127.0.0.1:0 }, api: { listen: 127.0.0.1:0 } }');
-const host = await Host.start({
-  root: join(import.meta.dirname, '..'),
-  config,
-  log: createLog('warn', process.stderr),
-});
+const root = mkdtempSync(join(tmpdir(), 'slphost-demo-'));
+mkdirSync(join(root, 'conf'));
+writeFileSync(
+  join(root, 'conf/slphost.yaml'),
+  '{ rtc: { listen: 127.0.0.1:0 }, api: { listen: 127.0.0.1:0 }, log: { level: warn } }',
+);
+symlinkSync(join(import.meta.dirname, '../plugins'), join(root, 'plugins'));
+const host = await Host.start({ root, output: process.stderr });
 await host.ready;
 
 async function phone(name) {
@@ -67,3 +69,4 @@ console.log(
   `\nFrom /metrics:\n${metrics.match(/^slphost_(messages_total|call_setup_seconds_(sum|count)).*/gm).join('\n')}`,
 );
 await host.close();
+rmSync(root, { recursive: true });

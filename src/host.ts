@@ -1,32 +1,39 @@
 /** The one place where the parts of the host are made and joined. */
 import { realpath } from 'node:fs/promises';
-import type { Server } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
-import { createRegistry } from '../metrics/registry.ts';
+import type { DestinationStream } from 'pino';
 import { StackStats, Tally } from '../metrics/stats.ts';
 import { METHODS } from '../sandbox/contract/message.ts';
 import { Supervisor } from '../sandbox/supervisor/supervisor.ts';
+import { ApiGate } from './access/api-auth.ts';
+import { ClientGate } from './access/client-auth.ts';
 import { createApiServer } from './api/api-server.ts';
 import { systemClock, type Clock } from './clock.ts';
-import type { Config } from './config/schema.ts';
-import { showAddress } from './config/units.ts';
+import { loadConfig } from './config/load.ts';
+import { keepFixedKeys } from './config/reload.ts';
+import { DEFAULT_TENANT, type Config } from './config/schema.ts';
 import { Stack } from './jsip/stack.ts';
-import type { Log } from './log/log.ts';
-import { SparseLog } from './log/sparse-log.ts';
+import { LogBook } from './log/log-book.ts';
+import { createLog, type Log } from './log/log.ts';
+import { OperatorError } from './operator-error.ts';
+import { Placement } from './registry/placement.ts';
 import { Registry } from './registry/registry.ts';
-import { DEFAULT_TENANT, defaultTenantSettings, Tenant } from './registry/tenant.ts';
 import { Router } from './router/router.ts';
-import { Complaints } from './transport/complaints.ts';
-import { listen } from './transport/listen.ts';
+import { Egress, systemResolver, type Resolver } from './services/egress.ts';
+import { Fetcher } from './services/fetcher.ts';
+import { Store } from './store/store.ts';
+import { Tenants } from './tenants/tenants.ts';
 import { Peers } from './transport/peers.ts';
-import { createRtcServer } from './transport/rtc-server.ts';
+import { Port } from './transport/port.ts';
+import { serveRtc } from './transport/rtc-server.ts';
 
 export interface HostOptions {
   root: string;
-  config: Config;
-  log: Log;
+  /** Takes the log, line by line. */
+  output: DestinationStream;
   clock?: Clock;
+  resolver?: Resolver;
 }
 
 /** How long peers have to answer the last BYEs before their sockets close. */
@@ -38,22 +45,30 @@ export class Host {
   readonly urls = { rtc: '', api: '' };
   /** Resolves when every plugin found at the start has loaded or failed. */
   ready: Promise<void> = Promise.resolve();
+  readonly log: Log;
+  readonly config: { current: Config };
   readonly supervisor: Supervisor;
-  readonly #config: { current: Config };
+  readonly #root: string;
   readonly #clock: Clock;
-  readonly #log: Log;
   readonly #stats = new StackStats(METHODS);
+  readonly #tenants: Tenants;
   readonly #peers: Peers;
   readonly #router: Router;
   readonly #registry: Registry;
-  readonly #rtc: Server;
+  readonly #egress: Egress;
+  readonly #store: Store;
+  readonly #ports: Record<'rtc' | 'api', Port>;
+  readonly #clientGate: ClientGate;
   readonly #api: FastifyInstance;
+  #apiGate: ApiGate;
+  #reloading = Promise.resolve(true);
   #isLoaded = false;
   #isDeadline = false;
 
   /** Resolves once the ports are open. */
   static async start(options: HostOptions): Promise<Host> {
-    const host = new Host({ ...options, root: await realpath(options.root) });
+    const config = await loadConfig(options.root);
+    const host = new Host({ ...options, root: await realpath(options.root) }, config);
     try {
       await host.#open();
     } catch (error) {
@@ -63,14 +78,16 @@ export class Host {
     return host;
   }
 
-  private constructor({ root, config: current, log, clock = systemClock }: HostOptions) {
-    const config = (this.#config = { current });
+  private constructor({ root, output, clock = systemClock, resolver = systemResolver }: HostOptions, first: Config) {
+    const config = (this.config = { current: first });
     const stats = this.#stats;
-    const tenants = new Map([[DEFAULT_TENANT, new Tenant(DEFAULT_TENANT, defaultTenantSettings(current))]]);
-    const complaints = new Complaints(new SparseLog(log, clock), stats, config);
+    const logBook = new LogBook();
+    const log = (this.log = createLog(first.log.level, output, logBook));
+    const tenants = (this.#tenants = new Tenants(first, clock, log));
     const runnerRestarts = new Tally<string>([DEFAULT_TENANT]);
+    const accessRefusals = new Tally<string>(['rtc', 'api']);
+    this.#root = root;
     this.#clock = clock;
-    this.#log = log;
 
     const stack = new Stack(
       {
@@ -80,56 +97,82 @@ export class Host {
           return config.current.jsip;
         },
       },
-      {
-        route: (peer, request) => this.#router.route(peer, request),
-        dropped: (...complaint) => complaints.dropped(...complaint),
-      },
+      (peer, request) => this.#router.route(peer, request),
     );
-    const transport = { clock, config, stack, complaints };
-    this.#peers = new Peers(transport);
-    this.#rtc = createRtcServer(transport, this.#peers);
+    this.#peers = new Peers({ clock, config, stack, stats });
     this.#router = new Router(stack, this.#peers, tenants);
+
     this.supervisor = new Supervisor(({ name, pid }, { message, output }) => {
       runnerRestarts.add(name);
       log.error({ runner: name, pid, output: output || undefined }, `runner ${name} ended: ${message}`);
     });
+    this.#egress = new Egress(resolver);
+    this.#store = new Store(root, clock);
+    const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
+    const placement = new Placement(this.supervisor, config);
     this.#registry = new Registry(
-      { root, clock, config, log, supervisor: this.supervisor, switchboard: this.#router },
+      { root, clock, config, log, placement, services, switchboard: this.#router },
       tenants,
     );
 
-    const metrics = createRegistry({
-      stack: stats,
-      clientLimitHits: complaints.limitHits,
-      runnerRestarts,
-      connections: () => this.#peers.connections,
-      awayUsers: () => this.#peers.awayUsers,
-      plugins: () => this.#registry.plugins.map((plugin) => plugin.reading()),
-      runners: () => this.supervisor.runners,
-    });
+    this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
+    this.#clientGate = new ClientGate(config, tenants, accessRefusals);
+    this.#apiGate = new ApiGate(first);
+    serveRtc(this.#ports.rtc, this.#clientGate, this.#peers);
     this.#api = createApiServer({
-      metrics,
+      port: this.#ports.api,
+      log,
+      logBook,
+      tenants,
+      gate: () => this.#apiGate,
       notReady: () => (this.#router.isDraining ? 'shutting down' : this.#isLoaded ? undefined : 'loading plugins'),
+      metrics: {
+        stack: stats,
+        accessRefusals,
+        runnerRestarts,
+        connections: () => this.#peers.connections,
+        awayUsers: () => this.#peers.awayUsers,
+        tenants: () => tenants.all.map((tenant) => tenant.reading()),
+        plugins: () => this.#registry.plugins.map((plugin) => plugin.reading()),
+        runners: () => this.supervisor.runners,
+      },
     });
+  }
+
+  /** Reads the configuration again, and keeps the old one if the new one is wrong. Resolves to whether it was taken. */
+  reload(): Promise<boolean> {
+    return (this.#reloading = this.#reloading.then(async () => {
+      try {
+        await this.#configure(keepFixedKeys(await loadConfig(this.#root), this.config.current, this.log));
+        this.log.info('the configuration is reloaded');
+        return true;
+      } catch (error) {
+        if (!(error instanceof OperatorError)) throw error;
+        this.log.error(`the configuration stays as it was: ${error.message}`);
+        return false;
+      }
+    }));
   }
 
   /** Refuses new dialogues, lets those in progress end until `shutdownTime` has passed, ends the rest, and stops. */
   async close({ now = false } = {}): Promise<void> {
     const dialogues = (): number => this.#registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
+    const ports = Object.values(this.#ports);
     this.#router.isDraining = true;
     this.#isDeadline ||= now;
-    const deadline = this.#clock.after(this.#config.current.shutdownTime, () => this.hurry());
+    const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
     await this.#registry.close();
     while (dialogues() > 0 && !this.#isDeadline) await sleep(POLL_MS);
     deadline.cancel();
 
-    if (dialogues() > 0) this.#log.warn(`ending ${dialogues()} dialogues that are still open`);
+    if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
     for (const plugin of this.#registry.plugins) plugin.dispose();
     for (let waited = 0; this.#stats.transactions > 0 && waited < FAREWELL_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
-    this.#rtc.close().closeAllConnections();
-    this.#api.server.close().closeAllConnections();
-    await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#api.close()]);
+    for (const port of ports) port.stopAccepting();
+    await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close()]);
+    for (const port of ports) port.cutAll();
+    await Promise.all([this.#egress.close(), this.#clientGate.close(), this.#api.close()]);
   }
 
   /** Brings the deadline of `close` forward to now. */
@@ -138,15 +181,27 @@ export class Host {
   }
 
   async #open(): Promise<void> {
-    const { rtc, api } = this.#config.current;
+    const { rtc, api } = this.config.current;
     await this.#api.ready();
-    this.urls.api = `http://${showAddress(await listen(this.#api.server, api.listen, 'api.listen'))}`;
+    this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
     await this.#registry.discover();
-    this.urls.rtc = `ws://${showAddress(await listen(this.#rtc, rtc.listen, 'rtc.listen'))}/rtc`;
+    this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
     this.ready = this.#registry.settled().then(() => {
       this.#isLoaded = true;
-      this.#log.info(this.urls, 'ready');
+      this.log.info(this.urls, 'ready');
     });
+  }
+
+  async #configure(config: Config): Promise<void> {
+    this.config.current = config;
+    this.log.level = config.log.level;
+    this.#apiGate = new ApiGate(config);
+    this.#ports.rtc.renew(config.rtc.tls);
+    this.#ports.api.renew(config.api.tls);
+    this.supervisor.configure(config.runner);
+    this.#tenants.configure(config);
+    this.#peers.reassign(this.#tenants);
+    await this.#registry.discover();
   }
 }

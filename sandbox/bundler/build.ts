@@ -11,6 +11,8 @@ export interface BuildOrder {
   confFolder: string;
   /** The folder as messages and stack traces name it. */
   label: string;
+  /** Whether the two folders may be links to anywhere, as the operator's may. */
+  isTrusted: boolean;
   limits: { sourceSize: number; sourceFiles: number; buildTime: number };
 }
 
@@ -32,6 +34,7 @@ export default async function build({
   folder: path,
   confFolder,
   label,
+  isTrusted,
   limits,
 }: BuildOrder): Promise<Build | BuildFailure> {
   const allowance = new Allowance(limits);
@@ -46,11 +49,14 @@ export default async function build({
     }, limits.buildTime);
   });
   try {
-    const folder = Folder.open(path, allowance);
+    const folder = Folder.open(path, allowance, !isTrusted);
     if (!folder) throw new BuildError(`${label} is not a folder that can be read`);
     const script = JSON.stringify(await Promise.race([bundle(folder, label), overdue]));
     // The operator's conf lies over the defaults that the plugin brings.
-    const conf = JSON.stringify({ ...readConf(folder, 'conf'), ...readConf(Folder.open(confFolder, allowance), '') });
+    const conf = JSON.stringify({
+      ...readConf(folder, 'conf'),
+      ...readConf(Folder.open(confFolder, allowance, !isTrusted), ''),
+    });
     if (allowance.exceeded) throw allowance.exceeded;
     return {
       hash: createHash('sha256').update(script).update(conf).digest('hex'),

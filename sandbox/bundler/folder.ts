@@ -10,7 +10,7 @@ import {
   realpathSync,
   type Stats,
 } from 'node:fs';
-import { isAbsolute, join, relative, resolve, sep } from 'node:path';
+import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 
 const MAX_LINKS = 40;
 
@@ -68,14 +68,18 @@ export class Folder {
     this.#allowance = allowance;
   }
 
-  /** The folder itself may be a link: the operator made that one. */
-  static open(path: string, allowance: Allowance): Folder | undefined {
+  /** The folder itself may be a link. If it `staysInParent`, one that leads out of its parent folder is an error. */
+  static open(path: string, allowance: Allowance, staysInParent: boolean): Folder | undefined {
+    let root: string;
     try {
-      const root = realpathSync(path);
-      return lstatSync(root).isDirectory() ? new Folder(root, allowance) : undefined;
+      root = realpathSync(path);
+      if (!lstatSync(root).isDirectory()) return undefined;
     } catch {
       return undefined;
     }
+    if (staysInParent && !root.startsWith(`${realpathSync(dirname(path))}${sep}`))
+      throw new BuildError(`${path.split(sep).slice(-3).join('/')} is a link that leads out of its tenant's folder`);
+    return new Folder(root, allowance);
   }
 
   /** The path with its links resolved, and what is there; `undefined` if nothing is. */

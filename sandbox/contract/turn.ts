@@ -4,12 +4,21 @@
  * Both sides know a dialogue by its handle, which is never used for another. The host numbers the dialogues that peers
  * start 1, 2, 3…, and the guest numbers its own -1, -2, -3…. A task has the number of the dialogue that it was made for.
  */
+import type { CallError, Services } from './calls.ts';
 import type { Message, Method, Request } from './message.ts';
 
 export const LOAD_TASK = 0;
 
 /** The limits that the guest checks first, so that passing one is an exception in the task that did it. */
-export const GUEST_LIMITS = ['timers', 'relids', 'turnCommands', 'turnBytes', 'logRate', 'stateSize'] as const;
+export const GUEST_LIMITS = [
+  'timers',
+  'relids',
+  'turnCommands',
+  'turnBytes',
+  'logRate',
+  'stateSize',
+  'metrics',
+] as const;
 export type GuestLimits = Record<(typeof GUEST_LIMITS)[number], number>;
 
 /** What a version is told about itself. */
@@ -24,6 +33,8 @@ export interface Setup {
   seed: string;
   debug: boolean;
   limits: GuestLimits;
+  /** Those that the operator has granted it. */
+  secrets: Record<string, string>;
 }
 
 /** The plugin's conf files by path: the text of each, or why it is not text. */
@@ -41,6 +52,9 @@ export type Event =
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]
   | [kind: 'timer', id: number]
+  // The outcome of a `call`.
+  | [kind: 'reply', id: number, error: CallError | null, result: unknown]
+  | [kind: 'debug', isOn: boolean]
   // The host's clock is this far ahead of the wall clock, as it is only under test.
   | [kind: 'skew', ms: number];
 
@@ -48,6 +62,7 @@ export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
 
 export type Command =
+  // The result of `save` is the state. That of `start` is KEEPS_CTX or null.
   | [kind: 'done', result: string | null]
   | [kind: 'notDone', error: string, stack: string]
   // `open` starts the dialogue unless it is live; `send` never does.
@@ -60,12 +75,19 @@ export type Command =
   | [kind: 'dropRelid', relid: string]
   | [kind: 'setTimer', id: number, ms: number]
   | [kind: 'clearTimer', id: number]
+  | [kind: 'call', id: number, service: keyof Services, call: unknown]
+  | [kind: 'abort', id: number]
+  | [kind: 'counter', name: string, gain: number]
+  | [kind: 'gauge', name: string, value: number]
   | [kind: 'log', level: LogLevel, task: number, dialogue: string, text: string]
   | [kind: 'taskFailed', task: number, dialogue: string, error: string, stack: string]
   | [kind: 'fatal', task: number, dialogue: string, text: string]
   | [kind: 'limitHit', limit: keyof GuestLimits, times: number]
   // Ends every turn: live tasks, tasks that ended in this turn, and events that the guest has yet to handle.
   | [kind: 'status', tasks: number, ended: number, backlog: number];
+
+/** The version has a ctx and no `saveCtx`, so it cannot be stopped without losing state. */
+export const KEEPS_CTX = 'ctx';
 
 /** Text for the log is cut to this many characters. */
 export const MAX_LOG_TEXT = 8192;

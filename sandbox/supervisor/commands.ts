@@ -1,4 +1,5 @@
 /** Checks the shape of what comes out of an isolate. A plugin can rewrite the guest runtime, so nothing is assumed. */
+import { METRIC_NAME, SERVICES } from '../contract/calls.ts';
 import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/syntax.ts';
 import { GUEST_LIMITS, LOG_LEVELS, MAX_LOG_TEXT, type Command } from '../contract/turn.ts';
 
@@ -24,6 +25,8 @@ const message: Check = (value) =>
   syntaxFault(value) === undefined &&
   tooDeepHeader(value, MAX_JSON_DEPTH) === undefined;
 const request: Check = (value) => message(value) && (value as { Type: string }).Type !== 'RESPONSE';
+const call: Check = (value) => isObject(value) && tooDeepHeader(value, MAX_JSON_DEPTH) === undefined;
+const metric: Check = (value) => typeof value === 'string' && METRIC_NAME.test(value);
 
 const SHAPES = new Map<unknown, Check[]>(
   Object.entries({
@@ -37,6 +40,10 @@ const SHAPES = new Map<unknown, Check[]>(
     dropRelid: [name],
     setTimer: [count, count],
     clearTimer: [count],
+    call: [count, oneOf(...SERVICES), call],
+    abort: [count],
+    counter: [metric, (gain) => Number.isFinite(gain) && (gain as number) >= 0],
+    gauge: [metric, Number.isFinite],
     log: [oneOf(...LOG_LEVELS), count, name, logText],
     taskFailed: [count, name, logText, logText],
     fatal: [count, name, logText],

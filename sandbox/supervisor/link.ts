@@ -6,6 +6,7 @@ import type { Fault } from './fault.ts';
 export interface Occupant {
   /** How much of the recent past it has spent running. */
   readonly busyMs: number;
+  readonly heapBytes: number;
   replied(reply: Frame, requestKind: number): void;
   /** Its runner has ended. */
   evicted(fault: Fault): void;

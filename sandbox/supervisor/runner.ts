@@ -121,20 +121,26 @@ export class Runner {
     this.#end('memory', `it took more than ${limit}`, this.#memorySuspects());
   }
 
-  /** The isolate that has been running longest, and any that began too soon after it to be told apart. */
+  /** The isolate that has been running longest, and any that is in a long turn too, or began just after it. */
   #suspects(atLeastMs = 0): Occupant[] {
     const now = performance.now();
     const turns = this.#links.flatMap(({ running, busySince }) =>
       running?.occupant ? [{ occupant: running.occupant, ms: now - busySince }] : [],
     );
     const longest = Math.max(...turns.map(({ ms }) => ms));
-    return turns.filter(({ ms }) => ms >= atLeastMs && ms >= longest - 5).map(({ occupant }) => occupant);
+    return turns
+      .filter(({ ms }) => ms >= atLeastMs && ms >= Math.min(longest - 5, SUSPICIOUS_MS))
+      .map(({ occupant }) => occupant);
   }
 
-  /** Memory is taken in one long turn, or else bit by bit. */
+  /** Memory is taken in one long turn, or by many heaps together, or else bit by bit outside the heap. */
   #memorySuspects(): Occupant[] {
     const running = this.#suspects(TICK_MS / 2);
-    return running.length > 0 ? running : this.occupants.toSorted((a, b) => b.busyMs - a.busyMs).slice(0, 1);
+    if (running.length > 0) return running;
+    const { occupants } = this;
+    const heaps = occupants.reduce((sum, { heapBytes }) => sum + heapBytes, 0);
+    const measure = heaps > this.residentBytes / 3 ? 'heapBytes' : 'busyMs';
+    return occupants.toSorted((a, b) => b[measure] - a[measure]).slice(0, 1);
   }
 
   #end(cause: RunnerEnd['cause'], message: string, suspects: Occupant[]): void {

@@ -4,6 +4,7 @@ import { parseCommands } from './commands.ts';
 import type { Fault } from './fault.ts';
 import { REPLY_OVERHEAD, type Link, type Occupant } from './link.ts';
 import type { Runner } from './runner.ts';
+import { Window } from './window.ts';
 
 export interface TurnLimits {
   timeMs: number;
@@ -12,13 +13,23 @@ export interface TurnLimits {
 }
 
 export interface SandboxClient {
+  /** Queued events are counted here. */
+  readonly account: { bytes: number };
+  /** How long the next turn must wait; 0 if it need not. */
+  restMs(): number;
   /** Asked before each turn. */
   turnLimits(): TurnLimits;
   /** The commands are well formed; whether the plugin may do what they say is for the client to judge. */
   execute(commands: Command[]): void;
-  observe(wallSeconds: number, cpuSeconds: number): void;
-  /** The isolate is gone. Nothing is called after this. */
+  /** A turn is over. `hostSeconds` is what its commands have cost the main thread. */
+  observe(wallSeconds: number, cpuSeconds: number, hostSeconds: number): void;
+  /** The isolate is gone. */
   failed(fault: Fault): void;
+}
+
+interface Turn {
+  limits: TurnLimits;
+  events: number;
 }
 
 /** A batch this large goes at once, so that the isolate works on it while the host reads more. */
@@ -34,14 +45,19 @@ let lastIsolate = 0;
 /** One isolate, as the host sees it: events are queued, and go in as batches. */
 export class Sandbox implements Occupant {
   heapBytes = 0;
+  queuedBytes = 0;
+  /** How many events have been posted, ever. */
+  posted = 0;
   readonly runner: Runner;
   readonly #id = ++lastIsolate;
   readonly #link: Link | undefined;
   readonly #client: SandboxClient;
   readonly #memoryMiB: number;
   /** The requests that the runner has yet to answer, oldest first. */
-  readonly #underWay: { limits: TurnLimits; events: number }[] = [];
+  readonly #underWay: Turn[] = [];
+  readonly #window = new Window();
   #depth = 1;
+  #rest: NodeJS.Timeout | undefined;
   #queue: string[] = [];
   /** Events that the guest has been given but has not reached yet. */
   #backlog = 0;
@@ -70,6 +86,11 @@ export class Sandbox implements Occupant {
     return this.#queue.length + this.#inTurns + this.#backlog;
   }
 
+  /** Whether an event posted now would be handled soon. */
+  get hasRoom(): boolean {
+    return this.queued < this.#window.size;
+  }
+
   get busyMs(): number {
     return this.#busyMs / 2 ** ((performance.now() - this.#lastTurnAt) / BUSY_HALF_LIFE_MS);
   }
@@ -77,6 +98,8 @@ export class Sandbox implements Occupant {
   /** Queues an `Event`, given as JSON so that a client's text can be used as it came. */
   post(event: string): void {
     if (this.#isGone) return;
+    this.posted++;
+    this.#hold(event.length);
     if (this.#queue.push(event) >= BATCH_EVENTS) this.#startTurns(BATCH_EVENTS);
     this.#schedule();
   }
@@ -95,15 +118,21 @@ export class Sandbox implements Occupant {
     this.#lastTurnAt = performance.now();
     this.#inTurns -= turn.events;
     this.#depth = wallMicros < QUICK_TURN_MS * 1000 ? PIPELINE_DEPTH : 1;
-    if (requestKind === RequestKind.turn) this.#client.observe(wallMicros / 1e6, cpuMicros / 1e6);
-    if (kind !== ReplyKind.ok) return this.#fail(this.#faultOf(kind, payload.toString(), turn.limits));
-    if (requestKind === RequestKind.turn) {
-      const commands = parseCommands(payload.toString(), turn.limits.commands);
-      if (typeof commands === 'string') return this.#fail({ kind: 'protocol', message: commands });
-      this.#backlog = (commands.at(-1) as Extract<Command, ['status', ...unknown[]]>)[3];
-      this.#client.execute(commands);
-    }
+    const arrivedAt = this.#lastTurnAt;
+    if (kind !== ReplyKind.ok) this.#fail(this.#faultOf(kind, payload.toString(), turn.limits));
+    else if (requestKind === RequestKind.turn) this.#conclude(turn, payload.toString(), wallMicros / 1000);
+    if (requestKind === RequestKind.turn)
+      this.#client.observe(wallMicros / 1e6, cpuMicros / 1e6, (performance.now() - arrivedAt) / 1000);
     this.#schedule();
+  }
+
+  #conclude({ limits, events }: Turn, text: string, wallMs: number): void {
+    const commands = parseCommands(text, limits.commands);
+    if (typeof commands === 'string') return this.#fail({ kind: 'protocol', message: commands });
+    const [, , , backlog] = commands.at(-1) as Extract<Command, ['status', ...unknown[]]>;
+    this.#window.observe(events + this.#backlog - backlog, wallMs);
+    this.#backlog = backlog;
+    this.#client.execute(commands);
   }
 
   evicted(fault: Fault): void {
@@ -123,8 +152,9 @@ export class Sandbox implements Occupant {
   }
 
   #startTurns(leastEvents: number): void {
-    while (!this.#isGone && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
+    while (!this.#isGone && !this.#rest && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
       if (this.#backlog === 0 && this.#queue.length < leastEvents) return;
+      if (this.#mustRest()) return;
       // While the guest has a backlog its turns bring nothing new, so the queue stays here, where it is counted.
       const batch = this.#backlog > 0 ? [] : this.#takeBatch();
       const limits = this.#client.turnLimits();
@@ -147,7 +177,23 @@ export class Sandbox implements Occupant {
       length += event.length;
       if (++count === BATCH_EVENTS || length >= BATCH_LENGTH) break;
     }
+    this.#hold(-length);
     return queue.splice(0, count);
+  }
+
+  #hold(bytes: number): void {
+    this.queuedBytes += bytes;
+    this.#client.account.bytes += bytes;
+  }
+
+  #mustRest(): boolean {
+    const ms = this.#client.restMs();
+    if (ms <= 0) return false;
+    this.#rest = setTimeout(() => {
+      this.#rest = undefined;
+      this.#startTurns(1);
+    }, ms);
+    return true;
   }
 
   #faultOf(kind: number, text: string, limits: TurnLimits): Fault {
@@ -171,6 +217,8 @@ export class Sandbox implements Occupant {
 
   #leave(): void {
     this.#isGone = true;
+    clearTimeout(this.#rest);
+    this.#hold(-this.queuedBytes);
     this.#queue = [];
     this.#backlog = this.#inTurns = this.heapBytes = 0;
     this.#link?.occupants.delete(this);

@@ -24,6 +24,11 @@ export class Supervisor {
     return runner;
   }
 
+  /** Running runners keep their threads. */
+  configure(settings: RunnerSettings): void {
+    for (const runner of this.#runners.values()) runner.settings = settings;
+  }
+
   async stop(): Promise<void> {
     const runners = [...this.#runners.values()];
     for (const runner of runners) runner.stop();

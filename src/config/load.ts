@@ -4,8 +4,10 @@ import { isMap, isNode, isScalar, LineCounter, parseDocument, type Document } fr
 import type { z } from 'zod';
 import { decodeText } from '../../sandbox/bundler/text.ts';
 import { OperatorError } from '../operator-error.ts';
+import { exposureMistakes, secretMistakes, tenantMistakes, type Mistake } from './coherence.ts';
 import { nearest } from './nearest.ts';
 import { configSchema, type Config } from './schema.ts';
+import { secretsIn } from './secret.ts';
 
 export const CONFIG_FILE = 'conf/slphost.yaml';
 const MAX_FILE_SIZE = 4 * 2 ** 20;
@@ -23,35 +25,61 @@ export async function loadConfig(root: string): Promise<Config> {
     if ((error as NodeJS.ErrnoException).code !== 'ENOENT')
       throw new OperatorError(`${path}: ${(error as Error).message}`);
   }
-  return parseConfig(text, path);
+  const { config, mistake } = parse(text, path);
+  for (const [keys, secret] of secretsIn(config)) {
+    await secret.read(root).catch((error: unknown) => {
+      throw mistake({ keys, problem: `cannot be read: ${(error as Error).message}` });
+    });
+  }
+  for (const found of secretMistakes(config)) throw mistake(found);
+  return config;
 }
 
+/** Checks a configuration's text. Its secrets are left unread. */
 export function parseConfig(text: string, path = CONFIG_FILE): Config {
+  return parse(text, path).config;
+}
+
+function parse(text: string, path: string): { config: Config; mistake: (found: Mistake) => OperatorError } {
   const lines = new LineCounter();
   const document = parseDocument(text.replace(/\r\n?/g, '\n'), { lineCounter: lines, prettyErrors: false });
-  const mistake = (offset: number | undefined, problem: string): OperatorError =>
+  const at = (offset: number | undefined, problem: string): OperatorError =>
     new OperatorError(`${path}${offset === undefined ? '' : `:${lines.linePos(offset).line}`}: ${problem}`);
+  const mistake = ({ keys, problem }: Mistake): OperatorError =>
+    at(offsetOf(document, keys), `${named(keys)} ${problem}`);
 
+  // The parser may quote the text that it stumbled on, which may be a token.
   const [syntax] = [...document.errors, ...document.warnings];
-  if (syntax) throw mistake(syntax.pos[0], syntax.message.split('\n', 1).join());
+  if (syntax) throw at(syntax.pos[0], syntax.message.replace(/(: ["!*|>]|\n).*/s, ''));
   let values: unknown;
   try {
     // A key with nothing after it, as when all that was under it is commented out, is as good as absent.
     values = document.toJS({ reviver: (_key, value) => value ?? undefined }) ?? {};
   } catch (error) {
-    throw mistake(undefined, (error as Error).message);
+    throw at(undefined, (error as Error).message.replace(/: .*/s, ''));
   }
-  const { data, error } = configSchema.safeParse(values);
-  if (data) return data;
-  const { keys, problem } = explain(error.issues[0] as z.core.$ZodIssue);
-  throw mistake(offsetOf(document, keys), problem);
+  const { data: config, error } = configSchema.safeParse(values);
+  if (!config) {
+    const { keys, problem } = explain(error.issues[0] as z.core.$ZodIssue, values);
+    throw at(offsetOf(document, keys), problem);
+  }
+  for (const found of [...tenantMistakes(config), ...exposureMistakes(config)]) throw mistake(found);
+  return { config, mistake };
 }
 
-function explain(issue: z.core.$ZodIssue): { keys: PropertyKey[]; problem: string } {
-  const named = (keys: PropertyKey[]): string => keys.map(String).join('.').replace(/\p{C}/gu, '?');
+const named = (keys: PropertyKey[]): string => keys.map(String).join('.').replace(/\p{C}/gu, '?');
+
+const valueAt = (values: unknown, keys: PropertyKey[]): unknown =>
+  keys.reduce<unknown>((value, key) => (value as Record<PropertyKey, unknown> | undefined)?.[key], values);
+
+function explain(issue: z.core.$ZodIssue, values: unknown): { keys: PropertyKey[]; problem: string } {
   if (issue.code !== 'unrecognized_keys') {
     const message = issue.code === 'invalid_key' ? (issue.issues[0]?.message ?? issue.message) : issue.message;
-    return { keys: issue.path, problem: `${named(issue.path) || 'the file'} ${message}` };
+    // A section that was written as one value has no key to name.
+    const keys = issue.path.filter(
+      (_, index) => index === 0 || typeof valueAt(values, issue.path.slice(0, index)) === 'object',
+    );
+    return { keys, problem: `${named(keys) || 'the file'} ${message}` };
   }
   const [key = ''] = issue.keys;
   const keys = [...issue.path, key];
@@ -68,5 +96,6 @@ function offsetOf(document: Document, keys: PropertyKey[]): number | undefined {
   const node = isMap(parent)
     ? parent.items.find(({ key }) => isScalar(key) && String(key.value) === keys.at(-1))?.key
     : document.getIn(keys, true);
-  return isNode(node) ? node.range?.[0] : undefined;
+  if (isNode(node)) return node.range?.[0];
+  return keys.length > 1 ? offsetOf(document, keys.slice(0, -1)) : undefined;
 }

@@ -1,25 +1,81 @@
 /** Every key of `conf/slphost.yaml`, with its default. `docs/configuration.md` says what each one does. */
-import type { z } from 'zod';
-import { MAX_JSON_DEPTH } from '../../sandbox/contract/syntax.ts';
-import { address, count, duration, flag, hostName, list, name, section, size, word } from './units.ts';
+import { z } from 'zod';
+import { CLIENT_LIMITS, PLUGIN_LIMITS, TENANT_LIMITS } from './limits.ts';
+import { secret, secretFile } from './secret.ts';
+import {
+  address,
+  count,
+  duration,
+  flag,
+  hostName,
+  httpUrl,
+  list,
+  name,
+  origin,
+  overrides,
+  section,
+  shorthand,
+  size,
+  table,
+  word,
+} from './units.ts';
 
-const limits = section({
-  memory: size('8MiB').prefault('128MiB'),
-  turnTime: duration('20ms', '1m').prefault('1s'),
-  startTime: duration('100ms', '1m').prefault('2s'),
-  buildTime: duration('1ms', '10m').prefault('10s'),
-  drainTime: duration('0s').prefault('1h'),
-  sourceSize: size('1KiB', '128MiB').prefault('16MiB'),
-  sourceFiles: count().default(5000),
-  stateSize: size('1KiB', '128MiB').prefault('8MiB'),
-  tasks: count().default(50_000),
-  dialogues: count().default(100_000),
-  timers: count().default(100_000),
-  relids: count().default(50_000),
-  queuedEvents: count().default(20_000),
-  turnCommands: count().default(10_000),
-  turnBytes: size('1KiB', '128MiB').prefault('4MiB'),
-  logRate: count().default(200),
+/** The operator's own tenant. */
+export const DEFAULT_TENANT = 'default';
+
+const LIMITS = { ...PLUGIN_LIMITS, ...TENANT_LIMITS };
+
+const tls = section({ cert: secretFile, key: secretFile }).optional();
+
+const servers = list(shorthand('address', section({ address, tls: flag.default(false), token: secret.optional() })));
+
+const egress = list(shorthand('origin', section({ origin, private: flag.default(false) })));
+
+/** A list names environment variables, each of which is granted under its own name. */
+const secrets = z
+  .preprocess(
+    (value) => (Array.isArray(value) ? Object.fromEntries(value.map((env: unknown) => [String(env), { env }])) : value),
+    table(word, secret),
+  )
+  .default({});
+
+const CLIENT_AUTH = {
+  jwt: section({
+    secret: secret.optional(),
+    jwks: httpUrl.optional(),
+    issuer: word.optional(),
+    audience: word.optional(),
+  })
+    .refine(({ secret, jwks }) => !secret !== !jwks, { error: 'must have either secret or jwks' })
+    .optional(),
+  authUrl: httpUrl.optional(),
+};
+
+const auth = section({
+  ...CLIENT_AUTH,
+  timeout: duration('10ms', '1m').prefault('3s'),
+  operatorToken: secret.optional(),
+  scrapeToken: secret.optional(),
+});
+
+const plugin = section({ limits: overrides(PLUGIN_LIMITS), runner: name.optional(), secrets });
+
+const tenant = section({
+  domains: list(hostName).default([]),
+  defaultSlp: name.optional(),
+  limits: overrides(LIMITS),
+  clients: overrides(CLIENT_LIMITS),
+  egress: egress.optional(),
+  servers: servers.optional(),
+  secrets,
+  runner: name.optional(),
+  grants: section({
+    slps: list(word.regex(/^[\w-]+\/[\w-]+$/, { error: 'must be tenant/slp, such as default/b2bua' })).default([]),
+    users: list(name).default([]),
+  }).prefault({}),
+  auth: section(CLIENT_AUTH).optional(),
+  token: secret.optional(),
+  plugins: table(name, plugin).default({}),
 });
 
 export const configSchema = section({
@@ -28,23 +84,31 @@ export const configSchema = section({
   rtc: section({
     listen: address.prefault('127.0.0.1:8080'),
     pingInterval: duration('100ms').prefault('30s'),
+    origins: list(origin).default([]),
+    tls,
   }).prefault({}),
-  api: section({ listen: address.prefault('127.0.0.1:2539') }).prefault({}),
+  api: section({ listen: address.prefault('127.0.0.1:2539'), tls }).prefault({}),
+  auth: z
+    .unknown()
+    .transform((value, context) => {
+      if (typeof value === 'string' && value.trim() !== 'none')
+        context.addIssue('must be none, or a section with keys under it');
+      const { data, error } = auth.safeParse(typeof value === 'string' ? {} : value);
+      for (const issue of error?.issues ?? []) context.issues.push({ ...issue, input: value } as z.core.$ZodRawIssue);
+      return { ...(data as z.output<typeof auth>), ...(typeof value === 'string' && { isWaived: true }) };
+    })
+    .prefault({}),
   jsip: section({
     transTimer: duration().prefault('5s'),
     prTimer: duration().prefault('60s'),
     sessionTimer: duration().prefault('600s'),
     reconnectGrace: duration('0s').prefault('30s'),
-    servers: list(address).default([]),
+    servers: servers.default([]),
   }).prefault({}),
-  limits: limits.prefault({}),
-  clients: section({
-    frameSize: size('1KiB', '64MiB').prefault('256KiB'),
-    jsonDepth: count(2, MAX_JSON_DEPTH / 2).default(32),
-    unreadOutput: size('1KiB').prefault('16MiB'),
-    awayMessages: count(2).default(1000),
-    users: count().default(100_000),
-  }).prefault({}),
+  limits: section(LIMITS).prefault({}),
+  clients: section({ ...CLIENT_LIMITS, connections: count().default(4096) }).prefault({}),
+  egress: egress.default([]),
+  tenants: table(name, tenant).default({}),
   runner: section({
     threads: count(1, 64).default(2),
     memory: size('128MiB').prefault('1GiB'),
@@ -58,7 +122,16 @@ export const configSchema = section({
 
 /** Times are in milliseconds and sizes in bytes. */
 export type Config = z.output<typeof configSchema>;
-export type Limits = Config['limits'];
+export type TenantConfig = z.output<typeof tenant>;
+export type ClientAuth = NonNullable<TenantConfig['auth']>;
+export type Tls = z.output<typeof tls>;
+export type ListedServer = Config['jsip']['servers'][number];
+export type EgressEntry = Config['egress'][number];
+export type PluginLimit = keyof typeof PLUGIN_LIMITS;
+export type TenantLimit = keyof typeof TENANT_LIMITS;
+export type ClientLimit = keyof Config['clients'];
+
+export const EMPTY_TENANT: TenantConfig = tenant.parse({});
 
 /** Read `current` at each use: a reload replaces it. */
 export interface LiveConfig {

@@ -72,3 +72,47 @@ export const section = <Shape extends z.ZodRawShape>(shape: Shape) =>
     error: (issue) =>
       issue.code === 'unrecognized_keys' ? Object.keys(shape).join(' ') : 'must be a section with keys under it',
   });
+
+/** Keys of the operator's choosing. */
+export const table = <Value extends z.ZodType>(key: z.ZodString, value: Value) =>
+  z.record(key, value, {
+    error: (issue) => (issue.code === 'invalid_key' ? undefined : 'must be a section with keys under it'),
+  });
+
+/** The same keys with no defaults, for a section that lies over another. */
+export function overrides<Shape extends Record<string, z.ZodDefault | z.ZodPrefault>>(shape: Shape) {
+  const optional = Object.entries(shape).map(([key, value]) => [key, z.optional(value.unwrap())] as const);
+  return section(Object.fromEntries(optional)).default({}) as unknown as z.ZodDefault<
+    z.ZodType<{ [Key in keyof Shape]?: z.output<Shape[Key]> }>
+  >;
+}
+
+/** A section that may be written as just the value of its main key. */
+export const shorthand = <Section extends z.ZodType>(key: string, full: Section) =>
+  z.preprocess((value) => (typeof value === 'object' ? value : { [key]: value }), full);
+
+/** Read as percent of one core. */
+export const share = z.unknown().transform((value, context): number | 'auto' => {
+  const text = typeof value === 'string' ? value.trim() : '';
+  const percent = Number(/^(\d+(?:\.\d+)?) ?%$/.exec(text)?.[1]);
+  if (text !== 'auto' && !(percent >= 1)) context.addIssue('must be auto, or a share of one core from 1%, such as 50%');
+  return text === 'auto' ? text : percent;
+});
+
+function readHttpUrl(value: unknown): URL | undefined {
+  const url = typeof value === 'string' ? URL.parse(value.trim()) : null;
+  return url && /^https?:$/.test(url.protocol) && !url.username && !url.password ? url : undefined;
+}
+
+export const httpUrl = z.unknown().transform((value, context) => {
+  const url = readHttpUrl(value);
+  if (!url) context.addIssue('must be an http:// or https:// URL, with no user or password');
+  return url?.href ?? '';
+});
+
+export const origin = z.unknown().transform((value, context) => {
+  const url = readHttpUrl(value);
+  if (!url || url.href !== `${url.origin}/` || url.host.includes('*'))
+    context.addIssue('must be an origin, with no path or wildcard, such as https://api.example.com');
+  return url?.origin ?? '';
+});

@@ -2,6 +2,7 @@ import type { Request, Response } from '../../sandbox/contract/message.ts';
 import { responseTo } from '../../sandbox/contract/status.ts';
 import type { Timer } from '../clock.ts';
 import type { Dialogue } from './dialogue.ts';
+import { weightOf } from './weight.ts';
 
 type State =
   | 'trying' // any request but INVITE
@@ -62,6 +63,7 @@ export type Outcome = (code: number | undefined) => void;
 /** Our request that waits for its final response (RFC 3261 §17.1, without retransmissions). */
 export class ClientTransaction {
   readonly request: Request;
+  readonly weight: number;
   readonly #dialogue: Dialogue;
   /** Who is told the response: the owner, under the `CSeq` that it chose, or a part of the stack. */
   readonly #sender: number | Outcome | undefined;
@@ -71,6 +73,7 @@ export class ClientTransaction {
 
   constructor(dialogue: Dialogue, request: Request, sender?: number | Outcome) {
     this.request = request;
+    this.weight = weightOf(request);
     this.#dialogue = dialogue;
     this.#sender = sender;
     this.#state = request.Type === 'INVITE' ? 'inviting' : 'trying';

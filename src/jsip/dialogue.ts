@@ -8,7 +8,7 @@ import {
 } from '../../sandbox/contract/message.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
-import type { Owner, Peer, StackContext } from './parties.ts';
+import type { Account, Owner, Peer, StackContext } from './parties.ts';
 import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
 import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
@@ -29,6 +29,7 @@ const TOO_MANY: Refusal = {
 export class Dialogue {
   readonly context: StackContext;
   readonly peer: Peer;
+  readonly account: Account;
   readonly id: string;
   readonly session: Session | undefined;
   readonly served: TransactionList<ServerTransaction>;
@@ -42,18 +43,24 @@ export class Dialogue {
   #passedOn = 0;
 
   /** The first request is then given to `accept` or to `send`. */
-  constructor(context: StackContext, peer: Peer, first: Request, direction: 'in' | 'out') {
+  constructor(context: StackContext, peer: Peer, first: Request, direction: 'in' | 'out', account = peer.tenant) {
     this.context = context;
     this.peer = peer;
+    this.account = account;
     this.id = first.DialogueID;
-    this.served = new TransactionList(context.stats);
-    this.sent = new TransactionList(context.stats);
+    this.served = new TransactionList(context.stats, account);
+    this.sent = new TransactionList(context.stats, account);
     this.#local = direction === 'in' ? first.To : first.From;
     this.#remote = direction === 'in' ? first.From : first.To;
     this.#target = direction === 'in' ? first.From : first['Request-URI'];
     if (first.Type === 'INVITE') this.session = new Session(this, first, direction === 'in' ? 'called' : 'calling');
     peer.dialogues.set(this.id, this);
     context.stats.dialogues++;
+    account.bytes += this.#weight;
+  }
+
+  get #weight(): number {
+    return this.#local.length + this.#remote.length + this.#target.length;
   }
 
   // From the peer.
@@ -74,9 +81,14 @@ export class Dialogue {
     else if (!isAnsweredByPlugin(method) || !this.owner) this.answer(request, { code: 481 });
     else if (method === 'INVITE' && !this.session)
       this.answer(request, { code: 400, reason: 'DialogueID is in use, and not by a call' });
-    else if (this.served.isFull) this.answer(request, TOO_MANY);
-    else this.accept(request, text);
+    else this.#acceptIfRoom(request, text);
     return true;
+  }
+
+  #acceptIfRoom(request: Request, text: string | undefined): void {
+    const refusal = this.served.isFull ? TOO_MANY : this.account.requestRefusal();
+    if (refusal) this.answer(request, refusal);
+    else this.accept(request, text);
   }
 
   /** Returns the method of the request that it answers, or `undefined` for a stray response. */
@@ -123,6 +135,13 @@ export class Dialogue {
     return unseen.map(({ request }) => request);
   }
 
+  /** Refuses a dialogue that no task has seen. */
+  turnAway(refusal: Refusal): void {
+    this.owner = undefined;
+    this.refuseAll(refusal);
+    this.terminate(refusal.code);
+  }
+
   #respond(response: Response): boolean {
     const transaction = this.served.find(response.CSeq);
     transaction?.respond(response);
@@ -143,7 +162,7 @@ export class Dialogue {
     let refusal: Refusal | undefined;
     if (!fits) refusal = { code: 481 };
     else if (method === 'INVITE' && session?.hasPendingInvite) refusal = { code: 491 };
-    else if (this.sent.isFull) refusal = TOO_MANY;
+    else refusal = this.sent.isFull ? TOO_MANY : this.account.requestRefusal();
     if (refusal) {
       this.owner?.deliver(refusalOf(request, refusal), method, cseq);
     } else {
@@ -194,8 +213,8 @@ export class Dialogue {
     this.#start(request, undefined);
   }
 
-  refuseAll(code: number): void {
-    for (const transaction of this.served.all) if (this.served.all.includes(transaction)) transaction.refuse(code);
+  refuseAll(refusal: number | Refusal): void {
+    for (const transaction of this.served.all) if (this.served.all.includes(transaction)) transaction.refuse(refusal);
   }
 
   failAll(code: number): void {
@@ -213,6 +232,7 @@ export class Dialogue {
     if (this.sent.all.length === 0 && this.peer.dialogues.get(this.id) === this) {
       this.peer.dialogues.delete(this.id);
       this.context.stats.dialogues--;
+      this.account.bytes -= this.#weight;
     }
   }
 

@@ -1,18 +1,33 @@
 /** What the stack needs from its neighbours. It does no I/O itself, and none of these may call back into it at once. */
-import type { StackStats } from '../../metrics/stats.ts';
+import type { DropReason, StackStats } from '../../metrics/stats.ts';
 import type { Message, Method, Request } from '../../sandbox/contract/message.ts';
+import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Clock } from '../clock.ts';
 import type { Dialogue } from './dialogue.ts';
+
+/** Whom dialogues are counted against: a tenant. */
+export interface Account {
+  readonly name: string;
+  sessions: number;
+  /** About how much of the host's memory its messages take. */
+  bytes: number;
+  /** Why no further transaction can be opened now, if none can. */
+  requestRefusal(): Refusal | undefined;
+}
 
 /** The far end of dialogues: a user or another server, connected or not. */
 export interface Peer {
   readonly id: string;
-  readonly tenant: string;
+  readonly tenant: Account;
   /** By `DialogueID`. Only the stack writes here. */
   readonly dialogues: Map<string, Dialogue>;
   send(message: Message): void;
   /** Takes back a request that is still waiting for the peer to return. */
   withdraw(request: Request): void;
+  /** Reads no more from the peer until the promise resolves. */
+  pause(until: Promise<void>): void;
+  /** A message of the peer's has got no response and has reached no plugin. */
+  dropped(reason: DropReason, detail: string): void;
 }
 
 /** The near end of one dialogue: a plugin's task. */

@@ -1,11 +1,13 @@
 import type { Request, Response } from '../../sandbox/contract/message.ts';
-import { responseTo } from '../../sandbox/contract/status.ts';
+import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import type { Timer } from '../clock.ts';
 import type { Dialogue } from './dialogue.ts';
+import { weightOf } from './weight.ts';
 
 /** A peer's request that waits for its final response (RFC 3261 §17.2, without retransmissions). */
 export class ServerTransaction {
   readonly request: Request;
+  readonly weight: number;
   /** Its place among the requests that the dialogue has passed to its owner, from 1. */
   readonly ordinal: number;
   readonly #dialogue: Dialogue;
@@ -14,6 +16,7 @@ export class ServerTransaction {
 
   constructor(dialogue: Dialogue, request: Request, ordinal: number) {
     this.request = request;
+    this.weight = weightOf(request);
     this.ordinal = ordinal;
     this.#dialogue = dialogue;
     this.#startedAt = dialogue.context.clock.now();
@@ -35,8 +38,8 @@ export class ServerTransaction {
     }
   }
 
-  refuse(code: number): void {
-    this.respond(responseTo(this.request, code));
+  refuse(refusal: number | Refusal): void {
+    this.respond(refusalOf(this.request, typeof refusal === 'number' ? { code: refusal } : refusal));
   }
 
   /** Refuses the request, and tells the owner if it was an INVITE, since the owner may be ringing someone for it. */

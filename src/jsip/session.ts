@@ -61,6 +61,7 @@ export class Session {
     this.#weCalled = state === 'calling';
     this.#intervalMs = invite.Expire ? invite.Expire * 1000 : dialogue.context.timers.sessionTimer;
     dialogue.context.stats.sessions++;
+    dialogue.account.sessions++;
   }
 
   get state(): SessionState {
@@ -183,6 +184,7 @@ export class Session {
       case 'close':
         this.#timer?.stop();
         dialogue.context.stats.sessions--;
+        dialogue.account.sessions--;
         dialogue.refuseAll(code);
         return this.#ownInvite?.giveUp();
     }

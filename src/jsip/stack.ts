@@ -1,9 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import type { DropReason } from '../../metrics/stats.ts';
 import { startsDialogue, type Message, type Request } from '../../sandbox/contract/message.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import { Dialogue } from './dialogue.ts';
-import type { Owner, Peer, StackContext } from './parties.ts';
+import type { Account, Owner, Peer, StackContext } from './parties.ts';
 
 /** Takes on dialogues that peers start. */
 export interface Destination {
@@ -11,20 +10,17 @@ export interface Destination {
   adopt(dialogue: Dialogue): Owner;
 }
 
-export interface StackHooks {
-  /** Decides who gets a new dialogue. */
-  route(peer: Peer, request: Request): Destination | Refusal;
-  dropped(peer: Peer, reason: DropReason, detail: string): void;
-}
+/** Decides who gets a new dialogue. */
+export type Route = (peer: Peer, request: Request) => Destination | Refusal;
 
 /** The way into the protocol core: finds the dialogue of each message, or starts one. */
 export class Stack {
   readonly #context: StackContext;
-  readonly #hooks: StackHooks;
+  readonly #route: Route;
 
-  constructor(context: StackContext, hooks: StackHooks) {
+  constructor(context: StackContext, route: Route) {
     this.#context = context;
-    this.#hooks = hooks;
+    this.#route = route;
   }
 
   /** Takes a well-formed message from a peer. `text` is its JSON, if that is at hand. */
@@ -33,7 +29,7 @@ export class Stack {
     if (message.Type === 'RESPONSE') {
       const method = peer.dialogues.get(message.DialogueID)?.receiveResponse(message, text);
       if (method) stats.message('in', method, message.Code);
-      else this.#hooks.dropped(peer, 'stray', 'a response that matches no open request');
+      else peer.dropped('stray', 'a response that matches no open request');
     } else {
       stats.message('in', message.Type, 0);
       this.dispatch(peer, message, text);
@@ -47,10 +43,10 @@ export class Stack {
       // Only responses that nobody waits for kept it here.
       known.losePeer();
     } else if (known) {
-      if (!known.receiveRequest(request, text)) this.#hooks.dropped(peer, 'duplicate', 'a repeat of an open request');
+      if (!known.receiveRequest(request, text)) peer.dropped('duplicate', 'a repeat of an open request');
       return;
     }
-    const destination = startsDialogue(request.Type) ? this.#hooks.route(peer, request) : { code: 481 };
+    const destination = startsDialogue(request.Type) ? this.#route(peer, request) : { code: 481 };
     if ('adopt' in destination) {
       const dialogue = new Dialogue(this.#context, peer, request, 'in');
       dialogue.owner = destination.adopt(dialogue);
@@ -74,9 +70,9 @@ export class Stack {
   }
 
   /** Makes the dialogue for a first request of ours, which the caller then sends on it. */
-  open(peer: Peer, request: Request): Dialogue {
+  open(peer: Peer, request: Request, account: Account): Dialogue {
     if (peer.dialogues.has(request.DialogueID)) request.DialogueID = randomUUID();
-    return new Dialogue(this.#context, peer, request, 'out');
+    return new Dialogue(this.#context, peer, request, 'out', account);
   }
 
   /** Ends every dialogue of a peer that will not come back. */

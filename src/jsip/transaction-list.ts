@@ -1,5 +1,6 @@
 import type { StackStats } from '../../metrics/stats.ts';
 import type { Request } from '../../sandbox/contract/message.ts';
+import type { Account } from './parties.ts';
 
 /** In each direction of one dialogue. */
 export const MAX_OPEN_TRANSACTIONS = 256;
@@ -10,12 +11,14 @@ const NONE: readonly never[] = [];
  * The open transactions in one direction of a dialogue. There is seldom more than one, so this is an array; it is
  * replaced on each change, which lets a loop over `all` close what it visits.
  */
-export class TransactionList<T extends { request: Request }> {
+export class TransactionList<T extends { request: Request; weight: number }> {
   all: readonly T[] = NONE;
   readonly #stats: StackStats;
+  readonly #account: Account;
 
-  constructor(stats: StackStats) {
+  constructor(stats: StackStats, account: Account) {
     this.#stats = stats;
+    this.#account = account;
   }
 
   get isFull(): boolean {
@@ -30,12 +33,15 @@ export class TransactionList<T extends { request: Request }> {
   add(transaction: T): void {
     this.all = this.all.length === 0 ? [transaction] : [...this.all, transaction];
     this.#stats.transactions++;
+    this.#account.bytes += transaction.weight;
   }
 
   remove(transaction: T): void {
     const before = this.all;
     this.all =
       before.length === 1 && before[0] === transaction ? NONE : before.filter((other) => other !== transaction);
-    this.#stats.transactions -= before.length - this.all.length;
+    if (this.all.length === before.length) return;
+    this.#stats.transactions--;
+    this.#account.bytes -= transaction.weight;
   }
 }

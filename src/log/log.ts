@@ -1,4 +1,5 @@
 import { destination, pino, stdTimeFunctions, type DestinationStream, type Logger } from 'pino';
+import type { LogBook } from './log-book.ts';
 import { forTerminal } from './terminal.ts';
 
 export type Log = Logger;
@@ -6,10 +7,15 @@ export type Log = Logger;
 /** Lines beyond this are dropped while nothing reads standard output: the host never waits for its log. */
 const MAX_UNWRITTEN_BYTES = 16 * 2 ** 20;
 
-export function createLog(level: string, output: DestinationStream): Log {
+export function createLog(level: string, output: DestinationStream, book: LogBook): Log {
   return pino(
     { level, base: null, timestamp: stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
-    output,
+    {
+      write(line) {
+        output.write(line);
+        book.add(line);
+      },
+    },
   );
 }
 

@@ -14,6 +14,10 @@ export class Backoff {
     return this.#ownFailures;
   }
 
+  get isClear(): boolean {
+    return this.#failures === 0;
+  }
+
   next(now: number, isOwn: boolean): number {
     if (now - this.#lastAt > MEMORY_MS) this.reset();
     this.#lastAt = now;

@@ -1,8 +1,9 @@
-import type { Supervisor } from '../../sandbox/supervisor/supervisor.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Log } from '../log/log.ts';
 import type { Switchboard } from '../router/bindings.ts';
+import type { ServiceTable } from '../services/host-calls.ts';
+import type { Placement } from './placement.ts';
 
 /** The parts of the host that plugins and their versions work with. */
 export interface PluginContext {
@@ -10,6 +11,7 @@ export interface PluginContext {
   readonly clock: Clock;
   readonly config: LiveConfig;
   readonly log: Log;
-  readonly supervisor: Supervisor;
+  readonly placement: Placement;
   readonly switchboard: Switchboard;
+  readonly services: ServiceTable;
 }

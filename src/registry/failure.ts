@@ -1,13 +1,13 @@
 import type { PluginError } from '../../metrics/stats.ts';
 import type { Fault } from '../../sandbox/supervisor/fault.ts';
-import type { Limits } from '../config/schema.ts';
+import type { PluginLimit } from '../config/schema.ts';
 
 /** Why a version has stopped, or could not start. */
 export interface Failure {
   /** How it is counted; `undefined` if it is not the plugin's doing. */
   kind: PluginError | undefined;
   message: string;
-  limit?: keyof Limits | 'runnerMemory';
+  limit?: PluginLimit | 'runnerMemory' | 'buffers';
   stack?: string;
   task?: number;
   dialogue?: string;

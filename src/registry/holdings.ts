@@ -1,17 +1,20 @@
-import type { Clock, Timer } from '../clock.ts';
+import type { Services } from '../../sandbox/contract/calls.ts';
+import type { Event } from '../../sandbox/contract/turn.ts';
+import type { Timer } from '../clock.ts';
 import type { Target } from '../router/inbound.ts';
-import type { Tenant } from './tenant.ts';
+import type { Resources } from './resources.ts';
 
-/** The timers and relids that the host keeps for one version. */
+/** The timers, relids and calls to services that the host keeps for one version. */
 export class Holdings {
-  readonly #clock: Clock;
-  readonly #tenant: Tenant;
+  readonly #plugin: Resources;
+  readonly #tell: (event: Event) => void;
   readonly #timers = new Map<number, Timer>();
   readonly #relids = new Set<string>();
+  readonly #calls = new Map<number, AbortController>();
 
-  constructor(clock: Clock, tenant: Tenant) {
-    this.#clock = clock;
-    this.#tenant = tenant;
+  constructor(plugin: Resources, tell: (event: Event) => void) {
+    this.#plugin = plugin;
+    this.#tell = tell;
   }
 
   get timers(): number {
@@ -22,11 +25,15 @@ export class Holdings {
     return this.#relids.size;
   }
 
-  addTimer(id: number, ms: number, fire: () => void): void {
+  get isEmpty(): boolean {
+    return this.#timers.size + this.#relids.size + this.#calls.size === 0;
+  }
+
+  addTimer(id: number, ms: number): void {
     this.dropTimer(id);
-    const timer = this.#clock.after(ms, () => {
+    const timer = this.#plugin.context.clock.after(ms, () => {
       this.#timers.delete(id);
-      fire();
+      this.#tell(['timer', id]);
     });
     this.#timers.set(id, timer);
   }
@@ -37,17 +44,33 @@ export class Holdings {
   }
 
   addRelid(relid: string, target: Target): void {
-    if (this.#tenant.relids.has(relid)) return;
+    const { tenant, name } = this.#plugin;
+    if (tenant.relids.has(relid)) return;
     this.#relids.add(relid);
-    this.#tenant.relids.set(relid, target);
+    tenant.relids.set(relid, { ...target, slp: name });
   }
 
   dropRelid(relid: string): void {
-    if (this.#relids.delete(relid)) this.#tenant.relids.delete(relid);
+    if (this.#relids.delete(relid)) this.#plugin.tenant.relids.delete(relid);
   }
 
+  addCall(id: number, service: keyof Services, call: unknown): void {
+    const controller = new AbortController();
+    this.#calls.set(id, controller);
+    void this.#plugin.calls.make(service, call, controller.signal).then((outcome) => {
+      if (this.#calls.delete(id)) this.#tell(['reply', id, ...outcome]);
+    });
+  }
+
+  abortCall(id: number): void {
+    this.#calls.get(id)?.abort();
+    this.#calls.delete(id);
+  }
+
+  /** Calls run on to their own end: a task that has finished may have sent a last notification. */
   dropAll(): void {
     for (const id of this.#timers.keys()) this.dropTimer(id);
     for (const relid of this.#relids) this.dropRelid(relid);
+    this.#calls.clear();
   }
 }

@@ -1,7 +1,7 @@
 /** Where a root keeps each tenant's plugins and their conf. Paths are relative to the root, with `/`. */
-import { readdir, stat } from 'node:fs/promises';
-import { join } from 'node:path';
-import { DEFAULT_TENANT } from './tenant.ts';
+import { readdir, realpath, stat } from 'node:fs/promises';
+import { join, sep } from 'node:path';
+import { DEFAULT_TENANT } from '../config/schema.ts';
 
 export const TREES = ['plugins', 'conf'] as const;
 
@@ -29,5 +29,18 @@ export async function subfolders(path: string): Promise<string[]> {
     if (entry.isDirectory() || (entry.isSymbolicLink() && (await isFolder(join(path, entry.name)))))
       names.push(entry.name);
   }
-  return names;
+  return names.sort();
+}
+
+/**
+ * Whether the path is a link that leads out of the tenant's folder that it is in. Whoever may write there must not be
+ * able to point it at another tenant's files, or at the operator's.
+ */
+export async function leavesTenant(root: string, path: string): Promise<boolean> {
+  const [, folder] = /^(\w+\/@[^/]+)\/./.exec(path) ?? [];
+  if (folder === undefined) return false;
+  const [fence, target] = await Promise.all(
+    [folder, path].map((each) => realpath(join(root, each)).catch(() => undefined)),
+  );
+  return target !== undefined && !target.startsWith(`${fence}${sep}`);
 }

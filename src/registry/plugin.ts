@@ -1,26 +1,30 @@
-import type { PluginReading } from '../../metrics/stats.ts';
+import { isDeepStrictEqual } from 'node:util';
+import type { PluginReading, PluginState } from '../../metrics/stats.ts';
 import type { Build, BuildFailure } from '../../sandbox/bundler/build.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Timer } from '../clock.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner } from '../jsip/parties.ts';
 import type { Target } from '../router/inbound.ts';
-import { Lobby } from '../router/lobby.ts';
+import { fixedSettings } from '../tenants/settings.ts';
+import type { Tenant } from '../tenants/tenant.ts';
 import { Backoff } from './backoff.ts';
 import type { PluginContext } from './context.ts';
-import { withPlace, type Failure } from './failure.ts';
-import { Reporter } from './reporter.ts';
-import type { Tenant } from './tenant.ts';
+import { Door } from './door.ts';
+import type { Failure } from './failure.ts';
+import { Resources } from './resources.ts';
 import { Version } from './version.ts';
+
+const NOT_RUNNING: Refusal = { code: 503, reason: 'The SLP is not running', retryAfter: 1 };
+const QUARANTINED: Refusal = { code: 503, reason: 'The SLP is quarantined', retryAfter: 60 };
 
 /** One plugin over time: the version that takes its new dialogues, those that are draining, and what comes next. */
 export class Plugin implements Target {
   readonly tenant: Tenant;
   readonly name: string;
-  readonly #context: PluginContext;
-  readonly #reporter: Reporter;
+  readonly resources: Resources;
+  readonly #door: Door;
   readonly #versions = new Set<Version>();
-  readonly #lobby = new Lobby();
   readonly #backoff = new Backoff();
   #current: Version | undefined;
   /** The last build that started, and a newer one that has yet to be tried. */
@@ -28,54 +32,61 @@ export class Plugin implements Target {
   #candidate: Build | undefined;
   /** The hash or the error of the last build, so that a change that changes nothing is ignored. */
   #lastSeen: string | undefined;
-  /** While set, new dialogues wait in the lobby. At first they wait for the first build. */
-  #isHolding = true;
-  #isRemoved = false;
+  /** What is wanted of it. */
+  #mode: 'running' | 'drowsy' | 'asleep' | 'quarantined' | 'removed' = 'running';
+  /** What it saved as it fell asleep, until a version has started from that. */
+  #savedAsleep: string | null = null;
   #switching: Promise<void> | undefined;
   #restart: Timer | undefined;
   #lastNumber = 0;
   #hasBeenTried = false;
 
   constructor(context: PluginContext, tenant: Tenant, name: string) {
-    this.#context = context;
     this.tenant = tenant;
     this.name = name;
-    this.#reporter = new Reporter(context.log, context.clock, tenant, name);
+    this.resources = new Resources(context, tenant, name);
+    this.#door = new Door(this.resources, () => this.#current ?? this.#absence);
   }
 
   /** The dialogues that its versions own or that wait for one. */
   get dialogues(): number {
-    return this.#sum(({ bindings }) => bindings.size) + this.#lobby.size;
+    return this.#sum(({ bindings }) => bindings.size) + this.#door.waiting;
   }
 
   /** Removed, and with nothing left to drain. */
   get isOver(): boolean {
-    return this.#isRemoved && this.#versions.size === 0;
+    return this.#mode === 'removed' && this.#versions.size === 0;
+  }
+
+  /** Whether stopping it would lose nothing, and it has not been needed for this long. */
+  isIdleFor(ms: number): boolean {
+    return (
+      !this.#switching && this.#versions.values().every(({ isDispensable, idleMs }) => isDispensable && idleMs >= ms)
+    );
   }
 
   reading(): PluginReading {
+    const { reporter, metrics } = this.resources;
     return {
       tenant: this.tenant.name,
       slp: this.name,
-      stats: this.#reporter.stats,
-      isUp: this.#current !== undefined,
+      stats: reporter.stats,
+      state: this.#state,
       versions: this.#versions.size,
       tasks: this.#sum(({ tasks }) => tasks),
       heapBytes: this.#sum(({ sandbox }) => sandbox.heapBytes),
-      queuedEvents: this.#sum(({ sandbox }) => sandbox.queued) + this.#lobby.size,
+      queuedEvents: this.#sum(({ sandbox }) => sandbox.queued) + this.#door.waiting,
+      ownMetrics: () => metrics.all,
     };
   }
 
   refusal(): Refusal | undefined {
-    if (this.#isHolding)
-      return this.#lobby.size >= this.tenant.settings.limits.queuedEvents
-        ? this.#reporter.overloaded('queuedEvents')
-        : undefined;
-    return this.#current ? this.#current.refusal() : { code: 503, reason: 'The SLP is not running', retryAfter: 1 };
+    return this.#mode === 'asleep' ? undefined : this.#door.refusal();
   }
 
   adopt(dialogue: Dialogue): Owner {
-    return (this.#isHolding || !this.#current ? this.#lobby : this.#current).adopt(dialogue);
+    this.#wake();
+    return this.#door.adopt(dialogue);
   }
 
   /** Takes the result of building its files. Resolves when the build is live, or has failed. */
@@ -83,27 +94,58 @@ export class Plugin implements Target {
     const seen = 'error' in result ? result.error : result.hash;
     if (seen === this.#lastSeen) return;
     this.#lastSeen = seen;
-    this.#isRemoved = false;
+    if (this.#mode === 'removed') this.#mode = 'running';
     if ('error' in result) {
-      this.#report({ kind: 'build', message: result.error, limit: result.limit }, 'cannot build');
+      this.#report('cannot build', { kind: 'build', message: result.error, limit: result.limit });
       this.#noteAttempt('failed');
-      if (!this.#switching) this.#stopHolding();
-    } else if (result.hash === this.#current?.build.hash && !this.#switching) {
+      if (!this.#switching) this.#door.open();
+    } else if (result.hash === this.#current?.hash && !this.#switching) {
       this.#candidate = undefined;
-      this.#reporter.log.info(`its files are again those of version ${this.#current.number}, which goes on running`);
+      this.resources.reporter.log.info(
+        `its files are again those of version ${this.#current.number}, which goes on running`,
+      );
     } else {
-      this.#candidate = result;
-      this.#backoff.reset();
-      await this.#switch();
+      await this.#try(result);
     }
+  }
+
+  /** Takes up its tenant's new settings. Returns whether they differ, in which case a failed build may now succeed. */
+  reconfigure(): boolean {
+    const { resources } = this;
+    const [before, after] = [resources.settings, this.tenant.settingsOf(this.name)];
+    for (const version of this.#versions) version.tell(['debug', resources.reporter.log.isLevelEnabled('debug')]);
+    if (isDeepStrictEqual(before, after)) return false;
+    resources.settings = after;
+    if (this.#lastSeen !== this.#proven?.hash) this.#lastSeen = undefined;
+    const isOutdated = !isDeepStrictEqual(fixedSettings(before), fixedSettings(after));
+    const build = this.#candidate ?? this.#proven;
+    // A copy, so that it counts as a new candidate even if that build is being tried just now.
+    if (build && (this.#mode === 'quarantined' || (isOutdated && this.#mode !== 'asleep')))
+      void this.#try({ ...build });
+    return true;
+  }
+
+  /** Ends its quarantine, and lets it share a runner again from its next start. */
+  async release(): Promise<void> {
+    this.resources.context.placement.pardon(this.resources);
+    this.#backoff.reset();
+    if (this.#mode === 'quarantined') this.#mode = 'running';
+    this.resources.reporter.log.info('released by the operator');
+    await this.#switch();
+  }
+
+  /** Saves its state and gives up its isolate, until it is next needed. */
+  sleep(): void {
+    if (this.#mode !== 'running' || !this.#current) return;
+    this.#mode = 'drowsy';
+    void this.#switch();
   }
 
   /** Its folder is gone. The calls in progress go on. */
   remove(): void {
-    this.#reporter.log.info('removed');
-    this.#withdraw();
+    this.resources.reporter.log.info('removed');
     this.#current?.retire();
-    this.#current = undefined;
+    this.#withdraw();
   }
 
   /** Ends its dialogues now. */
@@ -112,38 +154,83 @@ export class Plugin implements Target {
     for (const version of this.#versions) version.dispose();
   }
 
-  #withdraw(): void {
-    this.#isRemoved = true;
-    this.#restart?.cancel();
-    this.#proven = this.#candidate = this.#lastSeen = undefined;
-    this.#stopHolding();
+  get #state(): PluginState {
+    if (this.#current) return 'running';
+    if (this.#mode === 'running' || this.#mode === 'drowsy')
+      return this.#switching || !this.#hasBeenTried ? 'starting' : 'failed';
+    return this.#mode;
   }
 
-  /** Starts the candidate; or, with nothing running, the proven build. Only one switch is ever under way. */
+  get #absence(): Refusal {
+    return this.#mode === 'quarantined' ? QUARANTINED : NOT_RUNNING;
+  }
+
+  #withdraw(): void {
+    this.#mode = 'removed';
+    this.#restart?.cancel();
+    this.#current = this.#proven = this.#candidate = this.#lastSeen = undefined;
+    this.#savedAsleep = null;
+    this.#door.open();
+  }
+
+  #wake(): void {
+    if (this.#mode !== 'asleep' && this.#mode !== 'drowsy') return;
+    this.#mode = 'running';
+    if (!this.#current) this.#door.hold();
+    void this.#switch();
+  }
+
+  #try(build: Build): Promise<void> {
+    this.#candidate = build;
+    this.#backoff.reset();
+    this.#wake();
+    return this.#switch();
+  }
+
+  /** Brings what runs into line with what is wanted. Only one switch is ever under way. */
   #switch(): Promise<void> {
     this.#restart?.cancel();
     this.#restart = undefined;
     return (this.#switching ??= Promise.resolve().then(async () => {
-      for (let build; !this.#restart && (build = this.#candidate ?? (this.#current ? undefined : this.#proven));) {
-        await this.#tryBuild(build);
+      while (!this.#restart) {
+        const build = this.#candidate ?? (this.#mode === 'running' && !this.#current ? this.#proven : undefined);
+        if (build) await this.#start(build);
+        else if (this.#mode === 'drowsy') await this.#fallAsleep();
+        else break;
       }
       this.#switching = undefined;
-      this.#stopHolding();
+      this.#door.open();
     }));
   }
 
-  async #tryBuild(build: Build): Promise<void> {
+  async #fallAsleep(): Promise<void> {
+    const version = this.#current;
+    this.#door.hold();
+    const saved = await version?.save();
+    if (this.#mode !== 'drowsy') return;
+    this.#mode = 'running';
+    if (!saved || 'failure' in saved || !version?.isDispensable) return;
+    this.#mode = 'asleep';
+    this.#savedAsleep = saved.value;
+    this.#backoff.reset();
+    version.dispose();
+    this.resources.reporter.log.info('asleep until it is needed');
+  }
+
+  async #start(build: Build): Promise<void> {
+    const { reporter } = this.resources;
     const isNew = build === this.#candidate;
+    const isRestart = !isNew && !this.#backoff.isClear;
     const startedAt = performance.now();
-    this.#isHolding ||= !this.#current;
+    if (!this.#current) this.#door.hold();
     const version = this.#createVersion(build);
-    const failure = await this.#bringUp(version);
-    if (this.#isRemoved) return version.dispose();
+    const failure = await this.#bringUp(version, build);
+    if (this.#mode === 'removed') return version.dispose();
     // A build that lost its runner has not had its try.
     if (this.#candidate === build && (!failure || failure.kind)) this.#candidate = undefined;
     if (failure) {
       version.dispose(failure);
-      this.#report(failure, 'cannot load', version);
+      this.#report('cannot load', failure, version);
       if (isNew && failure.kind) this.#noteAttempt('failed');
       if (!isNew || !failure.kind) this.#planRestart(failure);
       return;
@@ -151,90 +238,79 @@ export class Plugin implements Target {
     this.#current?.retire();
     this.#current = version;
     this.#proven = build;
+    this.#savedAsleep = null;
+    this.#mode = 'running';
     if (isNew) this.#noteAttempt('ok');
-    else this.#reporter.stats.restarts++;
-    this.#reporter.log.info(
-      { version: version.number, ms: Math.round(performance.now() - startedAt) },
-      isNew ? 'loaded' : 'restarted',
-    );
-    this.#stopHolding();
+    else if (isRestart) reporter.stats.restarts++;
+    const fields = { version: version.number, ms: Math.round(performance.now() - startedAt) };
+    reporter.log.info(fields, isNew ? 'loaded' : isRestart ? 'restarted' : 'started');
+    this.#door.open();
   }
 
   /** From the old version's `saveCtx` to the new one's `newSlpCtx` new dialogues wait, so neither misses one's effect. */
-  async #bringUp(version: Version): Promise<Failure | undefined> {
-    const loaded = await version.load();
+  async #bringUp(version: Version, build: Build): Promise<Failure | undefined> {
+    const loaded = await version.load(build);
     if ('failure' in loaded) return loaded.failure;
-    this.#isHolding = true;
+    this.#door.hold();
     const old = this.#current;
-    const saved = (await old?.save()) ?? { value: null };
+    const saved = (await old?.save()) ?? { value: this.#savedAsleep };
     if ('failure' in saved && !old?.isGone)
-      this.#report(saved.failure, 'the new version starts without saved state, as saveCtx failed', old);
+      this.#report('the new version starts without saved state, as saveCtx failed', saved.failure, old);
     const started = await version.start('value' in saved ? saved.value : null);
     return 'failure' in started ? started.failure : version.failure;
   }
 
   #createVersion(build: Build): Version {
-    const { supervisor, config } = this.#context;
-    const version = new Version({
-      context: this.#context,
-      tenant: this.tenant,
-      slp: this.name,
-      reporter: this.#reporter,
-      number: ++this.#lastNumber,
-      build,
-      runner: supervisor.runner(this.tenant.name, config.current.runner),
-      predecessor: this.#current,
-      ended: (gone, failure) => this.#versionEnded(gone, failure),
-    });
+    const events = {
+      turned: () => this.#door.admit(),
+      ended: (gone: Version, failure?: Failure) => this.#versionEnded(gone, failure),
+    };
+    const version = new Version(this.resources, ++this.#lastNumber, build, events, this.#current);
     this.#versions.add(version);
     return version;
   }
 
   #versionEnded(version: Version, failure: Failure | undefined): void {
-    this.#versions.delete(version);
+    const { context, reporter } = this.resources;
     const wasCurrent = version === this.#current;
+    this.#versions.delete(version);
     if (wasCurrent) this.#current = undefined;
-    if (!wasCurrent && !version.wasRetired) return;
-    if (failure) this.#report(failure, 'stopped', version);
-    else this.#reporter.log.debug({ version: version.number }, 'unloaded');
+    if (wasCurrent || version.wasRetired) {
+      if (failure) this.#report('stopped', failure, version);
+      else reporter.log.debug({ version: version.number }, 'unloaded');
+    }
+    if (failure?.tookRunner) context.placement.isolate(this.resources);
     if (failure && wasCurrent) this.#planRestart(failure);
   }
 
   #planRestart(failure: Failure): void {
-    if (this.#isRemoved || this.#restart) return;
-    const { clock } = this.#context;
-    const ms = this.#backoff.next(clock.now(), failure.kind !== undefined);
-    if (ms > 0) {
-      this.#reporter.log.warn(`starting again in ${ms} ms`);
-      this.#restart = clock.after(ms, () => void this.#switch());
+    if (this.#mode === 'removed' || this.#restart) return;
+    const { context, reporter, limits } = this.resources;
+    const ms = this.#backoff.next(context.clock.now(), failure.kind !== undefined);
+    if (this.#backoff.ownFailures >= limits.failures) {
+      this.#mode = 'quarantined';
+      this.#savedAsleep = null;
+      const message = `it has failed ${limits.failures} times in a row (limits.failures)`;
+      const outcome = ', and gets no dialogue until it changes or is released';
+      reporter.failure('quarantined', { kind: undefined, message, limit: 'failures' }, undefined, outcome);
+    } else if (ms > 0) {
+      reporter.log.warn(`starting again in ${ms} ms`);
+      this.#restart = context.clock.after(ms, () => void this.#switch());
     } else {
-      this.#isHolding ||= !this.#current;
+      if (!this.#current) this.#door.hold();
       void this.#switch();
     }
-  }
-
-  #stopHolding(): void {
-    this.#isHolding = false;
-    this.#lobby.empty(this.#current);
+    this.#door.admit();
   }
 
   #noteAttempt(result: 'ok' | 'failed'): void {
-    if (this.#hasBeenTried) this.#reporter.stats.reloads.add(result);
+    if (this.#hasBeenTried) this.resources.reporter.stats.reloads.add(result);
     this.#hasBeenTried = true;
   }
 
-  #report({ kind, message, limit, stack, task, dialogue }: Failure, what: string, version?: Version): void {
-    const { stats, log } = this.#reporter;
-    const stays =
-      this.#current && this.#current !== version && !version?.wasRetired
-        ? `; version ${this.#current.number} stays`
-        : '';
-    if (kind) stats.errors.add(kind);
-    if (limit) stats.limitHits.add(limit);
-    log.error(
-      { version: version?.number, task, dialogue, limit, stack },
-      `${what}: ${withPlace(message, stack)}${stays}`,
-    );
+  #report(what: string, failure: Failure, version?: Version): void {
+    const stays = this.#current && this.#current !== version && !version?.wasRetired ? this.#current : undefined;
+    this.resources.reporter.failure(what, failure, version?.number, stays && `; version ${stays.number} stays`);
   }
 
   #sum(read: (version: Version) => number): number {

@@ -2,11 +2,13 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
 import type { PluginContext } from './context.ts';
 import { Debounced } from './debounced.ts';
+import { Idler } from './idler.ts';
 import { concerned, isFolder, subfolders, tenantFolder } from './layout.ts';
 import { Plugin } from './plugin.ts';
-import type { Tenant } from './tenant.ts';
 import { Watcher } from './watcher.ts';
 
 /** Long enough for an editor to finish saving. */
@@ -22,18 +24,20 @@ interface Entry {
 /** Keeps each tenant's plugins in step with the folders under the root. */
 export class Registry {
   readonly #context: PluginContext;
-  readonly #tenants: ReadonlyMap<string, Tenant>;
+  readonly #tenants: Tenants;
   readonly #bundler = new Bundler();
   readonly #watcher: Watcher;
+  readonly #idler: Idler;
   /** By folder. A plugin stays here after its folder has gone, until it has drained. */
   readonly #entries = new Map<string, Entry>();
   readonly #survey = new Debounced(QUIET_MS, () => this.#findFolders());
   #ignored = new Set<string>();
   #isClosed = false;
 
-  constructor(context: PluginContext, tenants: ReadonlyMap<string, Tenant>) {
+  constructor(context: PluginContext, tenants: Tenants) {
     this.#context = context;
     this.#tenants = tenants;
+    this.#idler = new Idler(tenants, context.clock);
     this.#watcher = new Watcher(context.root, context.config.current.reload.poll, context.log, (path) =>
       this.#changed(path),
     );
@@ -45,9 +49,19 @@ export class Registry {
     return [...this.#entries.values()].map(({ plugin }) => plugin);
   }
 
-  /** Finds the plugins, so that dialogues for them wait instead of getting 404, and begins to load them. */
-  discover(): Promise<void> {
-    return this.#survey.run();
+  /**
+   * Finds the plugins, so that dialogues for them wait instead of getting 404, and begins to load them. Call it again when
+   * the tenants have changed.
+   */
+  async discover(): Promise<void> {
+    if (this.#isClosed) return;
+    for (const { plugin, refresh } of this.#entries.values()) {
+      const { tenant, name } = plugin;
+      if (this.#tenants.get(tenant.name) !== tenant && tenant.plugins.delete(name)) plugin.remove();
+      else if (plugin.reconfigure()) refresh.trigger();
+    }
+    this.#idler.start();
+    await this.#survey.run();
   }
 
   /** Resolves when every plugin found so far has loaded or failed. */
@@ -59,6 +73,7 @@ export class Registry {
   async close(): Promise<void> {
     this.#isClosed = true;
     this.#survey.cancel();
+    this.#idler.stop();
     for (const { refresh } of this.#entries.values()) refresh.cancel();
     await Promise.all([this.#watcher.close(), this.#bundler.close()]);
   }
@@ -78,20 +93,27 @@ export class Registry {
     const { root, log } = this.#context;
     await this.#watcher.follow();
     const ignored = new Set<string>();
-    for (const tenant of this.#tenants.values()) {
+    const ignore = (folder: string, reason: string, tenant?: string): void => {
+      if (!this.#ignored.has(folder)) log.warn({ tenant }, `${folder} is ignored: ${reason}`);
+      ignored.add(folder);
+    };
+    for (const tenant of this.#tenants.all) {
       const parent = tenantFolder('plugins', tenant.name);
       for (const name of await subfolders(join(root, parent))) {
         const folder = `${parent}/${name}`;
         if (NAME.test(name)) this.#track(tenant, name, folder);
-        else if (!this.#ignored.has(folder)) log.warn(`${folder} is ignored: a plugin's name must be ${NAME_RULE}`);
-        if (!NAME.test(name)) ignored.add(folder);
+        else if (parent !== 'plugins' || !name.startsWith('@'))
+          ignore(folder, `a plugin's name must be ${NAME_RULE}`, tenant.name);
+        else if (name === '@default') ignore(folder, "the operator's own plugins go straight into plugins/");
+        else if (!this.#tenants.get(name.slice(1))) ignore(folder, 'the configuration has no such tenant');
       }
     }
     this.#ignored = ignored;
   }
 
   #track(tenant: Tenant, name: string, folder: string): void {
-    if (this.#isClosed || tenant.plugins.has(name)) return;
+    if (this.#isClosed || tenant.plugins.has(name) || this.#tenants.get(tenant.name) !== tenant) return;
+    if (tenant.plugins.size >= tenant.settings.limits.plugins) return tenant.limitHit('plugins');
     const plugin = this.#entries.get(folder)?.plugin ?? new Plugin(this.#context, tenant, name);
     const refresh = this.#entries.get(folder)?.refresh ?? new Debounced(QUIET_MS, () => this.#refresh(plugin, folder));
     this.#entries.set(folder, { plugin, refresh });
@@ -111,15 +133,17 @@ export class Registry {
       // It may have come back just now, unnoticed because it was still listed.
       return this.#survey.trigger();
     }
-    const { sourceSize, sourceFiles, buildTime } = tenant.settings.limits;
+    const { sourceSize, sourceFiles, buildTime } = plugin.resources.limits;
     const result = await this.#bundler.build(tenant.name, {
       folder,
       confFolder,
       label,
+      isTrusted: tenant === this.#tenants.default,
       limits: { sourceSize, sourceFiles, buildTime },
     });
     // A folder that went during the build is not broken, only gone, and that has a hint of its own.
-    if (!this.#isClosed && (!('error' in result) || (await isFolder(folder)))) await plugin.offer(result);
+    const isGone = 'error' in result && !(await isFolder(folder));
+    if (!this.#isClosed && !isGone && tenant.plugins.has(name)) await plugin.offer(result);
   }
 
   async #returns(folder: string): Promise<boolean> {

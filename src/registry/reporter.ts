@@ -1,12 +1,14 @@
 import { PluginStats } from '../../metrics/stats.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { LogLevel } from '../../sandbox/contract/turn.ts';
+import { Budget } from '../budget.ts';
 import type { Clock } from '../clock.ts';
-import type { Limits } from '../config/schema.ts';
+import { unitOf } from '../config/limits.ts';
+import type { PluginLimit } from '../config/schema.ts';
 import type { Log } from '../log/log.ts';
 import { SparseLog } from '../log/sparse-log.ts';
-import { TokenBucket } from '../token-bucket.ts';
-import type { Tenant } from './tenant.ts';
+import type { PluginSettings } from '../tenants/settings.ts';
+import { withPlace, type Failure } from './failure.ts';
 
 export interface LineFields {
   version?: number;
@@ -15,40 +17,72 @@ export interface LineFields {
   stack?: string;
 }
 
+/** A shorter secret could be an ordinary word, or a number. */
+const LEAST_HIDDEN_LENGTH = 8;
+
 /** All that is logged and counted about one plugin. */
 export class Reporter {
   readonly stats = new PluginStats();
   /** For the host's own lines about the plugin. */
   readonly log: Log;
   readonly #sparse: SparseLog;
-  readonly #tenant: Tenant;
+  readonly #plugin: { readonly settings: PluginSettings };
   readonly #clock: Clock;
-  readonly #lines = new TokenBucket();
-  readonly #errorLines = new TokenBucket();
+  readonly #lines = new Budget();
+  readonly #errorLines = new Budget();
 
-  constructor(log: Log, clock: Clock, tenant: Tenant, slp: string) {
-    this.log = log.child({ tenant: tenant.name, slp });
-    this.#sparse = new SparseLog(this.log, clock);
-    this.#tenant = tenant;
+  constructor(log: Log, clock: Clock, plugin: { readonly settings: PluginSettings }) {
+    this.log = log;
+    this.#sparse = new SparseLog(log, clock);
+    this.#plugin = plugin;
     this.#clock = clock;
   }
 
   /** A line that the plugin can cause at will. Errors have an allowance of their own, so that chatter cannot hide them. */
   line(level: LogLevel, fields: LineFields, text: string): void {
     if (!this.log.isLevelEnabled(level)) return;
-    const bucket = level === 'error' ? this.#errorLines : this.#lines;
-    if (bucket.take(this.#tenant.settings.limits.logRate, this.#clock.now())) this.log[level](fields, text);
+    const budget = level === 'error' ? this.#errorLines : this.#lines;
+    if (budget.take(this.#plugin.settings.limits.logRate, this.#clock.now())) this.#write(level, fields, text);
     else this.limitHit('logRate');
   }
 
-  limitHit(limit: keyof Limits, times = 1): void {
+  /** `what` happened because of the failure, and `outcome` follows it in the line. */
+  failure(what: string, failure: Failure, version?: number, outcome = ''): void {
+    const { kind, message, limit, stack, task, dialogue } = failure;
+    if (kind) this.stats.errors.add(kind);
+    if (limit) this.stats.limitHits.add(limit);
+    this.#write('error', { version, task, dialogue, limit, stack }, `${what}: ${withPlace(message, stack)}${outcome}`);
+  }
+
+  limitHit(limit: PluginLimit, times = 1): void {
+    const value = `${this.#plugin.settings.limits[limit]}${unitOf(limit)}`;
     this.stats.limitHits.add(limit, times);
-    this.#sparse.warn(limit, { limit }, `the plugin reached limits.${limit} (${this.#tenant.settings.limits[limit]})`);
+    this.#sparse.warn(limit, { limit }, `the plugin reached limits.${limit} (${value})`);
   }
 
   /** Counts a limit as hit, and words the refusal of the dialogue that hit it. */
-  overloaded(limit: keyof Limits): Refusal {
+  overloaded(limit: PluginLimit): Refusal {
     this.limitHit(limit);
     return { code: 503, reason: `The SLP is at its limit: ${limit}`, retryAfter: 1 };
+  }
+
+  denied(reason: string): void {
+    this.stats.limitHits.add('egress');
+    this.#sparse.warn('egress', { limit: 'egress' }, `refused a fetch: ${this.#withoutSecrets(reason)}`);
+  }
+
+  #write(level: LogLevel, fields: LineFields & { limit?: string }, text: string): void {
+    this.log[level](
+      { ...fields, stack: fields.stack && this.#withoutSecrets(fields.stack) },
+      this.#withoutSecrets(text),
+    );
+  }
+
+  /** Against accidents only: a plugin that means to can spell a secret in some other way. */
+  #withoutSecrets(text: string): string {
+    return Object.values(this.#plugin.settings.secrets).reduce(
+      (rest, secret) => (secret.length < LEAST_HIDDEN_LENGTH ? rest : rest.replaceAll(secret, '[secret]')),
+      text,
+    );
   }
 }

@@ -2,75 +2,74 @@ import { randomBytes } from 'node:crypto';
 import type { Build } from '../../sandbox/bundler/build.ts';
 import type { Message } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
-import { GUEST_LIMITS, type Command, type Event, type GuestLimits, type Setup } from '../../sandbox/contract/turn.ts';
+import { KEEPS_CTX, type Command, type Event, type GuestLimits, type Setup } from '../../sandbox/contract/turn.ts';
 import type { Fault } from '../../sandbox/supervisor/fault.ts';
-import type { Runner } from '../../sandbox/supervisor/runner.ts';
 import { Sandbox, type SandboxClient, type TurnLimits } from '../../sandbox/supervisor/sandbox.ts';
 import type { Timer } from '../clock.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
-import type { Owner } from '../jsip/parties.ts';
+import type { Owner, Peer } from '../jsip/parties.ts';
 import { Bindings, type Holder } from '../router/bindings.ts';
 import type { Target } from '../router/inbound.ts';
-import type { PluginContext } from './context.ts';
-import { failureOf, withPlace, type Failure } from './failure.ts';
+import { fixedSettings } from '../tenants/settings.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import { Backpressure } from './backpressure.ts';
+import { execute } from './execute.ts';
+import { failureOf, type Failure } from './failure.ts';
 import { Holdings } from './holdings.ts';
-import type { Reporter } from './reporter.ts';
-import type { Tenant } from './tenant.ts';
+import type { Resources } from './resources.ts';
+import { Steps, type StepResult } from './steps.ts';
 
-export interface VersionOptions {
-  context: PluginContext;
-  tenant: Tenant;
-  slp: string;
-  reporter: Reporter;
-  number: number;
-  build: Build;
-  runner: Runner;
-  predecessor: Version | undefined;
+export interface VersionEvents {
+  /** It has had a turn. */
+  turned(): void;
   /** Called once, when the version is gone: with the failure, unless it was disposed of or has drained. */
-  ended: (version: Version, failure?: Failure) => void;
+  ended(version: Version, failure?: Failure): void;
 }
-
-type StepResult = { value: string | null } | { failure: Failure };
 
 const UNLOADED: Failure = { kind: undefined, message: 'it was unloaded' };
 
-/** One build of a plugin, running in its isolate. This is where its commands take effect. */
+/** One build of a plugin, running in its isolate. */
 export class Version implements Target, Holder, SandboxClient {
+  readonly plugin: Resources;
   readonly number: number;
-  readonly build: Build;
-  readonly tenant: Tenant;
+  readonly hash: string;
   readonly prefix = randomBytes(8).toString('hex');
   readonly bindings: Bindings;
+  readonly holdings: Holdings;
   readonly sandbox: Sandbox;
+  readonly steps = new Steps();
+  /** The guest is told its limits once, so these stay as they were when the version was made. */
+  readonly guestLimits: GuestLimits;
   /** Why it is gone, if it failed. */
   failure: Failure | undefined;
-  readonly #options: Omit<VersionOptions, 'predecessor'>;
-  readonly #holdings: Holdings;
-  /** The guest is told its limits once, so these stay as they were when the version was made. */
-  readonly #guestLimits: GuestLimits;
+  /** As the guest last said. */
+  tasks = 0;
+  readonly #events: VersionEvents;
+  readonly #backpressure: Backpressure;
   #state: 'starting' | 'live' | 'draining' | 'gone' = 'starting';
-  /** As the guest last said, and the dialogues for new tasks that it has been given since. */
-  #tasks = 0;
+  /** The dialogues for new tasks that it has been given since it last said how many it has. */
   #newTasks = 0;
+  #keepsCtx = false;
+  #lastTurnAt = 0;
   #skew = 0;
-  #step: { isSave: boolean; conclude: (result: StepResult) => void; deadline?: NodeJS.Timeout } | undefined;
   #drainTimer: Timer | undefined;
 
-  constructor({ predecessor, ...options }: VersionOptions) {
-    const { context, tenant, build, runner } = options;
-    const { limits } = tenant.settings;
-    this.#options = options;
-    this.number = options.number;
-    this.build = build;
-    this.tenant = tenant;
-    this.#guestLimits = Object.fromEntries(GUEST_LIMITS.map((name) => [name, limits[name]])) as GuestLimits;
-    this.#holdings = new Holdings(context.clock, tenant);
+  constructor(plugin: Resources, number: number, build: Build, events: VersionEvents, predecessor?: Version) {
+    const { context, limits } = plugin;
+    this.plugin = plugin;
+    this.number = number;
+    this.hash = build.hash;
+    this.#events = events;
+    this.guestLimits = fixedSettings(plugin.settings).guestLimits;
+    this.holdings = new Holdings(plugin, (event) => this.tell(event));
     this.bindings = new Bindings(this, context.switchboard);
+    const runner = context.placement.runner(plugin);
     this.sandbox = new Sandbox(runner, build.script, limits.memory, this, predecessor?.sandbox);
+    this.#backpressure = new Backpressure(plugin, this.sandbox);
   }
 
-  get tasks(): number {
-    return this.#tasks;
+  get tenant(): Tenant {
+    return this.plugin.tenant;
   }
 
   get isGone(): boolean {
@@ -81,49 +80,59 @@ export class Version implements Target, Holder, SandboxClient {
     return this.#drainTimer !== undefined;
   }
 
+  /** Whether it has nothing under way, and no state that it could not save. */
+  get isDispensable(): boolean {
+    const work = this.tasks + this.sandbox.queued + this.bindings.size;
+    return work === 0 && this.holdings.isEmpty && !this.#keepsCtx;
+  }
+
+  get idleMs(): number {
+    return this.plugin.context.clock.now() - this.#lastTurnAt;
+  }
+
   // Its life, step by step.
 
   /** Evaluates the plugin's modules. */
-  load(): Promise<StepResult> {
-    const { context, slp } = this.#options;
+  load({ conf }: Build): Promise<StepResult> {
+    const { context, name, settings, reporter } = this.plugin;
     const setup: Setup = {
       tenant: this.tenant.name,
-      slp,
-      realm: this.tenant.settings.homeDomain,
+      slp: name,
+      realm: settings.realm,
       root: context.root,
       prefix: this.prefix,
       seed: randomBytes(32).toString('hex'),
-      debug: context.log.isLevelEnabled('debug'),
-      limits: this.#guestLimits,
+      debug: reporter.log.isLevelEnabled('debug'),
+      limits: this.guestLimits,
+      secrets: settings.secrets,
     };
-    const result = this.#beginStep(false);
-    this.sandbox.post(`["load",${JSON.stringify(setup)},${this.build.conf}]`);
-    return result;
+    this.sandbox.post(`["load",${JSON.stringify(setup)},${conf}]`);
+    return this.#step('load');
   }
 
   /** Makes the load task, with the state that the previous version saved. */
   async start(saved: string | null): Promise<StepResult> {
-    const step = this.#beginStep(false);
-    this.#tell(['start', saved]);
-    const result = await step;
+    this.tell(['start', saved]);
+    const result = await this.#step('start');
+    this.#keepsCtx = 'value' in result && result.value === KEEPS_CTX;
     if (this.#state === 'starting') this.#state = 'live';
     return result;
   }
 
   /** The state as it is once every event posted so far has been handled. */
   save(): Promise<StepResult> {
-    const result = this.#beginStep(true);
-    this.#tell(['save']);
+    const result = this.#step('save');
+    this.tell(['save']);
     return result;
   }
 
   /** Lets its tasks finish, and then goes. */
   retire(): void {
-    const { context, reporter } = this.#options;
+    const { context, reporter, limits } = this.plugin;
     this.#state = 'draining';
-    this.#tell(['retire']);
-    this.#drainTimer = context.clock.after(this.tenant.settings.limits.drainTime, () => {
-      if (this.#tasks + this.#newTasks > 0) reporter.limitHit('drainTime');
+    this.tell(['retire']);
+    this.#drainTimer = context.clock.after(limits.drainTime, () => {
+      if (this.tasks + this.#newTasks > 0) reporter.limitHit('drainTime');
       this.dispose();
     });
   }
@@ -133,28 +142,30 @@ export class Version implements Target, Holder, SandboxClient {
     if (this.#state === 'gone') return;
     this.#state = 'gone';
     this.failure = failure;
-    this.#tasks = 0;
+    this.tasks = 0;
     this.#drainTimer?.cancel();
     this.sandbox.dispose();
-    this.#holdings.dropAll();
+    this.holdings.dropAll();
+    this.#backpressure.relieve();
     this.bindings.releaseAll(failure ? 500 : 503);
-    this.#concludeStep({ failure: failure ?? UNLOADED });
-    this.#options.ended(this, failure);
+    this.steps.conclude({ failure: failure ?? UNLOADED });
+    this.#events.ended(this, failure);
+  }
+
+  #step(step: 'load' | 'start' | 'save'): Promise<StepResult> {
+    return this.isGone ? Promise.resolve({ failure: this.failure ?? UNLOADED }) : this.steps.begin(step);
   }
 
   // As a target for new dialogues, and the holder of those it has.
 
   refusal(): Refusal | undefined {
-    const { limits } = this.tenant.settings;
-    if (this.sandbox.queued >= limits.queuedEvents) return this.#options.reporter.overloaded('queuedEvents');
-    if (this.#tasks + this.#newTasks >= limits.tasks) return this.#options.reporter.overloaded('tasks');
-    return this.outboundRefusal();
+    const { limits, reporter } = this.plugin;
+    return this.tasks + this.#newTasks >= limits.tasks ? reporter.overloaded('tasks') : this.outboundRefusal();
   }
 
   outboundRefusal(): Refusal | undefined {
-    return this.bindings.size >= this.tenant.settings.limits.dialogues
-      ? this.#options.reporter.overloaded('dialogues')
-      : undefined;
+    const { limits, reporter } = this.plugin;
+    return this.bindings.size >= limits.dialogues ? reporter.overloaded('dialogues') : undefined;
   }
 
   adopt(dialogue: Dialogue): Owner {
@@ -162,139 +173,69 @@ export class Version implements Target, Holder, SandboxClient {
     return this.bindings.adopt(dialogue);
   }
 
-  post(event: string): void {
-    const { skew } = this.#options.context.clock;
-    if (skew !== this.#skew) this.#tell(['skew', (this.#skew = skew)]);
+  post(event: string, from?: Peer): void {
+    const { skew } = this.plugin.context.clock;
+    if (skew !== this.#skew) this.tell(['skew', (this.#skew = skew)]);
     this.sandbox.post(event);
+    if (from) this.#backpressure.posted(from);
+  }
+
+  tell(event: Event): void {
+    this.post(JSON.stringify(event));
   }
 
   misplaced(message: Message, task: number | undefined): void {
     const what = message.Type === 'RESPONSE' ? `a ${message.Code} response` : message.Type;
     const fields = { version: this.number, task, dialogue: message.DialogueID.slice(0, 512) };
-    this.#options.reporter.line(
-      'info',
-      fields,
-      `dropped ${what} from the plugin: nothing in the dialogue waits for it`,
-    );
+    this.plugin.reporter.line('info', fields, `dropped ${what} from the plugin: nothing in the dialogue waits for it`);
   }
 
   // As the client of its sandbox.
 
+  get account(): Tenant {
+    return this.plugin.tenant;
+  }
+
+  restMs(): number {
+    return this.steps.current ? 0 : this.plugin.cpu.restMs();
+  }
+
   turnLimits(): TurnLimits {
-    const { turnTime, startTime } = this.tenant.settings.limits;
-    const { turnCommands, turnBytes, stateSize } = this.#guestLimits;
+    const { turnTime, startTime } = this.plugin.limits;
+    const { turnCommands, turnBytes, stateSize } = this.guestLimits;
     return {
       timeMs: this.#state === 'starting' ? startTime : turnTime,
       commands: turnCommands,
-      bytes: this.#step?.isSave ? turnBytes + stateSize : turnBytes,
+      bytes: this.steps.current === 'save' ? turnBytes + stateSize : turnBytes,
     };
   }
 
-  observe(wallSeconds: number, cpuSeconds: number): void {
-    const { stats } = this.#options.reporter;
-    stats.turnTime.add(wallSeconds);
-    stats.cpuSeconds += cpuSeconds;
+  execute(commands: Command[]): void {
+    for (const command of commands) if (this.#state !== 'gone') execute(this, command);
+  }
+
+  observe(wallSeconds: number, cpuSeconds: number, hostSeconds: number): void {
+    const { reporter, cpu, context } = this.plugin;
+    reporter.stats.turnTime.add(wallSeconds);
+    reporter.stats.cpuSeconds += cpuSeconds;
+    if (this.#state !== 'starting') cpu.charge(cpuSeconds + hostSeconds);
+    this.#lastTurnAt = context.clock.now();
+    this.#events.turned();
   }
 
   failed(fault: Fault): void {
     this.dispose(failureOf(fault, this.#state === 'starting'));
   }
 
-  execute(commands: Command[]): void {
-    for (const command of commands) if (this.#state !== 'gone') this.#execute(command);
-  }
-
-  #execute(command: Command): void {
-    const { reporter } = this.#options;
-    switch (command[0]) {
-      case 'send':
-        return this.bindings.send(command[1], command[2]);
-      case 'open':
-        return this.bindings.open(command[1], command[2], command[3]);
-      case 'terminate':
-        return this.bindings.terminate(command[1]);
-      case 'release':
-        return this.bindings.release(command[1], command[2], command[3]);
-      case 'setTimer':
-        this.#holdings.addTimer(command[1], command[2], () => this.#tell(['timer', command[1]]));
-        return this.#holdTo('timers');
-      case 'clearTimer':
-        return this.#holdings.dropTimer(command[1]);
-      case 'addRelid':
-        this.#holdings.addRelid(command[1], this.#relatedTarget(command[1], command[2]));
-        return this.#holdTo('relids');
-      case 'dropRelid':
-        return this.#holdings.dropRelid(command[1]);
-      case 'log':
-        return reporter.line(command[1], this.#place(command[2], command[3]), command[4]);
-      case 'taskFailed': {
-        const [, task, dialogue, error, stack] = command;
-        reporter.stats.errors.add('task');
-        return reporter.line(
-          'error',
-          { ...this.#place(task, dialogue), stack },
-          `task failed: ${withPlace(error, stack)}`,
-        );
-      }
-      case 'fatal':
-        return this.dispose({
-          kind: 'fatal',
-          message: `it called logFatal: ${command[3]}`,
-          ...this.#place(command[1], command[2]),
-        });
-      case 'limitHit':
-        return reporter.limitHit(command[1], command[2]);
-      case 'done':
-        return this.#concludeStep({ value: command[1] });
-      case 'notDone':
-        return this.#concludeStep({ failure: { kind: 'load', message: command[1], stack: command[2] } });
-      case 'status':
-        return this.#noteStatus(command[1], command[2]);
-    }
-  }
-
-  #noteStatus(tasks: number, ended: number): void {
+  /** The last command of each turn. */
+  noteStatus(tasks: number): void {
     const { queued } = this.sandbox;
-    this.#tasks = tasks;
+    const overflow = this.#backpressure.overflow();
+    if (overflow) return this.dispose(overflow);
+    this.tasks = tasks;
     this.#newTasks = Math.min(this.#newTasks, queued);
-    this.#options.reporter.stats.tasksEnded += ended;
-    if (this.#state === 'draining' && tasks === 0 && queued === 0 && this.bindings.size === 0) return this.dispose();
-    // The step has had its turn, and now awaits something.
-    if (this.#step) this.#step.deadline ??= this.#stepDeadline();
-  }
-
-  /** The guest stops at the limit by itself, unless the plugin has tampered with it. */
-  #holdTo(limit: 'timers' | 'relids'): void {
-    if (this.#holdings[limit] <= this.#guestLimits[limit]) return;
-    this.dispose({ kind: 'protocol', message: `it went past limits.${limit}`, limit });
-  }
-
-  #relatedTarget(relid: string, task: number): Target {
-    return { refusal: () => this.refusal(), adopt: (dialogue) => this.bindings.adopt(dialogue, { relid, task }) };
-  }
-
-  #place(task: number, dialogue: string): { version: number; task: number; dialogue?: string } {
-    return { version: this.number, task, dialogue: dialogue || undefined };
-  }
-
-  #tell(event: Event): void {
-    this.post(JSON.stringify(event));
-  }
-
-  #beginStep(isSave: boolean): Promise<StepResult> {
-    if (this.#state === 'gone') return Promise.resolve({ failure: this.failure ?? UNLOADED });
-    return new Promise((conclude) => (this.#step = { isSave, conclude }));
-  }
-
-  #stepDeadline(): NodeJS.Timeout {
-    const { startTime } = this.tenant.settings.limits;
-    const message = `it was still waiting after ${startTime} ms (limits.startTime)`;
-    return setTimeout(() => this.#concludeStep({ failure: { kind: 'limit', message, limit: 'startTime' } }), startTime);
-  }
-
-  #concludeStep(result: StepResult): void {
-    clearTimeout(this.#step?.deadline);
-    this.#step?.conclude(result);
-    this.#step = undefined;
+    if (this.#state === 'draining' && tasks + queued + this.bindings.size === 0) return this.dispose();
+    this.#backpressure.relieve();
+    this.steps.limitWait(this.plugin.limits.startTime);
   }
 }

@@ -2,7 +2,7 @@ import { lstat, realpath } from 'node:fs/promises';
 import { join, relative, sep } from 'node:path';
 import { watch, type FSWatcher } from 'chokidar';
 import type { Log } from '../log/log.ts';
-import { subfolders, TREES } from './layout.ts';
+import { leavesTenant, subfolders, TREES } from './layout.ts';
 
 const POLL_MS = 100;
 
@@ -57,7 +57,8 @@ export class Watcher {
     await Promise.allSettled(
       paths.map(async (path) => {
         const absolute = join(this.#root, path);
-        if ((await lstat(absolute)).isSymbolicLink()) targets.set(path, await realpath(absolute));
+        if ((await lstat(absolute)).isSymbolicLink() && !(await leavesTenant(this.#root, path)))
+          targets.set(path, await realpath(absolute));
       }),
     );
     return targets;

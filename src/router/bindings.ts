@@ -9,7 +9,7 @@ import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import type { Event } from '../../sandbox/contract/turn.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner, Peer } from '../jsip/parties.ts';
-import type { Tenant } from '../registry/tenant.ts';
+import type { Tenant } from '../tenants/tenant.ts';
 
 export interface Switchboard {
   open(tenant: Tenant, request: Request): Dialogue | Refusal;
@@ -21,7 +21,8 @@ export interface Holder {
   readonly tenant: Tenant;
   /** Begins the `DialogueID` of each dialogue that it starts. */
   readonly prefix: string;
-  post(event: string): void;
+  /** `from` is the peer that caused the event, if one did. */
+  post(event: string, from?: Peer): void;
   /** Why it may not start another dialogue now, if it may not. */
   outboundRefusal(request: Request): Refusal | undefined;
   misplaced(message: Message, task: number | undefined): void;
@@ -46,10 +47,11 @@ class Binding implements Owner {
 
   deliver(message: Message, method: Method, cseq: number, text = JSON.stringify(message)): void {
     const { holder } = this.#bindings;
-    const userid = JSON.stringify(this.dialogue.peer.id);
+    const { peer } = this.dialogue;
+    const userid = JSON.stringify(peer.id);
     if (this.#opening === undefined)
-      return holder.post(`["message",${this.#handle},${userid},"${method}",${cseq},${text}]`);
-    holder.post(`["open",${this.#handle},${userid},${JSON.stringify(this.#opening)},${text}]`);
+      return holder.post(`["message",${this.#handle},${userid},"${method}",${cseq},${text}]`, peer);
+    holder.post(`["open",${this.#handle},${userid},${JSON.stringify(this.#opening)},${text}]`, peer);
     this.#opening = undefined;
   }
 

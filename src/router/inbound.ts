@@ -2,7 +2,9 @@ import { firstRoute, type Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import { readUri } from '../../sandbox/contract/uri.ts';
 import type { Destination } from '../jsip/stack.ts';
-import type { Tenant } from '../registry/tenant.ts';
+import type { Plugin } from '../registry/plugin.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
 
 /** A plugin, or the task behind a relid. */
 export interface Target extends Destination {
@@ -11,9 +13,10 @@ export interface Target extends Destination {
 }
 
 const NO_SUCH_SLP: Refusal = { code: 404, reason: 'No SLP of that name' };
+const NO_SUCH_RELID: Refusal = { code: 404, reason: 'No task has that relid' };
 
-/** Who gets a dialogue that one of the tenant's users starts. */
-export function selectTarget(tenant: Tenant, request: Request): Target | Refusal {
+/** Who gets a dialogue that one of the tenant's users starts. What is another tenant's looks as if it did not exist. */
+export function selectTarget(tenant: Tenant, request: Request, tenants: Tenants): Target | Refusal {
   const requestUri = readUri(request['Request-URI']);
   if (!requestUri) return { code: 400, reason: 'Request-URI is not a URI' };
   const route = firstRoute(request);
@@ -21,8 +24,26 @@ export function selectTarget(tenant: Tenant, request: Request): Target | Refusal
   if (!uri) return { code: 400, reason: 'Router does not begin with a URI' };
 
   const { relid, type } = route === undefined ? {} : uri.paras;
-  if (relid !== undefined) return tenant.relids.get(String(relid)) ?? { code: 404, reason: 'No task has that relid' };
-  if (type !== undefined) return (typeof type === 'string' && tenant.plugins.get(type)) || NO_SUCH_SLP;
+  if (relid !== undefined) return findRelid(tenant, String(relid), tenants) ?? NO_SUCH_RELID;
+  if (type !== undefined) return (typeof type === 'string' && findSlp(tenant, type, tenants)) || NO_SUCH_SLP;
   const [label = ''] = uri.host.split('.', 1);
-  return tenant.plugins.get(label) ?? tenant.plugins.get(tenant.settings.defaultSlp) ?? NO_SUCH_SLP;
+  return findSlp(tenant, label, tenants) ?? findSlp(tenant, tenant.settings.defaultSlp, tenants) ?? NO_SUCH_SLP;
+}
+
+function findSlp(tenant: Tenant, name: string, tenants: Tenants): Plugin | undefined {
+  return tenant.plugins.get(name) ?? grantedSlps(tenant, tenants).find((plugin) => plugin.name === name);
+}
+
+function findRelid(tenant: Tenant, relid: string, tenants: Tenants): Target | undefined {
+  const own = tenant.relids.get(relid);
+  if (own) return own;
+  const granted = grantedSlps(tenant, tenants).find(({ name, tenant }) => tenant.relids.get(relid)?.slp === name);
+  return granted?.tenant.relids.get(relid);
+}
+
+function grantedSlps({ settings }: Tenant, tenants: Tenants): Plugin[] {
+  return settings.grants.slps.flatMap((grant) => {
+    const [owner = '', slp = ''] = grant.split('/');
+    return tenants.get(owner)?.plugins.get(slp) ?? [];
+  });
 }

@@ -1,13 +1,21 @@
+import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner } from '../jsip/parties.ts';
 import type { Destination } from '../jsip/stack.ts';
 
-type Delivery = Parameters<Owner['deliver']>;
+interface Waiting {
+  since: number;
+  deliveries: Parameters<Owner['deliver']>[];
+}
 
-/** Holds a plugin's new dialogues for the moment in which no version can take them, as while state is handed on. */
+/** New dialogues that no task has seen yet, in the order in which they came. */
 export class Lobby implements Destination {
-  readonly #waiting = new Map<Dialogue, Delivery[]>();
+  readonly #waiting = new Map<Dialogue, Waiting>();
   #size = 0;
+
+  get isEmpty(): boolean {
+    return this.#waiting.size === 0;
+  }
 
   /** The messages that wait. */
   get size(): number {
@@ -15,8 +23,8 @@ export class Lobby implements Destination {
   }
 
   adopt(dialogue: Dialogue): Owner {
-    const deliveries: Delivery[] = [];
-    this.#waiting.set(dialogue, deliveries);
+    const deliveries: Waiting['deliveries'] = [];
+    this.#waiting.set(dialogue, { since: dialogue.context.clock.now(), deliveries });
     return {
       deliver: (...delivery) => {
         deliveries.push(delivery);
@@ -30,17 +38,19 @@ export class Lobby implements Destination {
     };
   }
 
-  /** Passes all that waits to `destination`, in order; with none, it is refused. */
-  empty(destination: Destination | undefined): void {
-    for (const [dialogue, deliveries] of this.#waiting) {
-      if (destination) {
-        const owner = (dialogue.owner = destination.adopt(dialogue));
+  /** Passes dialogues on or refuses them, oldest first, until `decide` leaves one waiting. */
+  pass(decide: (since: number) => Destination | Refusal | undefined): void {
+    for (const [dialogue, { since, deliveries }] of this.#waiting) {
+      const decision = decide(since);
+      if (!decision) return;
+      this.#waiting.delete(dialogue);
+      this.#size -= deliveries.length;
+      if ('adopt' in decision) {
+        const owner = (dialogue.owner = decision.adopt(dialogue));
         for (const delivery of deliveries) owner.deliver(...delivery);
       } else {
-        dialogue.release(503);
+        dialogue.turnAway(decision);
       }
     }
-    this.#waiting.clear();
-    this.#size = 0;
   }
 }

@@ -3,7 +3,8 @@ import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Peer } from '../jsip/parties.ts';
 import type { Destination, Stack } from '../jsip/stack.ts';
-import type { Tenant } from '../registry/tenant.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
 import type { Peers } from '../transport/peers.ts';
 import type { Switchboard } from './bindings.ts';
 import { selectTarget } from './inbound.ts';
@@ -17,9 +18,9 @@ export class Router implements Switchboard {
   isDraining = false;
   readonly #stack: Stack;
   readonly #peers: Peers;
-  readonly #tenants: ReadonlyMap<string, Tenant>;
+  readonly #tenants: Tenants;
 
-  constructor(stack: Stack, peers: Peers, tenants: ReadonlyMap<string, Tenant>) {
+  constructor(stack: Stack, peers: Peers, tenants: Tenants) {
     this.#stack = stack;
     this.#peers = peers;
     this.#tenants = tenants;
@@ -27,10 +28,10 @@ export class Router implements Switchboard {
 
   route(peer: Peer, request: Request): Destination | Refusal {
     if (this.isDraining) return SHUTTING_DOWN;
-    const tenant = this.#tenants.get(peer.tenant);
+    const tenant = this.#tenants.get(peer.tenant.name);
     if (!tenant) return { code: 404 };
-    const target = selectTarget(tenant, request);
-    return 'adopt' in target ? (target.refusal() ?? target) : target;
+    const target = selectTarget(tenant, request, this.#tenants);
+    return 'adopt' in target ? (target.refusal() ?? tenant.admit(request) ?? target) : target;
   }
 
   reroute(peer: Peer, request: Request): void {
@@ -38,7 +39,9 @@ export class Router implements Switchboard {
   }
 
   open(tenant: Tenant, request: Request): Dialogue | Refusal {
+    const refusal = tenant.admit(request);
+    if (refusal) return refusal;
     const peer = selectPeer(tenant, request, this.#peers);
-    return peer?.takesNewDialogues ? this.#stack.open(peer, request) : { code: 480 };
+    return peer?.takesNewDialogues ? this.#stack.open(peer, request, tenant) : { code: 480 };
   }
 }

@@ -4,12 +4,15 @@ import { textFrames } from './text-frames.ts';
 
 export interface ConnectionEvents {
   frame(text: string): void;
+  pinged(): void;
   oversized(): void;
+  /** `unreadBytes` may have changed. */
+  written(): void;
   closed(): void;
 }
 
 /** RFC 6455 §7.4 */
-export const CloseCode = { goingAway: 1001, policy: 1008, replaced: 4000 } as const;
+export const CloseCode = { goingAway: 1001, policy: 1008, replaced: 4000, moved: 4001 } as const;
 
 /** How long a peer has to answer our closing frame. */
 const CLOSING_MS = 1000;
@@ -20,6 +23,7 @@ export class Connection {
   readonly gone: Promise<void>;
   readonly #ws: WebSocket;
   readonly #socket: Duplex | undefined;
+  readonly #pauses = new Set<Promise<void>>();
   #unsent: string[] = [];
   #events: ConnectionEvents | undefined;
   #wasHeard = true;
@@ -33,6 +37,12 @@ export class Connection {
       this.#wasHeard = true;
       this.#events?.frame(data.toString());
     });
+    // ws has answered with a pong, which is output like any other.
+    ws.on('ping', () => {
+      this.#events?.pinged();
+      this.#written();
+    });
+    socket?.on('drain', this.#written);
     ws.on('pong', () => (this.#wasHeard = true));
     // ws closes the connection after any error.
     ws.on('error', (error: NodeJS.ErrnoException) => {
@@ -63,11 +73,27 @@ export class Connection {
     this.#unsent = [];
     if (texts.length === 0 || !this.isOpen) return;
     if (this.#socket) this.#socket.write(textFrames(texts));
-    else for (const text of texts) this.#ws.send(text);
+    else for (const text of texts) this.#ws.send(text, this.#written);
+    this.#written();
   };
+
+  readonly #written = (): void => this.#events?.written();
+
+  /** Reads no more until the promise resolves. Frames that have been read already still arrive. */
+  pause(until: Promise<void>): void {
+    if (this.#pauses.has(until)) return;
+    this.#pauses.add(until);
+    this.#ws.pause();
+    void until.then(() => {
+      this.#pauses.delete(until);
+      this.#wasHeard = true;
+      if (this.#pauses.size === 0) this.#ws.resume();
+    });
+  }
 
   /** Call at intervals: a connection that has been silent for a whole one, ping and all, is cut. */
   checkAlive(): void {
+    if (this.#pauses.size > 0) return;
     if (!this.#wasHeard) return this.#ws.terminate();
     this.#wasHeard = false;
     this.#ws.ping();

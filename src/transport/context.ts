@@ -1,11 +1,11 @@
+import type { StackStats } from '../../metrics/stats.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Stack } from '../jsip/stack.ts';
-import type { Complaints } from './complaints.ts';
 
 export interface TransportContext {
   readonly clock: Clock;
   readonly config: LiveConfig;
   readonly stack: Stack;
-  readonly complaints: Complaints;
+  readonly stats: StackStats;
 }

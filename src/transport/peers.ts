@@ -1,4 +1,9 @@
+import type { Admission } from '../access/client-auth.ts';
 import type { Timer } from '../clock.ts';
+import type { ListedServer } from '../config/schema.ts';
+import { showAddress } from '../config/units.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
 import { CloseCode, type Connection } from './connection.ts';
 import type { TransportContext } from './context.ts';
 import { Remote } from './remote.ts';
@@ -27,27 +32,45 @@ export class Peers {
     return this.#users.get(userid);
   }
 
-  hasRoomFor(userid: string): boolean {
-    return this.#users.size < this.#context.config.current.clients.users || this.#users.has(userid);
+  hasRoomFor({ userid, tenant }: Admission): boolean {
+    if (tenant.users < tenant.settings.clients.users || this.#users.has(userid)) return true;
+    tenant.clientLimitHit('users', { userid });
+    return false;
   }
 
-  connect(userid: string, tenant: string, connection: Connection): void {
+  connect({ userid, tenant, isAuthenticated }: Admission, connection: Connection): void {
     let user = this.#users.get(userid);
-    if (!user)
-      this.#users.set(userid, (user = new Remote(this.#context, userid, tenant, () => this.#users.delete(userid))));
-    user.attach(connection);
+    if (!user) {
+      user = new Remote(this.#context, userid, tenant, (lost) => {
+        this.#users.delete(userid);
+        lost.tenant.users--;
+      });
+      this.#users.set(userid, user);
+      tenant.users++;
+    }
+    user.attach(connection, isAuthenticated);
   }
 
-  /** Each tenant has its own link to a server, and is known there by `userid`. */
-  server(address: string, tenant: string, userid: string): Remote {
-    const key = `${tenant} ${address}`;
-    let link = this.#servers.get(key);
-    if (!link)
-      this.#servers.set(
-        key,
-        (link = new ServerLink(this.#context, address, tenant, userid, () => this.#servers.delete(key))),
-      );
+  /** Each tenant has its own link to a server. */
+  server(listed: ListedServer, tenant: Tenant): Remote {
+    const key = `${tenant.name} ${showAddress(listed.address)}`;
+    const link =
+      this.#servers.get(key) ?? new ServerLink(this.#context, listed, tenant, () => this.#servers.delete(key));
+    this.#servers.set(key, link);
     return link;
+  }
+
+  /** Moves the users whose domain has changed hands. Their dialogues stay where they are. */
+  reassign(tenants: Tenants): void {
+    for (const user of this.#users.values()) {
+      const [from, to] = [user.tenant, tenants.of(user.id)];
+      if (from === to) continue;
+      from.users--;
+      to.users++;
+      user.tenant = to;
+      // What one tenant's keys have vouched for counts for nothing with another.
+      if (from.settings.hasOwnAuth || to.settings.hasOwnAuth) user.disconnect(CloseCode.moved, 'connect again');
+    }
   }
 
   startPinging(): void {

@@ -1,80 +1,115 @@
-import type { Message, Request } from '../../sandbox/contract/message.ts';
+import type { DropReason } from '../../metrics/stats.ts';
+import { startsDialogue, type Message, type Request } from '../../sandbox/contract/message.ts';
+import type { Refusal } from '../../sandbox/contract/status.ts';
+import { Budget } from '../budget.ts';
 import type { Timer } from '../clock.ts';
+import type { ClientLimit } from '../config/schema.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import { BadFrame, parseFrame } from '../jsip/parse.ts';
 import type { Peer } from '../jsip/parties.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import { AwayQueue } from './away-queue.ts';
 import { CloseCode, type Connection } from './connection.ts';
 import type { TransportContext } from './context.ts';
+import { assertIdentity } from './identity.ts';
+
+/** Unread output below this is the ordinary flow of a socket, and is not counted against the tenant. */
+const ORDINARY_BACKLOG = 64 * 1024;
 
 /** A user or another server. It outlasts its connections: while it has none, its messages wait for the next. */
 export class Remote implements Peer {
   readonly id: string;
-  tenant: string;
   readonly dialogues = new Map<string, Dialogue>();
   connection: Connection | undefined;
   readonly #context: TransportContext;
   readonly #lost: (remote: Remote) => void;
-  readonly #waiting = new Map<Message, string>();
-  #waitingBytes = 0;
+  readonly #away = new AwayQueue();
+  readonly #rate = new Budget();
+  #tenant: Tenant;
+  /** What it has added to its tenant's `bytes`. */
+  #heldBytes = 0;
+  #isAuthenticated = false;
+  #isResting = false;
   #grace: Timer | undefined;
   #isLost = false;
 
-  constructor(context: TransportContext, id: string, tenant: string, lost: (remote: Remote) => void) {
+  constructor(context: TransportContext, id: string, tenant: Tenant, lost: (remote: Remote) => void) {
     this.#context = context;
     this.id = id;
-    this.tenant = tenant;
+    this.#tenant = tenant;
     this.#lost = lost;
   }
 
-  /** The second half of the queue is kept for the dialogues that exist, so that new ones cannot cost it a call. */
+  get tenant(): Tenant {
+    return this.#tenant;
+  }
+
+  set tenant(next: Tenant) {
+    this.#tenant.bytes -= this.#heldBytes;
+    next.bytes += this.#heldBytes;
+    this.#tenant = next;
+  }
+
+  /** The second half of each queue is kept for the dialogues that exist, so that new ones cannot cost it a call. */
   get takesNewDialogues(): boolean {
-    const { awayMessages, unreadOutput } = this.#context.config.current.clients;
-    const unread = this.#waitingBytes + (this.connection?.unreadBytes ?? 0);
-    const isBehind = this.#waiting.size * 2 >= awayMessages || unread * 2 >= unreadOutput;
-    if (isBehind) this.#context.complaints.limitHit(this, this.connection ? 'unreadOutput' : 'awayMessages');
-    return !isBehind && !this.#isLost;
+    const { awayMessages, unreadOutput, dialogues } = this.#tenant.settings.clients;
+    let limit: ClientLimit | undefined;
+    if (this.#away.size * 2 >= awayMessages) limit = 'awayMessages';
+    else if (this.#unreadBytes * 2 >= unreadOutput) limit = 'unreadOutput';
+    else if (this.dialogues.size >= dialogues) limit = 'dialogues';
+    if (limit) this.#limitHit(limit);
+    return !limit && !this.#isLost;
   }
 
   /** Takes the place of the connection that it has, if any. */
-  attach(connection: Connection): void {
+  attach(connection: Connection, isAuthenticated = false): void {
     this.#grace?.cancel();
     this.connection?.close(CloseCode.replaced, 'replaced by a newer connection');
     this.connection = connection;
+    this.#isAuthenticated = isAuthenticated;
     connection.listen({
-      frame: (text) => this.#receive(text),
-      oversized: () => this.#context.complaints.limitHit(this, 'frameSize'),
+      frame: (text) => this.#takeTurn(text),
+      pinged: () => void this.#isTooFast(),
+      oversized: () => this.#limitHit('frameSize'),
+      written: () => this.#checkOutput(),
       closed: () => this.detach(),
     });
-    for (const text of this.#waiting.values()) connection.send(text);
-    this.#waiting.clear();
-    this.#waitingBytes = 0;
+    for (const message of this.#away.take()) connection.send(JSON.stringify(message));
+    this.#checkOutput();
+  }
+
+  /** Closes its connection. Its dialogues wait for the next. */
+  disconnect(code: number, reason: string): void {
+    if (!this.connection) return;
+    this.connection.close(code, reason);
+    this.detach();
   }
 
   protected detach(): void {
     const { clock, config } = this.#context;
     this.connection = undefined;
+    this.#checkOutput();
     this.#grace = clock.after(config.current.jsip.reconnectGrace, () => this.lose());
   }
 
   send(message: Message): void {
+    if (this.connection?.isOpen) return this.connection.send(JSON.stringify(message));
     if (this.#isLost) return;
-    const { awayMessages, unreadOutput } = this.#context.config.current.clients;
-    const { connection } = this;
-    const text = JSON.stringify(message);
-    if (connection?.isOpen) {
-      connection.send(text);
-      if (connection.unreadBytes > unreadOutput) this.#overflow('unreadOutput');
-    } else {
-      this.#waiting.set(message, text);
-      this.#waitingBytes += text.length;
-      if (this.#waiting.size > awayMessages) this.#overflow('awayMessages');
-      else if (this.#waitingBytes > unreadOutput) this.#overflow('unreadOutput');
-    }
+    this.#away.add(message);
+    this.#checkOutput();
   }
 
   withdraw(request: Request): void {
-    this.#waitingBytes -= this.#waiting.get(request)?.length ?? 0;
-    this.#waiting.delete(request);
+    if (this.#away.remove(request)) this.#checkOutput();
+  }
+
+  pause(until: Promise<void>): void {
+    this.connection?.pause(until);
+  }
+
+  dropped(reason: DropReason, detail: string): void {
+    this.#context.stats.dropped.add(reason);
+    this.#tenant.sparseLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
   }
 
   /** Ends its dialogues and frees all that is kept for it. */
@@ -87,25 +122,81 @@ export class Remote implements Peer {
     if (this.#isLost) return;
     this.#isLost = true;
     this.#grace?.cancel();
-    this.#waiting.clear();
+    this.#away.take();
     this.#lost(this);
     this.connection?.close(code, reason);
     this.connection = undefined;
+    this.#checkOutput();
   }
 
-  /** Its dialogues cannot go on with messages missing. They end once the stack, which is calling us, has returned. */
-  #overflow(limit: 'awayMessages' | 'unreadOutput'): void {
-    this.#context.complaints.limitHit(this, limit);
-    this.#giveUp(CloseCode.policy, `clients.${limit}`);
+  get #unreadBytes(): number {
+    return this.#away.bytes + (this.connection?.unreadBytes ?? 0);
+  }
+
+  #checkOutput(): void {
+    const tenant = this.#tenant;
+    const { awayMessages, unreadOutput } = tenant.settings.clients;
+    const unread = this.#unreadBytes;
+    const held = unread > ORDINARY_BACKLOG ? unread : this.#away.bytes;
+    tenant.bytes += held - this.#heldBytes;
+    this.#heldBytes = held;
+    if (this.#away.size > awayMessages) this.#overflow('awayMessages');
+    else if (unread > unreadOutput) this.#overflow('unreadOutput');
+    else if (unread > ORDINARY_BACKLOG && tenant.fullness >= 1) this.#overflow('buffers');
+  }
+
+  /** Its dialogues cannot go on with messages missing. They end once the stack, which may be calling us, has returned. */
+  #overflow(limit: 'awayMessages' | 'unreadOutput' | 'buffers'): void {
+    if (limit === 'buffers') this.#tenant.limitHit(limit);
+    else this.#limitHit(limit);
+    this.#giveUp(CloseCode.policy, `${limit === 'buffers' ? 'limits' : 'clients'}.${limit}`);
     queueMicrotask(() => this.lose());
   }
 
-  #receive(text: string): void {
-    const { stack, config, complaints } = this.#context;
-    const message = parseFrame(text, config.current.clients.jsonDepth);
-    if (!(message instanceof BadFrame)) return stack.receive(this, message, text);
-    if (message.isTooDeep) complaints.limitHit(this, 'jsonDepth');
-    if (message.request) stack.reject(this, message.request, { code: 400, reason: message.fault });
-    else complaints.dropped(this, 'malformed', message.fault);
+  #takeTurn(text: string): void {
+    const { intake } = this.#tenant;
+    const isAuthenticated = this.#isAuthenticated;
+    if (intake.hasRoom(text.length)) return this.#receive(text, isAuthenticated);
+    this.pause(intake.defer(text.length, () => this.#isLost || this.#receive(text, isAuthenticated)));
+  }
+
+  #receive(text: string, isAuthenticated: boolean): void {
+    const { stack } = this.#context;
+    const { jsonDepth, dialogues } = this.#tenant.settings.clients;
+    const isTooFast = this.#isTooFast();
+    const message = parseFrame(text, jsonDepth);
+    if (message instanceof BadFrame) return this.#complain(message);
+    const isOver = isTooFast || this.dialogues.size >= dialogues;
+    if (isOver && startsDialogue(message.Type) && !this.dialogues.has(message.DialogueID))
+      return stack.reject(this, message as Request, this.#overloaded(isTooFast ? 'messageRate' : 'dialogues'));
+    stack.receive(this, message, isAuthenticated ? assertIdentity(message, text, this.id) : text);
+  }
+
+  #complain({ isTooDeep, request, fault }: BadFrame): void {
+    if (isTooDeep) this.#limitHit('jsonDepth');
+    if (request) this.#context.stack.reject(this, request, { code: 400, reason: fault });
+    else this.dropped('malformed', fault);
+  }
+
+  /** Counts a frame. A client that is two seconds ahead of its rate is not read until it is back within it. */
+  #isTooFast(): boolean {
+    const { clock } = this.#context;
+    const ahead = this.#rate.spend(1, this.#tenant.settings.clients.messageRate, clock.now());
+    if (ahead > 2 && !this.#isResting) {
+      this.#isResting = true;
+      this.#limitHit('messageRate');
+      const rest = new Promise<void>((resume) => clock.after((ahead - 1) * 1000, resume));
+      this.pause(rest.then(() => void (this.#isResting = false)));
+    }
+    return ahead > 1;
+  }
+
+  #overloaded(limit: ClientLimit): Refusal {
+    this.#limitHit(limit);
+    return { code: 503, reason: `The client is at its limit: ${limit}`, retryAfter: 1 };
+  }
+
+  #limitHit(limit: ClientLimit): void {
+    this.#tenant.clientLimitHit(limit, { userid: this.id });
   }
 }

@@ -1,5 +1,8 @@
 import { WebSocket } from 'ws';
 import type { Timer } from '../clock.ts';
+import type { ListedServer } from '../config/schema.ts';
+import { showAddress } from '../config/units.ts';
+import type { Tenant } from '../tenants/tenant.ts';
 import { Connection } from './connection.ts';
 import type { TransportContext } from './context.ts';
 import { Remote } from './remote.ts';
@@ -11,18 +14,20 @@ const LONGEST_RETRY_MS = 2000;
 export class ServerLink extends Remote {
   readonly #context: TransportContext;
   readonly #url: string;
+  readonly #headers: Record<string, string>;
   #dialling: WebSocket | undefined;
   #retry: Timer | undefined;
   #hasConnected = false;
 
-  /** `address` is `host:port`; `userid` is our own name over there. */
-  constructor(context: TransportContext, address: string, tenant: string, userid: string, lost: () => void) {
-    super(context, address, tenant, () => {
+  /** Over there, we are known by the tenant's home domain. */
+  constructor(context: TransportContext, { address, tls, token }: ListedServer, tenant: Tenant, lost: () => void) {
+    super(context, showAddress(address), tenant, () => {
       this.#stopDialling();
       lost();
     });
     this.#context = context;
-    this.#url = `ws://${address}/rtc?userid=${encodeURIComponent(userid)}`;
+    this.#url = `${tls ? 'wss' : 'ws'}://${this.id}/rtc?userid=${encodeURIComponent(tenant.settings.homeDomain)}`;
+    this.#headers = token ? { Authorization: `Bearer ${token.value.replace(/[^!-~]/g, '')}` } : {};
     this.#dial(FIRST_RETRY_MS);
   }
 
@@ -33,12 +38,11 @@ export class ServerLink extends Remote {
   }
 
   #dial(retryMs: number): void {
-    const { config, complaints } = this.#context;
-    const { clients, jsip } = config.current;
     const ws = new WebSocket(this.#url, {
-      maxPayload: clients.frameSize,
+      headers: this.#headers,
+      maxPayload: this.tenant.settings.clients.frameSize,
       perMessageDeflate: false,
-      handshakeTimeout: jsip.transTimer,
+      handshakeTimeout: this.#context.config.current.jsip.transTimer,
     });
     this.#dialling = ws;
     ws.once('open', () => {
@@ -49,7 +53,7 @@ export class ServerLink extends Remote {
     ws.on('error', (error) => {
       if (this.#dialling !== ws) return;
       this.#dialling = undefined;
-      complaints.unreachable(this, error);
+      this.tenant.sparseLog.warn('unreachable', { server: this.id }, `cannot reach a listed server: ${error.message}`);
       // A server that was never there has no calls to wait for.
       if (this.#hasConnected) this.#dialLater(Math.min(2 * retryMs, LONGEST_RETRY_MS));
       else this.lose();

@@ -7,6 +7,7 @@ import { expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.ts';
 import { startHost } from '../support/host.ts';
 import { PROJECT } from '../support/root.ts';
+import { webServer } from '../support/web.ts';
 
 const PAGES = ['README.md', ...readdirSync(join(PROJECT, 'docs')).map((name) => `docs/${name}`)];
 const read = (page) => readFileSync(join(PROJECT, page), 'utf8');
@@ -18,7 +19,11 @@ const blocks = (language, pages = PAGES) =>
 const examples = Object.fromEntries(blocks('ts').map((source) => [source.slice(3, source.indexOf('\n')), source]));
 
 test('the example plugins do what the text says', async () => {
-  const host = await startHost({ files: { ...examples, 'conf/tickets/greeting.txt': 'Ticket\r\n' } });
+  const web = await webServer((_, response) => response.end('Alice'));
+  const host = await startHost({
+    config: { egress: [web.origin], tenants: { default: { secrets: { DIRECTORY_KEY: 'key' } } } },
+    files: { ...examples, 'conf/tickets/greeting.txt': 'Ticket\r\n', 'conf/lookup/url.txt': web.origin },
+  });
   const [alice, bob] = [await host.connect('alice@x'), await host.connect('bob@x')];
   expect(await host.metric('plugin_up')).toBe(Object.keys(examples).length);
   expect((await alice.ask('hello')).Body).toBe('hello, alice@x');
@@ -26,6 +31,9 @@ test('the example plugins do what the text says', async () => {
   alice.start('MESSAGE', 'courier', { Body: 'parcel' });
   bob.answer(await bob.next({ From: 'alice@x', Body: 'parcel' }), 202);
   await alice.next({ Code: 202 });
+
+  expect([(await alice.ask('lookup')).Body, (await alice.ask('lookup')).Body]).toEqual(['Alice', 'Alice']);
+  expect(web.requests).toMatchObject([{ url: '/names/alice%40x', headers: { authorization: 'Bearer key' } }]);
 
   expect((await alice.ask('tickets')).Body).toBe('Ticket 1');
   await host.deploy('tickets', 'Number', 'conf/tickets/greeting.txt');
@@ -75,7 +83,8 @@ test.each(blocks('yaml'))('example configuration %# is valid', (text) => {
 
 test('every key is documented, with its real default', () => {
   const defaults = parseConfig('');
-  const rows = [...read('docs/configuration.md').matchAll(/^\| `([\w.]+)` +\| `([^`]+)` /gm)];
+  const tables = read('docs/configuration.md').split('## Tenants')[0] + read('docs/limits.md');
+  const rows = [...tables.matchAll(/^\| `([\w.]+)` +\| `([^`]+)` /gm)];
   for (const [, key, value] of rows) {
     const text = key.split('.').reduceRight((inner, name) => `{ ${name}: ${inner} }`, value);
     expect(parseConfig(text), key).toEqual(defaults);

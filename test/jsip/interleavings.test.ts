@@ -4,6 +4,7 @@
  */
 import { join } from 'node:path';
 import * as fc from 'fast-check';
+import { pino } from 'pino';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { PluginIsolate } from '../../dist/sandbox/runner/plugin-isolate.js';
 import { StackStats } from '../../metrics/stats.ts';
@@ -13,6 +14,7 @@ import { parseCommands } from '../../sandbox/supervisor/commands.ts';
 import { parseConfig } from '../../src/config/load.ts';
 import { Stack } from '../../src/jsip/stack.ts';
 import { Bindings } from '../../src/router/bindings.ts';
+import { Tenants } from '../../src/tenants/tenants.ts';
 import { Peers } from '../../src/transport/peers.ts';
 import { FakeClock } from '../support/fake-clock.ts';
 import { PROJECT } from '../support/root.ts';
@@ -51,13 +53,16 @@ class Party {
 
   connect() {
     if (this.events) return;
-    this.world.peers.connect(this.id, 'default', {
-      isOpen: true,
-      unreadBytes: 0,
-      listen: (events) => (this.events = events),
-      send: (text) => this.fromHost.push(JSON.parse(text)),
-      close: () => (this.events = undefined),
-    });
+    this.world.peers.connect(
+      { userid: this.id, tenant: this.world.tenant },
+      {
+        isOpen: true,
+        unreadBytes: 0,
+        listen: (events) => (this.events = events),
+        send: (text) => this.fromHost.push(JSON.parse(text)),
+        close: () => (this.events = undefined),
+      },
+    );
   }
 
   disconnect() {
@@ -129,18 +134,13 @@ function createWorld() {
   const clock = new FakeClock();
   const stats = new StackStats(METHODS);
   const events = [];
-  const stack = new Stack(
-    { clock, stats, timers: config.current.jsip },
-    {
-      route: (_, request) => (request['Request-URI'] === 'bob' ? bindings : { code: 481 }),
-      dropped() {},
-    },
+  const stack = new Stack({ clock, stats, timers: config.current.jsip }, (_, request) =>
+    request['Request-URI'] === 'bob' ? bindings : { code: 481 },
   );
-  const complaints = {
-    dropped: (_, reason) => expect.unreachable(reason),
-    limitHit: (_, limit) => expect.unreachable(limit),
-  };
-  const peers = new Peers({ clock, config, stack, complaints });
+  const tenant = new Tenants(config.current, clock, pino({ enabled: false })).default;
+  // The test's queues stand in for the event loop.
+  tenant.intake.hasRoom = () => true;
+  const peers = new Peers({ clock, config, stack, stats });
   const bindings = new Bindings(
     { prefix: 'out', post: (event) => events.push(event), outboundRefusal() {}, misplaced() {} },
     {
@@ -148,7 +148,7 @@ function createWorld() {
       reroute: (peer, request) => stack.dispatch(peer, request),
     },
   );
-  const world = { clock, stats, peers, bindings, events, commands: [], tasks: 0 };
+  const world = { clock, stats, tenant, peers, bindings, events, commands: [], tasks: 0 };
   const turn = (batch) => {
     const commands = parseCommands(isolate.turn(`[${batch}]`, 30_000, 1e7).text, 1e6);
     const [, tasks, , backlog] = commands.pop();
@@ -260,6 +260,8 @@ function play(script) {
   }
   expect([...alice.calls.values()].filter(({ isUp, isOver }) => isUp && !isOver)).toEqual([]);
   expect(world.stats).toMatchObject({ dialogues: 0, transactions: 0, sessions: 0 });
+  expect(world.tenant).toMatchObject({ sessions: 0, bytes: 0 });
+  expect(world.tenant.reading().clientLimitHits.counts.size + world.stats.dropped.counts.get('malformed')).toBe(0);
   expect([world.bindings.size, world.tasks, world.clock.pending]).toEqual([0, 0, 0]);
 }
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { onTestFinished } from 'vitest';
-import { Running, testConfig } from './host.ts';
+import { Running } from './host.ts';
 import { PROJECT, Root } from './root.ts';
 
 export const BIN = join(PROJECT, 'bin/slphost.js');
@@ -12,7 +12,6 @@ export const BIN = join(PROJECT, 'bin/slphost.js');
 export function launch({ config, nodeArguments = [], env = {}, ...contents } = {}) {
   const running = new Running();
   running.root = new Root(contents);
-  running.configure = (next) => running.root.write('conf/slphost.yaml', JSON.stringify(testConfig(next)));
   if (!contents.files?.['conf/slphost.yaml']) running.configure(config);
   const child = spawn(process.execPath, [...nodeArguments, BIN, 'serve', '--root', running.root.path], {
     env: { ...process.env, ...env },

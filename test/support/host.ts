@@ -1,7 +1,5 @@
 import { expect, onTestFinished } from 'vitest';
-import { parseConfig } from '../../src/config/load.ts';
 import { Host } from '../../src/host.ts';
-import { createLog } from '../../src/log/log.ts';
 import { FakeClock } from './fake-clock.ts';
 import { Party } from './party.ts';
 import { Root } from './root.ts';
@@ -19,6 +17,10 @@ export function testConfig(config = {}) {
 export class Running {
   lines = [];
   parties = [];
+
+  configure(config) {
+    this.root.write('conf/slphost.yaml', JSON.stringify(testConfig(config)));
+  }
 
   async connect(userid, options) {
     const party = await Party.connect(this.urls.rtc, userid, options);
@@ -59,17 +61,18 @@ export class Running {
   async untilTablesEmpty() {
     for (const table of ['dialogues', 'transactions', 'sessions']) await this.untilMetric(table, {}, 0);
     await expect.poll(async () => (await this.metric('tasks')) ?? 0).toBe(0);
+    await this.untilMetric('tenant_sessions', {}, 0);
   }
 }
 
 /** A real host in this process, with real runners, on a fake clock unless `clock` is given. The caller closes it. */
-export async function openHost({ config = {}, clock = new FakeClock(), root, ...contents } = {}) {
+export async function openHost({ config = {}, clock = new FakeClock(), root, resolver, ...contents } = {}) {
   const running = new Running();
   running.root = root ?? new Root(contents);
   running.clock = clock;
-  const parsed = parseConfig(JSON.stringify(testConfig(config)));
-  const log = createLog(parsed.log.level, { write: (line) => running.lines.push(JSON.parse(line)) });
-  const host = await Host.start({ root: running.root.path, config: parsed, log, clock });
+  running.configure(config);
+  const output = { write: (line) => running.lines.push(JSON.parse(line)) };
+  const host = await Host.start({ root: running.root.path, output, clock, resolver });
   await host.ready;
   return Object.assign(running, {
     host,
@@ -81,6 +84,11 @@ export async function openHost({ config = {}, clock = new FakeClock(), root, ...
       const before = loads();
       running.root.write(file, source);
       await expect.poll(loads).toBeGreaterThan(before);
+    },
+    /** As SIGHUP does. Resolves to whether the configuration was taken. */
+    reload(next) {
+      running.configure(next);
+      return host.reload();
     },
     /** Cuts a party's connection, and waits until the host has noticed. */
     async disconnect(party) {

@@ -83,8 +83,9 @@ export class Party {
 
   /** Resolves when the host has read all that we have sent, and we all that it had written by then. */
   async flush() {
+    if (this.ws.readyState !== WebSocket.OPEN) return;
     this.ws.ping();
-    await Promise.race([once(this.ws, 'pong'), this.closed]);
+    await Promise.race([new Promise((resolve) => this.ws.once('pong', resolve)), this.closed]);
   }
 
   async close() {

@@ -33,7 +33,7 @@ export class AbortSignal {
   static timeout(ms: number): AbortSignal {
     const signal = new AbortSignal();
     const expire = (): void => signalAbort(signal, new DOMException('The operation timed out', 'TimeoutError'));
-    runtime().timers.set(expire, ms, false);
+    runtime().timers.set(expire, ms, 'weak');
     return signal;
   }
 

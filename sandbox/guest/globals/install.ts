@@ -3,6 +3,8 @@ import { runtime } from '../runtime/ambient.ts';
 import { ScopedPromise } from '../runtime/scope.ts';
 import { AbortController, AbortSignal } from './abort.ts';
 import { crypto } from './crypto.ts';
+import { fetch } from './fetch.ts';
+import { Headers } from './headers.ts';
 import { libraries } from './libraries.ts';
 import { restrictGlobals } from './restrict.ts';
 
@@ -15,8 +17,10 @@ export function installGlobals(): void {
     AbortController,
     AbortSignal,
     crypto,
-    setTimeout: timerSetter(false),
-    setInterval: timerSetter(true),
+    fetch,
+    Headers,
+    setTimeout: timerSetter('once'),
+    setInterval: timerSetter('repeating'),
     clearTimeout: clearTimer,
     clearInterval: clearTimer,
     queueMicrotask: (action: () => void) => void ScopedPromise.resolve().then(() => action()),
@@ -38,10 +42,10 @@ export function installGlobals(): void {
   defineLazily({ DOMException: libraries.domException, structuredClone: libraries.structuredClone });
 }
 
-function timerSetter(repeats: boolean) {
+function timerSetter(kind: 'once' | 'repeating') {
   return (action: unknown, delay?: unknown, ...values: unknown[]): number => {
     if (typeof action !== 'function') throw new TypeError('a timer needs a function to call');
-    return runtime().timers.set(() => Reflect.apply(action, undefined, values) as unknown, delay, repeats);
+    return runtime().timers.set(() => Reflect.apply(action, undefined, values) as unknown, delay, kind);
   };
 }
 

@@ -1,8 +1,19 @@
 import { runtime } from '../runtime/ambient.ts';
 
-/** The host's `realm` setting: the domain under which it is known. */
+/** The tenant's first domain. For the operator's own tenant that is the host's `realm` setting. */
 export function realm(): string {
   return runtime().setup.realm;
+}
+
+/**
+ * Returns a secret that the operator has granted to this plugin.
+ *
+ * @throws Error if it has been granted none of that name.
+ */
+export function secret(name: string): string {
+  const { secrets } = runtime().setup;
+  if (Object.hasOwn(secrets, name)) return secrets[name] as string;
+  throw new Error(`secret: the operator has not granted ${name} to this plugin`);
 }
 
 /** Completes a path with the host's root: `fullPath('conf/ivr')` may give `/srv/slphost/conf/ivr`. */

@@ -1,6 +1,6 @@
 /** `slphost/rtclib`: what an SLP is written against. It works only inside the sandbox. */
 export type { JsipUri } from '../../contract/uri.ts';
-export { fullPath, readFile, realm } from './environment.ts';
+export { fullPath, readFile, realm, secret } from './environment.ts';
 export type { Jsip } from './jsip.ts';
 export {
   jsipMsgAck,
@@ -14,4 +14,6 @@ export {
   sendJsipTerm,
   sendMsg,
 } from './messages.ts';
+export { counter, gauge, type Counter, type Gauge } from './metrics.ts';
+export { store, type Store, type StoreOptions } from './store.ts';
 export type { Handler, JsipSession, JsipTransaction, JsipType, Slp, Task } from './types.ts';

@@ -1,4 +1,4 @@
-import type { HostModule } from '../../contract/turn.ts';
+import { KEEPS_CTX, type HostModule } from '../../contract/turn.ts';
 import { libraries } from '../globals/libraries.ts';
 import type { Slp, Task } from '../rtclib/types.ts';
 import { describe } from './format.ts';
@@ -78,7 +78,8 @@ export class Lifecycle {
   concludeStart(): void {
     if (this.#phase !== 'started') return;
     this.#phase = 'running';
-    this.#runtime.outbox.tell(['done', null]);
+    const { outbox, tasks } = this.#runtime;
+    outbox.tell(['done', this.ctx !== undefined && !tasks.load.slp?.saveCtx ? KEEPS_CTX : null]);
   }
 
   /** Reports a failure of the load task as a failure to start, if the version has not started yet. */

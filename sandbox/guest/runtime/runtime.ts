@@ -1,8 +1,10 @@
 import type { ConfFiles, Event, LogLevel, Setup } from '../../contract/turn.ts';
 import { skewDate, wallClock } from '../globals/date.ts';
+import { Calls } from './calls.ts';
 import { Dialogues } from './dialogues.ts';
 import { format } from './format.ts';
 import { Lifecycle, type PluginCode } from './lifecycle.ts';
+import { Meters } from './meters.ts';
 import { Outbox } from './outbox.ts';
 import { Random } from './random.ts';
 import { Relids } from './relids.ts';
@@ -24,6 +26,8 @@ export class Runtime {
   readonly dialogues = new Dialogues(this);
   readonly relids = new Relids(this);
   readonly timers = new Timers(this);
+  readonly calls = new Calls(this);
+  readonly meters = new Meters(this);
   readonly lifecycle = new Lifecycle(this);
   /** Counts the entries into the isolate. Promise jobs run between one step and the next. */
   step = 0;
@@ -70,6 +74,7 @@ export class Runtime {
 
   endTurn(): string {
     const { live, ended } = this.tasks.sweep();
+    this.meters.report();
     return this.outbox.take(live, ended, this.isStopped ? 0 : this.#events.length - this.#next);
   }
 
@@ -88,6 +93,7 @@ export class Runtime {
 
   #taskOf(event: Event): GuestTask | undefined {
     if (event[0] === 'message' || event[0] === 'end') return this.dialogues.ownerOf(event[1]);
+    if (event[0] === 'reply') return this.calls.ownerOf(event[1]);
     return event[0] === 'timer' ? this.timers.ownerOf(event[1]) : undefined;
   }
 
@@ -101,6 +107,10 @@ export class Runtime {
         return this.dialogues.end(event[1]);
       case 'timer':
         return this.timers.fire(event[1]);
+      case 'reply':
+        return this.calls.reply(event[1], event[2], event[3]);
+      case 'debug':
+        return void (this.setup.debug = event[1]);
       case 'load':
         return this.lifecycle.load(this.#code);
       case 'start':

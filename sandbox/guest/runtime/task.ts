@@ -17,6 +17,8 @@ export class GuestTask implements Scope {
   endCode: 487 | 500 | undefined;
   /** How many live dialogues, relids, timers and host calls keep it from being reclaimed. */
   holds = 0;
+  /** Those of its holds that do not: timers that matter only while something else is going on. */
+  weakHolds = 0;
   isCounted = false;
   /** The last step of a turn in which it ran. */
   step = 0;

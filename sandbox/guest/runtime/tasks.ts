@@ -85,13 +85,13 @@ export class Tasks {
 
   #review(task: GuestTask): void {
     // The load task lasts as long as its version, and counts only while it is in a dialogue.
-    const isBusy = task === this.load ? task.holds > (task.undos?.size ?? 0) : task.holds > 0;
+    const isBusy = task.holds > (task === this.load ? (task.undos?.size ?? 0) : task.weakHolds);
     if (task === this.load && this.#isRetired && !isBusy) task.endCode ??= 487;
-    if (task.endCode || task.holds === 0) {
+    if (task.endCode || (task !== this.load && !isBusy)) {
       for (const undo of task.undos ?? []) undo();
       task.undos = undefined;
-      task.holds = 0;
-      if (task.endCode || task !== this.load) this.#runtime.dialogues.release(task);
+      task.holds = task.weakHolds = 0;
+      this.#runtime.dialogues.release(task);
     }
     this.#count(task, isBusy && !task.endCode);
   }

@@ -6,6 +6,7 @@ interface GuestTimer {
   action: () => unknown;
   /** Set for an interval. */
   everyMs: number | undefined;
+  isWeak: boolean;
   cancel: () => void;
 }
 
@@ -19,7 +20,8 @@ export class Timers {
     this.#runtime = runtime;
   }
 
-  set(action: () => unknown, delay: unknown, repeats: boolean): number {
+  /** A `weak` timer fires once, and does not keep its task alive. */
+  set(action: () => unknown, delay: unknown, kind: 'once' | 'repeating' | 'weak'): number {
     const { outbox, tasks, setup } = this.#runtime;
     if (this.#all.size >= setup.limits.timers) throw outbox.overLimit('timers', 'timers');
     const ms = Math.min(Math.max(Math.ceil(Number(delay)) || 0, 1), Number.MAX_SAFE_INTEGER);
@@ -30,7 +32,14 @@ export class Timers {
       outbox.tell(['clearTimer', id]);
     };
     outbox.ask(['setTimer', id, ms]);
-    this.#all.set(id, { scope, action, everyMs: repeats ? ms : undefined, cancel });
+    this.#all.set(id, {
+      scope,
+      action,
+      everyMs: kind === 'repeating' ? ms : undefined,
+      isWeak: kind === 'weak',
+      cancel,
+    });
+    if (kind === 'weak') scope.task.weakHolds++;
     tasks.hold(scope.task, cancel);
     return id;
   }
@@ -39,7 +48,7 @@ export class Timers {
     const timer = this.#all.get(id as number);
     if (!timer) return;
     timer.cancel();
-    this.#runtime.tasks.letGo(timer.scope.task, timer.cancel);
+    this.#letGo(timer);
   }
 
   ownerOf(id: number): Scope['task'] | undefined {
@@ -52,10 +61,15 @@ export class Timers {
     if (!timer) return;
     if (timer.everyMs === undefined) {
       this.#all.delete(id);
-      tasks.letGo(timer.scope.task, timer.cancel);
+      this.#letGo(timer);
     } else {
       outbox.tell(['setTimer', id, timer.everyMs]);
     }
     tasks.run(timer.scope, timer.action, undefined);
+  }
+
+  #letGo({ scope: { task }, isWeak, cancel }: GuestTimer): void {
+    if (isWeak) task.weakHolds--;
+    this.#runtime.tasks.letGo(task, cancel);
   }
 }

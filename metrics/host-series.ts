@@ -1,0 +1,47 @@
+/** The series of the host as a whole. */
+import { split, type Samples, type Series } from './series.ts';
+import type { Sources } from './stats.ts';
+
+const one =
+  <Value>(read: () => Value): Samples<Value> =>
+  () => [[{}, read()]];
+
+export function publishHost(series: Series, sources: Sources): void {
+  const { stack } = sources;
+  const gauge = (name: string, help: string, read: () => number): void => series.gauge(name, help, [], one(read));
+
+  gauge('connections', 'Open WebSocket connections, of clients and to other servers.', () => sources.connections());
+  gauge('away_users', 'Users without a connection whose reconnect grace is running.', () => sources.awayUsers());
+  gauge('dialogues', 'Open dialogues.', () => stack.dialogues);
+  gauge('transactions', 'Requests, in either direction, that wait for a final response.', () => stack.transactions);
+  gauge('sessions', 'INVITE sessions, early or established. Each leg of a call is one.', () => stack.sessions);
+  gauge('runners', 'Runner processes.', () => [...sources.runners()].length);
+
+  series.counter('messages_total', 'Messages from and to peers.', ['direction', 'method', 'class'], function* () {
+    for (const [direction, byMethod] of Object.entries(stack.messages)) {
+      for (const [method, counts] of byMethod) {
+        for (const [hundreds, count] of counts.entries()) {
+          if (count > 0) yield [{ direction, method, class: hundreds === 0 ? 'request' : `${hundreds}xx` }, count];
+        }
+      }
+    }
+  });
+  series.counter('messages_dropped_total', 'Frames that got no response and reached no plugin.', ['reason'], () =>
+    split('reason', stack.dropped),
+  );
+  series.counter('access_refusals_total', 'Connections and API requests that were not let in.', ['port'], () =>
+    split('port', sources.accessRefusals),
+  );
+  series.histogram('response_seconds', 'From a request reaching a plugin to its final response.', ['method'], () =>
+    [...stack.responseTime].map(([method, distribution]) => [{ method }, distribution]),
+  );
+  series.histogram('call_setup_seconds', 'From an incoming INVITE to its 2xx, ringing included.', [], () => [
+    [{}, stack.setupTime],
+  ]);
+  series.gauge('runner_resident_bytes', 'Resident memory of a runner.', ['runner'], () =>
+    [...sources.runners()].map(({ name, residentBytes }) => [{ runner: name }, residentBytes]),
+  );
+  series.counter('runner_restarts_total', 'Times that a runner died or was killed.', ['runner'], () =>
+    split('runner', sources.runnerRestarts),
+  );
+}

@@ -1,0 +1,27 @@
+import type { Caller } from '../access/api-auth.ts';
+import type { Log } from '../log/log.ts';
+
+/** An answer other than success, worded for the caller. */
+export class ApiError extends Error {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+
+  /** A caller is told of its own mistakes, and of ours only that there was one. */
+  static from(error: unknown, log: Log): ApiError {
+    if (error instanceof ApiError) return error;
+    const { statusCode = 500, message, stack } = error as Error & { statusCode?: number };
+    if (statusCode < 500) return new ApiError(statusCode, message);
+    log.error({ stack }, `an API request failed: ${message}`);
+    return new ApiError(500, 'the request failed in the host, whose log has the cause');
+  }
+}
+
+export function deny({ role }: Caller): ApiError {
+  return role === 'stranger'
+    ? new ApiError(401, 'this needs a valid token, as Authorization: Bearer <token>')
+    : new ApiError(403, 'this token does not allow that');
+}

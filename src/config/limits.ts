@@ -1,0 +1,60 @@
+/** The limits, with their defaults. `docs/limits.md` says what happens at each. */
+import { MAX_JSON_DEPTH } from '../../sandbox/contract/syntax.ts';
+import { count, duration, share, size } from './units.ts';
+
+export const PLUGIN_LIMITS = {
+  memory: size('8MiB').prefault('128MiB'),
+  turnTime: duration('20ms', '1m').prefault('1s'),
+  cpuShare: share.prefault('auto'),
+  startTime: duration('100ms', '1m').prefault('2s'),
+  buildTime: duration('1ms', '10m').prefault('10s'),
+  drainTime: duration('0s').prefault('1h'),
+  sourceSize: size('1KiB', '128MiB').prefault('16MiB'),
+  sourceFiles: count().default(5000),
+  stateSize: size('1KiB', '128MiB').prefault('8MiB'),
+  tasks: count().default(50_000),
+  dialogues: count().default(100_000),
+  timers: count().default(100_000),
+  relids: count().default(50_000),
+  queuedEvents: count().default(20_000),
+  queueTime: duration().prefault('2s'),
+  turnCommands: count().default(10_000),
+  turnBytes: size('1KiB', '128MiB').prefault('4MiB'),
+  logRate: count().default(200),
+  metrics: count(1, 10_000).default(500),
+  fetches: count().default(64),
+  fetchTime: duration().prefault('10s'),
+  fetchSize: size('1B', '16MiB').prefault('1MiB'),
+  storeSize: size().prefault('64MiB'),
+  storeValue: size('1B', '1MiB').prefault('256KiB'),
+  storeCalls: count().default(1000),
+  failures: count().default(5),
+};
+
+/** For a tenant as a whole. */
+export const TENANT_LIMITS = {
+  sessions: count().default(100_000),
+  dialogueRate: count().default(200_000),
+  buffers: size('64KiB').prefault('256MiB'),
+  plugins: count().default(500),
+  runners: count(0).default(8),
+  idleTime: duration('100ms').prefault('10m'),
+};
+
+export const CLIENT_LIMITS = {
+  frameSize: size('1KiB', '64MiB').prefault('256KiB'),
+  jsonDepth: count(2, MAX_JSON_DEPTH / 2).default(32),
+  messageRate: count().default(50_000),
+  dialogues: count().default(20_000),
+  unreadOutput: size('1KiB').prefault('16MiB'),
+  awayMessages: count(2).default(1000),
+  users: count().default(100_000),
+};
+
+/** The limits whose values are not plain counts, so that a message can give the unit. */
+export function unitOf(limit: string): string {
+  if (limit.endsWith('Time')) return ' ms';
+  if (limit.endsWith('Rate')) return ' a second';
+  if (limit === 'cpuShare') return '%';
+  return /Size$|Bytes$|^(memory|buffers|storeValue|unreadOutput)$/.test(limit) ? ' bytes' : '';
+}

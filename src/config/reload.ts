@@ -1,0 +1,22 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Log } from '../log/log.ts';
+import { OperatorError } from '../operator-error.ts';
+import { exposureMistakes } from './coherence.ts';
+import type { Config } from './schema.ts';
+
+/** The new configuration, less the changes that need a restart. What is left must be safe on the ports that are open. */
+export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
+  const kept = <Value>(key: string, old: Value, wanted: Value): Value => {
+    if (!isDeepStrictEqual(old, wanted)) log.warn(`${key} has changed, which takes a restart`);
+    return old;
+  };
+  const port = (name: 'rtc' | 'api'): Config['api'] => {
+    const [old, wanted] = [running[name], next[name]];
+    const tls = !old.tls === !wanted.tls ? wanted.tls : kept(`${name}.tls`, old.tls, wanted.tls);
+    return { tls, listen: kept(`${name}.listen`, old.listen, wanted.listen) };
+  };
+  const reload = kept('reload.poll', running.reload, next.reload);
+  const config = { ...next, rtc: { ...next.rtc, ...port('rtc') }, api: port('api'), reload };
+  for (const { keys, problem } of exposureMistakes(config)) throw new OperatorError(`${keys.join('.')} ${problem}`);
+  return config;
+}

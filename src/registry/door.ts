@@ -1,0 +1,85 @@
+import type { Refusal } from '../../sandbox/contract/status.ts';
+import type { Timer } from '../clock.ts';
+import type { Dialogue } from '../jsip/dialogue.ts';
+import type { Owner } from '../jsip/parties.ts';
+import type { Target } from '../router/inbound.ts';
+import { Lobby } from '../router/lobby.ts';
+import type { Resources } from './resources.ts';
+import type { Version } from './version.ts';
+
+/**
+ * Lets new dialogues into a plugin no faster than it can take them. The rest wait outside its queue, so the messages of
+ * calls in progress never stand behind them; and they are what overload sheds.
+ */
+export class Door implements Target {
+  readonly #plugin: Resources;
+  readonly #inside: () => Version | Refusal;
+  readonly #lobby = new Lobby();
+  /** At first, dialogues wait for the first build. */
+  #isHeld = true;
+  #openedAt = 0;
+  #timer: Timer | undefined;
+
+  /** `inside` gives the version for the next dialogue, or says why there is none. */
+  constructor(plugin: Resources, inside: () => Version | Refusal) {
+    this.#plugin = plugin;
+    this.#inside = inside;
+  }
+
+  /** The messages that wait. */
+  get waiting(): number {
+    return this.#lobby.size;
+  }
+
+  refusal(): Refusal | undefined {
+    const { cpu, limits, reporter } = this.#plugin;
+    const inside = this.#isHeld ? undefined : this.#inside();
+    if (inside && 'code' in inside) return inside;
+    if (this.#lobby.size + (inside?.sandbox.queued ?? 0) >= limits.queuedEvents)
+      return reporter.overloaded('queuedEvents');
+    return cpu.refusal() ?? inside?.refusal();
+  }
+
+  adopt(dialogue: Dialogue): Owner {
+    const inside = this.#isHeld || !this.#lobby.isEmpty ? undefined : this.#inside();
+    if (inside && 'adopt' in inside && inside.sandbox.hasRoom) return inside.adopt(dialogue);
+    this.#watchWaiting();
+    return this.#lobby.adopt(dialogue);
+  }
+
+  /** New dialogues wait until {@link open}, or until their transactions time out. */
+  hold(): void {
+    this.#isHeld = true;
+  }
+
+  open(): void {
+    if (this.#isHeld) this.#openedAt = this.#plugin.context.clock.now();
+    this.#isHeld = false;
+    this.admit();
+  }
+
+  /** Call whenever the plugin may have room again. */
+  admit(): void {
+    if (this.#isHeld) return;
+    const { context, limits, reporter } = this.#plugin;
+    this.#lobby.pass((since) => {
+      const inside = this.#inside();
+      if ('code' in inside) return inside;
+      if (context.clock.now() - Math.max(since, this.#openedAt) >= limits.queueTime)
+        return reporter.overloaded('queueTime');
+      return inside.sandbox.hasRoom ? (inside.refusal() ?? inside) : undefined;
+    });
+    if (!this.#lobby.isEmpty) return this.#watchWaiting();
+    this.#timer?.cancel();
+    this.#timer = undefined;
+  }
+
+  /** A plugin that takes no turn gives no other occasion to look. */
+  #watchWaiting(): void {
+    const { context, limits } = this.#plugin;
+    this.#timer ??= context.clock.after(Math.ceil(limits.queueTime / 8), () => {
+      this.#timer = undefined;
+      this.admit();
+    });
+  }
+}

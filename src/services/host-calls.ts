@@ -1,0 +1,65 @@
+import type { CallError, Services } from '../../sandbox/contract/calls.ts';
+import type { PluginLimit } from '../config/schema.ts';
+import { weightOf } from '../jsip/weight.ts';
+import type { Reporter } from '../registry/reporter.ts';
+import { overLimit, ServiceError, type Principal, type Service } from './service.ts';
+
+export type ServiceTable = Record<keyof Services, Service>;
+
+export type Outcome = [error: CallError | null, result: unknown];
+
+const AT_ONCE = { fetch: 'fetches', store: 'storeCalls' } as const satisfies Record<keyof Services, PluginLimit>;
+
+/** One plugin's calls to the host's services, over all of its versions. */
+export class HostCalls {
+  readonly #services: ServiceTable;
+  readonly #principal: Principal;
+  readonly #reporter: Reporter;
+  readonly #underWay = { fetch: 0, store: 0 };
+
+  constructor(services: ServiceTable, principal: Principal, reporter: Reporter) {
+    this.#services = services;
+    this.#principal = principal;
+    this.#reporter = reporter;
+  }
+
+  /** Never rejects. */
+  async make(service: keyof Services, call: unknown, signal: AbortSignal): Promise<Outcome> {
+    const { stats } = this.#reporter;
+    try {
+      const result = await this.#perform(service, call, signal);
+      stats.calls[service].add('ok');
+      return [null, result];
+    } catch (error) {
+      stats.calls[service].add('failed');
+      return [this.#worded(service, error), null];
+    }
+  }
+
+  async #perform(service: keyof Services, call: unknown, signal: AbortSignal): Promise<unknown> {
+    const principal = this.#principal;
+    const { tenant, limits } = principal;
+    if (this.#underWay[service] >= limits[AT_ONCE[service]])
+      throw overLimit(principal, AT_ONCE[service], 'calls at once');
+    if (tenant.requestRefusal()) throw new ServiceError('RangeError', 'the tenant is at its limit (limits.buffers)');
+    const weight = weightOf(call);
+    this.#underWay[service]++;
+    tenant.bytes += weight;
+    try {
+      return await this.#services[service].perform(principal, call, signal);
+    } finally {
+      this.#underWay[service]--;
+      tenant.bytes -= weight;
+    }
+  }
+
+  #worded(service: keyof Services, error: unknown): CallError {
+    if (!(error instanceof ServiceError)) {
+      this.#reporter.line('error', {}, `${service} failed in the host: ${String(error)}`);
+      return { name: 'Error', message: `${service}: it failed in the host, whose log has the cause` };
+    }
+    if (error.limit === 'egress') this.#reporter.denied(error.message);
+    else if (error.limit) this.#reporter.limitHit(error.limit);
+    return { name: error.name, message: `${service}: ${error.message}` };
+  }
+}

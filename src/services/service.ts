@@ -1,0 +1,39 @@
+import type { z } from 'zod';
+import type { CallError } from '../../sandbox/contract/calls.ts';
+import type { PluginLimit } from '../config/schema.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+
+/** The plugin on whose behalf a service acts. */
+export interface Principal {
+  readonly tenant: Tenant;
+  readonly name: string;
+  readonly limits: Record<PluginLimit, number>;
+}
+
+/** Something that the host does for plugins. `call` is as the isolate gave it, and so is yet to be checked. */
+export interface Service {
+  perform(principal: Principal, call: unknown, signal: AbortSignal): Promise<unknown>;
+}
+
+/** A failure that is worded for the plugin's author. */
+export class ServiceError extends Error {
+  override readonly name: CallError['name'];
+  readonly limit: PluginLimit | 'egress' | undefined;
+
+  constructor(name: CallError['name'], message: string, limit?: ServiceError['limit']) {
+    super(message);
+    this.name = name;
+    this.limit = limit;
+  }
+}
+
+export function overLimit({ limits }: Principal, limit: PluginLimit, what: string): ServiceError {
+  return new ServiceError('RangeError', `more than ${limits[limit]} ${what} (limits.${limit})`, limit);
+}
+
+export function checked<Call>(shape: z.ZodType<Call>, call: unknown): Call {
+  const { data, error } = shape.safeParse(call);
+  if (data) return data;
+  const [issue] = error?.issues ?? [];
+  throw new ServiceError('TypeError', `${String(issue?.path[0] ?? 'the call')} ${issue?.message ?? ''}`.slice(0, 200));
+}

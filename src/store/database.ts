@@ -1,0 +1,132 @@
+/** The plugins' store on SQLite. Everything here blocks, so it runs on a thread of its own. */
+import { mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { DatabaseSync, type StatementSync } from 'node:sqlite';
+import type { StoreCall, StoreResult } from '../../sandbox/contract/calls.ts';
+
+export interface Operation {
+  /** `tenant/slp` */
+  owner: string;
+  call: StoreCall;
+  maxBytes: number;
+}
+
+export type Answer = { result: StoreResult } | { isFull: true };
+
+/** The format's version is SQLite's `user_version`: the number of these steps that a file has been through. */
+const MIGRATIONS = [
+  `CREATE TABLE entries (
+     owner TEXT NOT NULL, key TEXT NOT NULL, bytes INTEGER NOT NULL, expires INTEGER, value TEXT NOT NULL,
+     PRIMARY KEY (owner, key)
+   ) STRICT;
+   CREATE INDEX expiry ON entries (expires) WHERE expires IS NOT NULL;
+   CREATE INDEX owners_expiry ON entries (owner, expires) WHERE expires IS NOT NULL;
+   CREATE TABLE usage (owner TEXT PRIMARY KEY, bytes INTEGER NOT NULL) STRICT;
+   CREATE TRIGGER added AFTER INSERT ON entries BEGIN
+     INSERT INTO usage VALUES (new.owner, new.bytes) ON CONFLICT DO UPDATE SET bytes = bytes + new.bytes;
+   END;
+   CREATE TRIGGER removed AFTER DELETE ON entries BEGIN
+     UPDATE usage SET bytes = bytes - old.bytes WHERE owner = old.owner;
+   END;`,
+];
+
+/** What an entry costs beyond its key and value, so that tiny ones cannot fill the disk unnoticed. */
+const ENTRY_BYTES = 64;
+/** Expired entries that one batch clears away. */
+const SWEPT = 500;
+const LOCK_WAIT_MS = 5000;
+
+const QUERIES = {
+  read: 'SELECT value, bytes, expires FROM entries WHERE owner = ? AND key = ?',
+  insert: 'INSERT INTO entries VALUES (?, ?, ?, ?, ?)',
+  remove: 'DELETE FROM entries WHERE owner = ? AND key = ?',
+  usage: 'SELECT bytes FROM usage WHERE owner = ?',
+  // No UTF-8 has the byte FF, so the upper bound lies just beyond every key with the prefix.
+  keys: `SELECT key FROM entries WHERE owner = :owner AND key >= max(:prefix, :after) AND key != :after
+         AND key < :prefix || CAST(x'ff' AS TEXT) AND (expires IS NULL OR expires > :now) ORDER BY key LIMIT :limit`,
+  sweep: `DELETE FROM entries WHERE rowid IN (SELECT rowid FROM entries WHERE expires <= ? LIMIT ${SWEPT})`,
+  sweepOwner: 'DELETE FROM entries WHERE owner = ? AND expires <= ?',
+};
+
+interface Row {
+  value: string;
+  bytes: number;
+  expires: number | null;
+}
+
+export class Database {
+  readonly #db: DatabaseSync;
+  readonly #queries: Record<keyof typeof QUERIES, StatementSync>;
+
+  constructor(path: string) {
+    mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+    const db = (this.#db = new DatabaseSync(path, { timeout: LOCK_WAIT_MS }));
+    try {
+      db.exec('PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL');
+      this.#inTransaction(() => this.#migrate(path));
+    } catch (error) {
+      db.close();
+      throw error;
+    }
+    const prepared = Object.entries(QUERIES).map(([name, sql]) => [name, db.prepare(sql)]);
+    this.#queries = Object.fromEntries(prepared) as Record<keyof typeof QUERIES, StatementSync>;
+  }
+
+  /** One transaction, and so one wait for the disk, for all. `now` is in milliseconds since 1970. */
+  perform(operations: Operation[], now: number): Answer[] {
+    return this.#inTransaction(() => {
+      this.#queries.sweep.run(now);
+      return operations.map((operation) => this.#answer(operation, now));
+    });
+  }
+
+  close(): void {
+    this.#db.close();
+  }
+
+  #answer({ owner, call, maxBytes }: Operation, now: number): Answer {
+    const { read, insert, remove, keys, sweepOwner } = this.#queries;
+    if (call.op === 'keys') {
+      const { prefix, after, limit } = call;
+      return { result: keys.all({ owner, prefix, after, limit, now }).map(({ key }) => key as string) };
+    }
+    const row = read.get(owner, call.key) as Row | undefined;
+    const live = row && (row.expires ?? Infinity) > now ? row : undefined;
+    if (call.op === 'get') return { result: live?.value ?? null };
+
+    const { key, value, expected, ttlMs } = call;
+    if (expected !== undefined && expected !== (live?.value ?? null)) return { result: false };
+    const bytes = value === null ? 0 : ENTRY_BYTES + Buffer.byteLength(key) + Buffer.byteLength(value);
+    const growth = bytes - (live?.bytes ?? 0);
+    // A store that is over a limit that has been lowered can still shrink.
+    const fits = (): boolean => growth <= 0 || this.#usage(owner) + growth <= maxBytes;
+    if (!fits()) sweepOwner.run(owner, now);
+    if (!fits()) return { isFull: true };
+    remove.run(owner, key);
+    if (value !== null) insert.run(owner, key, bytes, ttlMs === null ? null : Math.ceil(now + ttlMs), value);
+    return { result: true };
+  }
+
+  #usage(owner: string): number {
+    return Number(this.#queries.usage.get(owner)?.bytes ?? 0);
+  }
+
+  #migrate(path: string): void {
+    const version = Number(this.#db.prepare('PRAGMA user_version').get()?.user_version);
+    if (version > MIGRATIONS.length)
+      throw new Error(`${path} has format ${version}, from a newer slphost; this one knows ${MIGRATIONS.length}`);
+    for (const step of MIGRATIONS.slice(version)) this.#db.exec(step);
+    this.#db.exec(`PRAGMA user_version = ${MIGRATIONS.length}`);
+  }
+
+  #inTransaction<T>(work: () => T): T {
+    this.#db.exec('BEGIN IMMEDIATE');
+    try {
+      const result = work();
+      this.#db.exec('COMMIT');
+      return result;
+    } finally {
+      if (this.#db.isTransaction) this.#db.exec('ROLLBACK');
+    }
+  }
+}

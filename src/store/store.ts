@@ -1,0 +1,128 @@
+import { join } from 'node:path';
+import { Piscina } from 'piscina';
+import { z } from 'zod';
+import { PACKAGE_ROOT } from '../../sandbox/built.ts';
+import { MAX_KEY_LENGTH, MAX_LISTED_KEYS, type StoreCall, type StoreResult } from '../../sandbox/contract/calls.ts';
+import type { Clock } from '../clock.ts';
+import { checked, overLimit, ServiceError, type Principal, type Service } from '../services/service.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Answer, Operation } from './database.ts';
+import type { Batch } from './thread.ts';
+
+export const STORE_FILE = 'data/store.sqlite';
+
+/** One tenant's part of a batch. Every tenant that waits is in each batch, so none waits behind another's queue. */
+const SHARE = 32;
+const LONGEST_TTL_MS = 100 * 365 * 86_400_000;
+
+const TEXT = `must be text of up to ${MAX_KEY_LENGTH} characters, with no NUL or half of a surrogate pair`;
+const text = z
+  .string({ error: TEXT })
+  .refine((value) => value.length <= MAX_KEY_LENGTH && value.isWellFormed() && !value.includes('\0'), { error: TEXT });
+const key = text.min(1, { error: 'must not be empty' });
+const TTL = { error: 'must be a number of milliseconds above 0, and at most 100 years' };
+const LIMIT = { error: `must be a whole number from 1 to ${MAX_LISTED_KEYS}` };
+
+const storeCall = z.discriminatedUnion('op', [
+  z.object({ op: z.literal('get'), key }),
+  z.object({
+    op: z.literal('set'),
+    key,
+    value: z.string().nullable(),
+    expected: z.string().nullable().optional(),
+    ttlMs: z.number(TTL).positive(TTL).max(LONGEST_TTL_MS, TTL).nullable(),
+  }),
+  z.object({
+    op: z.literal('keys'),
+    prefix: text,
+    after: text,
+    limit: z.int(LIMIT).min(1, LIMIT).max(MAX_LISTED_KEYS, LIMIT),
+  }),
+]) satisfies z.ZodType<StoreCall>;
+
+interface Waiting {
+  operation: Operation;
+  resolve: (answer: Answer) => void;
+  reject: (error: unknown) => void;
+}
+
+/** The main thread's side of the store. Its thread and its file are made when a plugin first uses it. */
+export class Store implements Service {
+  readonly #path: string;
+  readonly #clock: Clock;
+  readonly #queues = new Map<Tenant, Waiting[]>();
+  #pool: Piscina<Batch, Answer[]> | undefined;
+  #working: Promise<void> | undefined;
+
+  constructor(root: string, clock: Clock) {
+    this.#path = join(root, STORE_FILE);
+    this.#clock = clock;
+  }
+
+  async perform(principal: Principal, unchecked: unknown): Promise<StoreResult> {
+    const { tenant, name, limits } = principal;
+    const call = checked(storeCall, unchecked);
+    if (call.op === 'set' && Buffer.byteLength(call.value ?? '') > limits.storeValue)
+      throw overLimit(principal, 'storeValue', 'bytes in a value');
+    const operation = { owner: `${tenant.name}/${name}`, call, maxBytes: limits.storeSize };
+    const answer = await new Promise<Answer>((resolve, reject) => {
+      const queue = this.#queues.get(tenant) ?? [];
+      queue.push({ operation, resolve, reject });
+      this.#queues.set(tenant, queue);
+      this.#working ??= Promise.resolve().then(() => this.#work());
+    });
+    if ('isFull' in answer) throw overLimit(principal, 'storeSize', 'bytes stored');
+    return answer.result;
+  }
+
+  /** What has been asked is still done. */
+  async close(): Promise<void> {
+    await this.#working;
+    await this.#pool?.run('close');
+    await this.#pool?.destroy();
+  }
+
+  async #work(): Promise<void> {
+    while (this.#queues.size > 0) {
+      const batch = this.#takeBatch();
+      try {
+        const operations = batch.map(({ operation }) => operation);
+        const now = Math.floor(Date.now() + this.#clock.skew);
+        const answers = await (this.#pool ??= startThread()).run({ path: this.#path, now, operations });
+        answers.forEach((answer, index) => batch[index]?.resolve(answer));
+      } catch (error) {
+        for (const { reject } of batch) reject(error);
+      }
+    }
+    this.#working = undefined;
+  }
+
+  #takeBatch(): Waiting[] {
+    const batch: Waiting[] = [];
+    for (const [tenant, queue] of this.#queues) {
+      // The answers to reads could be far larger than the questions.
+      if (tenant.fullness >= 1) {
+        const error = new ServiceError('RangeError', 'the tenant is at its limit (limits.buffers)');
+        tenant.limitHit('buffers');
+        for (const { reject } of queue.splice(0, SHARE)) reject(error);
+      } else {
+        batch.push(...queue.splice(0, SHARE));
+      }
+      if (queue.length === 0) this.#queues.delete(tenant);
+    }
+    return batch;
+  }
+}
+
+function startThread(): Piscina<Batch, Answer[]> {
+  const pool = new Piscina<Batch, Answer[]>({
+    filename: join(PACKAGE_ROOT, 'dist/src/store/thread.js'),
+    minThreads: 1,
+    maxThreads: 1,
+    idleTimeout: Infinity,
+    recordTiming: false,
+    execArgv: [],
+  });
+  // An error reaches the batch that was running, and the pool starts another thread.
+  return pool.on('error', () => undefined);
+}

@@ -1,0 +1,84 @@
+/** What holds for a tenant and for each of its plugins, once all that they inherit is filled in. */
+import { GUEST_LIMITS, type GuestLimits } from '../../sandbox/contract/turn.ts';
+import { PLUGIN_LIMITS } from '../config/limits.ts';
+import {
+  DEFAULT_TENANT,
+  EMPTY_TENANT,
+  type ClientAuth,
+  type Config,
+  type EgressEntry,
+  type ListedServer,
+  type PluginLimit,
+  type TenantConfig,
+  type TenantLimit,
+} from '../config/schema.ts';
+
+/** As a plugin's `runner`: one that it shares with no other. */
+export const OWN_RUNNER = 'own';
+
+/** What `cpuShare: auto` means for a tenant other than the operator's, in percent of a core. */
+const STRANGERS_CPU_SHARE = 50;
+
+export interface PluginSettings {
+  limits: Record<PluginLimit, number>;
+  runner: string;
+  secrets: Record<string, string>;
+  realm: string;
+}
+
+export interface TenantSettings {
+  /** Where `tel:` numbers are users, and the tenant's name at other servers. */
+  homeDomain: string;
+  defaultSlp: string;
+  limits: Record<TenantLimit, number>;
+  clients: Config['clients'];
+  egress: EgressEntry[];
+  servers: ListedServer[];
+  grants: TenantConfig['grants'];
+  auth: ClientAuth;
+  hasOwnAuth: boolean;
+  /** For the plugins that the configuration names, and for all others. */
+  plugins: Map<string, PluginSettings>;
+  otherPlugins: PluginSettings;
+}
+
+/** What a version keeps for life, so that a change takes a new one. */
+export function fixedSettings({ limits, ...others }: PluginSettings) {
+  const guestLimits = Object.fromEntries(GUEST_LIMITS.map((name) => [name, limits[name]])) as GuestLimits;
+  return { ...others, guestLimits, memory: limits.memory };
+}
+
+export function settingsOf(name: string, config: Config): TenantSettings {
+  const own = (Object.hasOwn(config.tenants, name) && config.tenants[name]) || EMPTY_TENANT;
+  const isOperator = name === DEFAULT_TENANT;
+  const limits = { ...config.limits, ...own.limits };
+  const inherited = Object.fromEntries(Object.entries(limits).filter(([key]) => key in PLUGIN_LIMITS)) as typeof limits;
+  const homeDomain = isOperator ? config.realm : (own.domains[0] ?? config.realm);
+  const ownAuth = own.auth?.jwt || own.auth?.authUrl ? own.auth : undefined;
+  const tenantRunner = own.runner === OWN_RUNNER ? name : (own.runner ?? name);
+
+  const pluginSettings = (plugin?: TenantConfig['plugins'][string]): PluginSettings => {
+    const { cpuShare, ...others } = { ...inherited, ...plugin?.limits };
+    const secrets = Object.entries({ ...own.secrets, ...plugin?.secrets });
+    return {
+      limits: { ...others, cpuShare: cpuShare !== 'auto' ? cpuShare : isOperator ? Infinity : STRANGERS_CPU_SHARE },
+      runner: plugin?.runner ?? tenantRunner,
+      secrets: Object.fromEntries(secrets.map(([key, { value }]) => [key, value])),
+      realm: homeDomain,
+    };
+  };
+
+  return {
+    homeDomain,
+    defaultSlp: own.defaultSlp ?? config.defaultSlp,
+    limits,
+    clients: { ...config.clients, ...own.clients },
+    egress: own.egress ?? (isOperator ? config.egress : []),
+    servers: own.servers ?? (isOperator ? config.jsip.servers : []),
+    grants: own.grants,
+    auth: ownAuth ?? config.auth,
+    hasOwnAuth: ownAuth !== undefined,
+    plugins: new Map(Object.entries(own.plugins).map(([slp, plugin]) => [slp, pluginSettings(plugin)])),
+    otherPlugins: pluginSettings(),
+  };
+}

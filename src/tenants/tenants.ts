@@ -1,0 +1,57 @@
+import type { Clock } from '../clock.ts';
+import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
+import type { Log } from '../log/log.ts';
+import { settingsOf } from './settings.ts';
+import { Tenant } from './tenant.ts';
+
+/** The tenants that the configuration has now, and whose users are whose. */
+export class Tenants {
+  /** The operator's own. */
+  readonly default: Tenant;
+  readonly #clock: Clock;
+  readonly #log: Log;
+  readonly #byName = new Map<string, Tenant>();
+  /** Those that were removed: one that is added again takes up its draining calls and their counts. */
+  readonly #former = new Map<string, WeakRef<Tenant>>();
+  readonly #byDomain = new Map<string, Tenant>();
+
+  constructor(config: Config, clock: Clock, log: Log) {
+    this.#clock = clock;
+    this.#log = log;
+    this.configure(config);
+    this.default = this.#byName.get(DEFAULT_TENANT) as Tenant;
+  }
+
+  get all(): Tenant[] {
+    return [...this.#byName.values()];
+  }
+
+  get(name: string): Tenant | undefined {
+    return this.#byName.get(name);
+  }
+
+  /** A userid with no `@` is a domain itself, as when another server connects. */
+  of(userid: string): Tenant {
+    const domain = userid.slice(userid.lastIndexOf('@') + 1).toLowerCase();
+    return this.#byDomain.get(domain.replace(/:\d+$/, '').replace(/\.$/, '')) ?? this.default;
+  }
+
+  configure(config: Config): void {
+    const names = new Set([DEFAULT_TENANT, ...Object.keys(config.tenants)]);
+    for (const [name, tenant] of this.#byName) {
+      if (names.has(name)) continue;
+      this.#byName.delete(name);
+      this.#former.set(name, new WeakRef(tenant));
+    }
+    this.#byDomain.clear();
+    for (const name of names) {
+      const settings = settingsOf(name, config);
+      const known = this.#byName.get(name) ?? this.#former.get(name)?.deref();
+      const tenant = known ?? new Tenant(name, settings, this.#clock, this.#log);
+      tenant.settings = settings;
+      this.#byName.set(name, tenant);
+      this.#former.delete(name);
+      for (const domain of config.tenants[name]?.domains ?? []) this.#byDomain.set(domain.toLowerCase(), tenant);
+    }
+  }
+}
