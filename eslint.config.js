@@ -18,9 +18,9 @@ const neverImports = (files, regex, message) => ({
 export default defineConfig(
   { ignores: ['dist', 'data'] },
   js.configs.recommended,
-  { files: ['**/*.js'], languageOptions: { globals: globals.node } },
+  { files: ['**/*.{js,mjs}'], languageOptions: { globals: globals.node } },
   {
-    files: ['{src,sandbox,metrics,plugins}/**/*.ts'],
+    files: ['{src,sandbox,metrics,plugins,templates}/**/*.ts'],
     extends: [typescript.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {
@@ -48,6 +48,14 @@ export default defineConfig(
     '\\./|\\.\\./(globals|rtclib|runtime)/|(\\.\\./)+contract/|@exodus/bytes/|@noble/ciphers/',
     'The guest imports only the guest and the contract.',
   ),
+  {
+    ...importsOnly(
+      ['src/client/**'],
+      '\\./|\\.\\./clock|\\.\\./\\.\\./sandbox/contract/',
+      'The client runs in browsers too.',
+    ),
+    ignores: ['src/client/node.ts'],
+  },
   importsOnly(['plugins/**'], '\\./|slphost/', 'The plugins that ship use only what any third party can.'),
   {
     files: ['sandbox/{guest,contract}/**', 'plugins/**'],

@@ -1,10 +1,8 @@
 #!/usr/bin/env node
-// isolated-vm comes built for Node 24. Under any other Node, this starts the one that is installed with the package.
+// Under any Node but 24, this starts the one that is installed with the package.
 import { spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { constants } from 'node:os';
-import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 const LAUNCHED = 'SLPHOST_LAUNCHED';
@@ -15,14 +13,7 @@ function fail(message) {
   process.exit(1);
 }
 
-function relaunch() {
-  const require = createRequire(import.meta.url);
-  const node = join(dirname(require.resolve('node/package.json')), require('node/package.json').bin.node);
-  if (!existsSync(node) || process.env[LAUNCHED]) {
-    fail(
-      'Node 24 is needed. Run slphost with it, or install again and allow the install script of the package "node".',
-    );
-  }
+function relaunch(node) {
   const child = spawn(node, [fileURLToPath(import.meta.url), ...process.argv.slice(2)], {
     stdio: ['inherit', 'inherit', 'inherit', 'ipc'],
     env: { ...process.env, [LAUNCHED]: '1' },
@@ -33,7 +24,8 @@ function relaunch() {
 }
 
 if (!existsSync(main)) fail('it has not been built yet: run npm ci');
-if (process.versions.node.startsWith('24.')) {
+const { IS_RIGHT_NODE, packagedNode } = await import('../dist/src/packaged-node.js');
+if (IS_RIGHT_NODE) {
   if (process.env[LAUNCHED]) {
     // The launcher cannot forward SIGKILL, but its channel closes with it.
     process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
@@ -41,6 +33,12 @@ if (process.versions.node.startsWith('24.')) {
     delete process.env[LAUNCHED];
   }
   await import(main.href);
+} else if (process.env[LAUNCHED]) {
+  fail(`the package "node" has brought Node ${process.versions.node}, and Node 24 is needed`);
 } else {
-  relaunch();
+  try {
+    relaunch(packagedNode());
+  } catch (error) {
+    fail(error.message);
+  }
 }

@@ -88,6 +88,8 @@ export class PluginStats {
   readonly errors = new Tally(PLUGIN_ERRORS);
   readonly reloads = new Tally(['ok', 'failed'] as const);
   readonly limitHits = new Tally();
+  /** By the class of the HTTP status. */
+  readonly requests = new Tally();
   readonly calls = { fetch: new Tally<'ok' | 'failed'>(), store: new Tally<'ok' | 'failed'>() };
 }
 

@@ -44,6 +44,7 @@ export function publishPlugins(series: Series, plugins: () => PluginReading[]): 
   tally('plugin_errors_total', 'Errors of the plugin.', 'kind', ({ stats }) => stats.errors);
   tally('plugin_reloads_total', 'Changes to it after the first load.', 'result', ({ stats }) => stats.reloads);
   tally('plugin_limit_hits_total', 'Times that it reached a limit.', 'limit', ({ stats }) => stats.limitHits);
+  tally('plugin_requests_total', 'HTTP requests to its API.', 'class', ({ stats }) => stats.requests);
   many('counter', 'plugin_calls_total', "Its calls to the host's services.", ['service', 'result'], ({ stats }) =>
     Object.entries(stats.calls).flatMap(([service, results]) => split('result', results, { service })),
   );

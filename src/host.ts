@@ -13,14 +13,17 @@ import { systemClock, type Clock } from './clock.ts';
 import { loadConfig } from './config/load.ts';
 import { keepFixedKeys } from './config/reload.ts';
 import { DEFAULT_TENANT, type Config } from './config/schema.ts';
+import { Names } from './deploy/names.ts';
 import { Stack } from './jsip/stack.ts';
 import { LogBook } from './log/log-book.ts';
 import { createLog, type Log } from './log/log.ts';
 import { OperatorError } from './operator-error.ts';
 import { Placement } from './registry/placement.ts';
+import type { Plugin } from './registry/plugin.ts';
 import { Registry } from './registry/registry.ts';
 import { Router } from './router/router.ts';
-import { Egress, systemResolver, type Resolver } from './services/egress.ts';
+import { Serial } from './serial.ts';
+import { Egress, type Outlet } from './services/egress.ts';
 import { Fetcher } from './services/fetcher.ts';
 import { Store } from './store/store.ts';
 import { Tenants } from './tenants/tenants.ts';
@@ -33,7 +36,8 @@ export interface HostOptions {
   /** Takes the log, line by line. */
   output: DestinationStream;
   clock?: Clock;
-  resolver?: Resolver;
+  /** Takes the place of the network, for `fetch`. */
+  outlet?: Outlet;
 }
 
 /** How long peers have to answer the last BYEs before their sockets close. */
@@ -52,16 +56,17 @@ export class Host {
   readonly #clock: Clock;
   readonly #stats = new StackStats(METHODS);
   readonly #tenants: Tenants;
+  readonly #names: Names;
   readonly #peers: Peers;
   readonly #router: Router;
   readonly #registry: Registry;
-  readonly #egress: Egress;
+  readonly #egress: Outlet;
   readonly #store: Store;
   readonly #ports: Record<'rtc' | 'api', Port>;
   readonly #clientGate: ClientGate;
   readonly #api: FastifyInstance;
   #apiGate: ApiGate;
-  #reloading = Promise.resolve(true);
+  readonly #reloads = new Serial();
   #isLoaded = false;
   #isDeadline = false;
 
@@ -78,7 +83,7 @@ export class Host {
     return host;
   }
 
-  private constructor({ root, output, clock = systemClock, resolver = systemResolver }: HostOptions, first: Config) {
+  private constructor({ root, output, clock = systemClock, outlet = new Egress() }: HostOptions, first: Config) {
     const config = (this.config = { current: first });
     const stats = this.#stats;
     const logBook = new LogBook();
@@ -88,6 +93,7 @@ export class Host {
     const accessRefusals = new Tally<string>(['rtc', 'api']);
     this.#root = root;
     this.#clock = clock;
+    this.#names = new Names(root);
 
     const stack = new Stack(
       {
@@ -100,13 +106,13 @@ export class Host {
       (peer, request) => this.#router.route(peer, request),
     );
     this.#peers = new Peers({ clock, config, stack, stats });
-    this.#router = new Router(stack, this.#peers, tenants);
+    this.#router = new Router(stack, this.#peers, tenants, this.#names);
 
     this.supervisor = new Supervisor(({ name, pid }, { message, output }) => {
       runnerRestarts.add(name);
       log.error({ runner: name, pid, output: output || undefined }, `runner ${name} ended: ${message}`);
     });
-    this.#egress = new Egress(resolver);
+    this.#egress = outlet;
     this.#store = new Store(root, clock);
     const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
     const placement = new Placement(this.supervisor, config);
@@ -119,8 +125,13 @@ export class Host {
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
     this.#apiGate = new ApiGate(first);
     serveRtc(this.#ports.rtc, this.#clientGate, this.#peers);
-    this.#api = createApiServer({
-      port: this.#ports.api,
+    this.#api = createApiServer(this.#ports.api, {
+      clock,
+      config,
+      names: this.#names,
+      peers: this.#peers,
+      registry: this.#registry,
+      isDraining: () => this.#router.isDraining,
       log,
       logBook,
       tenants,
@@ -141,7 +152,7 @@ export class Host {
 
   /** Reads the configuration again, and keeps the old one if the new one is wrong. Resolves to whether it was taken. */
   reload(): Promise<boolean> {
-    return (this.#reloading = this.#reloading.then(async () => {
+    return this.#reloads.run(async () => {
       try {
         await this.#configure(keepFixedKeys(await loadConfig(this.#root), this.config.current, this.log));
         this.log.info('the configuration is reloaded');
@@ -151,7 +162,7 @@ export class Host {
         this.log.error(`the configuration stays as it was: ${error.message}`);
         return false;
       }
-    }));
+    });
   }
 
   /** Refuses new dialogues, lets those in progress end until `shutdownTime` has passed, ends the rest, and stops. */
@@ -166,13 +177,23 @@ export class Host {
     deadline.cancel();
 
     if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
-    for (const plugin of this.#registry.plugins) plugin.dispose();
+    const { plugins } = this.#registry;
+    for (const plugin of plugins) plugin.dispose();
+    await Promise.all(plugins.map(({ resources }) => resources.history.written()));
     for (let waited = 0; this.#stats.transactions > 0 && waited < FAREWELL_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
     for (const port of ports) port.stopAccepting();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close()]);
     for (const port of ports) port.cutAll();
     await Promise.all([this.#egress.close(), this.#clientGate.close(), this.#api.close()]);
+  }
+
+  /** Whether no plugin has anything to do until a message comes or time passes. A `fetch` may be under way. */
+  get isQuiet(): boolean {
+    const isBusy = (plugin: Plugin): boolean =>
+      plugin.reading().queuedEvents > 0 || plugin.rollout.slots.some(({ isSwitching }) => isSwitching);
+    const isClosing = this.#peers.all().some(({ connection }) => connection && !connection.isOpen);
+    return !isClosing && !this.#store.isBusy && !this.#registry.plugins.some(isBusy);
   }
 
   /** Brings the deadline of `close` forward to now. */
@@ -182,9 +203,10 @@ export class Host {
 
   async #open(): Promise<void> {
     const { rtc, api } = this.config.current;
-    await this.#api.ready();
-    this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
+    await Promise.all([this.#api.ready(), this.#names.load()]);
+    // Before any request can come: it must not find `access` missing.
     await this.#registry.discover();
+    this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
     this.ready = this.#registry.settled().then(() => {

@@ -2,6 +2,8 @@
 import { jsipMsgClone, jsipMsgRes, parseJsipUri, sendMsg, type Jsip, type Slp, type Task } from 'slphost/rtclib';
 import { Rooms, type Memberships } from './rooms.ts';
 
+export { apiInstance } from './api.ts';
+
 const MAX_NAME_LENGTH = 256;
 const MAX_SENDS = 4;
 const SWEEP_MS = 60_000;

@@ -1,6 +1,6 @@
 import { Piscina } from 'piscina';
 import { builtFile } from '../built.ts';
-import type { Build, BuildFailure, BuildOrder } from './build.ts';
+import type { BuildFailure, BuildOrder, FreshBuild } from './build.ts';
 
 const MAX_THREADS = 4;
 const IDLE_THREAD_MS = 30_000;
@@ -10,7 +10,7 @@ const SLACK_MS = 5000;
 /** Builds plugins off the main thread. Each tenant has one build under way at most, so it cannot crowd out another. */
 export class Bundler {
   readonly #queues = new Map<string, Promise<unknown>>();
-  readonly #pool = new Piscina<BuildOrder, Build | BuildFailure>({
+  readonly #pool = new Piscina<BuildOrder, FreshBuild | BuildFailure>({
     filename: builtFile('bundler/build.js'),
     minThreads: 1,
     maxThreads: MAX_THREADS,
@@ -25,7 +25,7 @@ export class Bundler {
     this.#pool.on('error', () => undefined);
   }
 
-  build(tenant: string, order: BuildOrder): Promise<Build | BuildFailure> {
+  build(tenant: string, order: BuildOrder): Promise<FreshBuild | BuildFailure> {
     const result = (this.#queues.get(tenant) ?? Promise.resolve()).then(() => this.#run(order));
     this.#queues.set(tenant, result);
     return result.finally(() => this.#queues.get(tenant) === result && this.#queues.delete(tenant));
@@ -35,7 +35,7 @@ export class Bundler {
     return this.#pool.destroy();
   }
 
-  async #run(order: BuildOrder): Promise<Build | BuildFailure> {
+  async #run(order: BuildOrder): Promise<FreshBuild | BuildFailure> {
     // A build that waits for a thread has not begun, so its patience covers the builds ahead of it.
     const ahead = Math.floor(this.#queues.size / MAX_THREADS);
     const signal = AbortSignal.timeout((ahead + 1) * order.limits.buildTime + SLACK_MS);

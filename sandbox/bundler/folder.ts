@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import {
   closeSync,
   constants,
@@ -60,6 +61,8 @@ export class Allowance {
 export class Folder {
   readonly #root: string;
   readonly #allowance: Allowance;
+  /** The files that have been read, and what was in each. */
+  readonly digests = new Map<string, string>();
   /** The last link found to lead outside, to explain a file that seems to be missing. */
   escapingLink: string | undefined;
 
@@ -118,20 +121,23 @@ export class Folder {
       const { size } = fstatSync(fd);
       this.#allowance.spend(absolute, size);
       const bytes = Buffer.alloc(size);
-      return bytes.subarray(0, readSync(fd, bytes));
+      const content = bytes.subarray(0, readSync(fd, bytes));
+      this.digests.set(found.path, hash('sha256', content));
+      return content;
     } finally {
       closeSync(fd);
     }
   }
 
   /** The files under a path, in order, hidden ones left out. */
-  *files(path = '', depth = 0): Generator<string> {
+  *files(path = '', isWanted: (name: string) => boolean = () => true, depth = 0): Generator<string> {
     const found = this.locate(path);
     if (found?.stats.isFile()) yield path;
     if (!found?.stats.isDirectory() || depth > MAX_LINKS) return;
     this.#allowance.spend(join(this.#root, path), 0);
     for (const name of readdirSync(join(this.#root, found.path)).sort()) {
-      if (!name.startsWith('.')) yield* this.files(path === '' ? name : `${path}/${name}`, depth + 1);
+      if (!name.startsWith('.') && isWanted(name))
+        yield* this.files(path === '' ? name : `${path}/${name}`, isWanted, depth + 1);
     }
   }
 

@@ -4,6 +4,7 @@
  * Both sides know a dialogue by its handle, which is never used for another. The host numbers the dialogues that peers
  * start 1, 2, 3…, and the guest numbers its own -1, -2, -3…. A task has the number of the dialogue that it was made for.
  */
+import type { ApiAnswer, ApiCall } from './api.ts';
 import type { CallError, Services } from './calls.ts';
 import type { Message, Method, Request } from './message.ts';
 
@@ -18,6 +19,7 @@ export const GUEST_LIMITS = [
   'logRate',
   'stateSize',
   'metrics',
+  'queuedEvents',
 ] as const;
 export type GuestLimits = Record<(typeof GUEST_LIMITS)[number], number>;
 
@@ -42,7 +44,7 @@ export type ConfFiles = Record<string, string | { error: string }>;
 
 export type Event =
   // The steps of a version's life. `load`, `start` and `save` are each answered by one `done` or `notDone`.
-  | [kind: 'load', setup: Setup, conf: ConfFiles]
+  | [kind: 'load', setup: Setup, defaults: ConfFiles, conf: ConfFiles]
   | [kind: 'start', saved: string | null]
   | [kind: 'save']
   | [kind: 'retire']
@@ -51,6 +53,9 @@ export type Event =
   // `method` and `cseq` are those of the request as the plugin knows it.
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]
+  // An HTTP request, for a new task with the number `id`. `abandon` says that its time is up.
+  | [kind: 'request', id: number, call: ApiCall, method: string]
+  | [kind: 'abandon', id: number]
   | [kind: 'timer', id: number]
   // The outcome of a `call`.
   | [kind: 'reply', id: number, error: CallError | null, result: unknown]
@@ -62,7 +67,7 @@ export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
 
 export type Command =
-  // The result of `save` is the state. That of `start` is KEEPS_CTX or null.
+  // The result of `load` is its roles, `slp` and `api`; that of `start`, KEEPS_CTX or null; that of `save`, the state.
   | [kind: 'done', result: string | null]
   | [kind: 'notDone', error: string, stack: string]
   // `open` starts the dialogue unless it is live; `send` never does.
@@ -71,6 +76,7 @@ export type Command =
   | [kind: 'terminate', handle: number]
   // The task is gone. Of the peer's requests it saw the first `seen`; those still unanswered get `code`.
   | [kind: 'release', handle: number, code: number, seen: number]
+  | [kind: 'respond', id: number, answer: ApiAnswer]
   | [kind: 'addRelid', relid: string, task: number]
   | [kind: 'dropRelid', relid: string]
   | [kind: 'setTimer', id: number, ms: number]

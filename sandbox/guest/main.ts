@@ -19,7 +19,9 @@ export function deliver(text: string): boolean {
     const events = JSON.parse(text) as Event[];
     const [first] = events;
     if (first?.[0] === 'load')
-      installRuntime(new Runtime(first[1], first[2], { factory, modules: { 'slphost/rtclib': rtclib } }));
+      installRuntime(
+        new Runtime(first[1], { ...first[2], ...first[3] }, { factory, modules: { 'slphost/rtclib': rtclib } }),
+      );
     runtime().beginTurn(events);
   }
   return runtime().runStep();

@@ -1,4 +1,5 @@
 /** Checks the shape of what comes out of an isolate. A plugin can rewrite the guest runtime, so nothing is assumed. */
+import { isFinalStatus } from '../contract/api.ts';
 import { METRIC_NAME, SERVICES } from '../contract/calls.ts';
 import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/syntax.ts';
 import { GUEST_LIMITS, LOG_LEVELS, MAX_LOG_TEXT, type Command } from '../contract/turn.ts';
@@ -26,6 +27,15 @@ const message: Check = (value) =>
   tooDeepHeader(value, MAX_JSON_DEPTH) === undefined;
 const request: Check = (value) => message(value) && (value as { Type: string }).Type !== 'RESPONSE';
 const call: Check = (value) => isObject(value) && tooDeepHeader(value, MAX_JSON_DEPTH) === undefined;
+const header: Check = (value) =>
+  Array.isArray(value) && value.length === 2 && value.every((part) => typeof part === 'string');
+const answer: Check = (value) =>
+  isObject(value) &&
+  integer(value.code) &&
+  isFinalStatus(value.status) &&
+  typeof value.text === 'string' &&
+  Array.isArray(value.headers) &&
+  value.headers.every(header);
 const metric: Check = (value) => typeof value === 'string' && METRIC_NAME.test(value);
 
 const SHAPES = new Map<unknown, Check[]>(
@@ -36,6 +46,7 @@ const SHAPES = new Map<unknown, Check[]>(
     send: [integer, message],
     terminate: [integer],
     release: [integer, oneOf(404, 487, 500), count],
+    respond: [count, answer],
     addRelid: [name, count],
     dropRelid: [name],
     setTimer: [count, count],

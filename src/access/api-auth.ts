@@ -30,6 +30,11 @@ export class ApiGate {
       if (token) this.#callers.set(digest(token.value), { role: 'tenant', tenant });
   }
 
+  /** Whether a header's value is one of the tokens, alone or after a scheme. */
+  holdsToken(value: string): boolean {
+    return !this.#isOpen && this.#callers.has(digest(value.slice(value.lastIndexOf(' ') + 1)));
+  }
+
   /** With no token configured, whoever can reach the port is the operator. */
   identify(headers: IncomingHttpHeaders): Caller | HttpRefusal {
     if (!this.#isOpen) return this.#callers.get(digest(bearerToken(headers) ?? '')) ?? { role: 'stranger' };

@@ -53,6 +53,9 @@ export class ClientGate {
     // The name is only a claim so far, but it says whose keys can bear it out.
     const tenant = this.#tenants.of(userid);
     const { auth } = tenant.settings;
+    // Read as a URI, `boss@x;y=@acme` is a user of x, for whom acme's keys cannot vouch.
+    if (tenant.settings.hasOwnAuth && /[;,<>\s]|@.*@/.test(userid))
+      return this.#refuse(tenant, { status: 400, text: 'userid must be a plain user@domain' });
     const isAuthenticated = Boolean(auth.jwt ?? auth.authUrl);
     const refusal = this.#screen(request, isAuthenticated) ?? (await this.#authenticate(auth, request, userid, token));
     if (refusal) return this.#refuse(tenant, refusal);

@@ -1,5 +1,8 @@
 import type { Caller } from '../access/api-auth.ts';
+import { DeployError } from '../deploy/deploy-error.ts';
 import type { Log } from '../log/log.ts';
+
+const DEPLOY_STATUS = { unfit: 422, missing: 404, conflict: 409 };
 
 /** An answer other than success, worded for the caller. */
 export class ApiError extends Error {
@@ -13,6 +16,7 @@ export class ApiError extends Error {
   /** A caller is told of its own mistakes, and of ours only that there was one. */
   static from(error: unknown, log: Log): ApiError {
     if (error instanceof ApiError) return error;
+    if (error instanceof DeployError) return new ApiError(DEPLOY_STATUS[error.kind], error.message);
     const { statusCode = 500, message, stack } = error as Error & { statusCode?: number };
     if (statusCode < 500) return new ApiError(statusCode, message);
     log.error({ stack }, `an API request failed: ${message}`);

@@ -1,10 +1,16 @@
 import { fastify, type FastifyInstance } from 'fastify';
 import { createRegistry, createTenantRegistry } from '../../metrics/registry.ts';
-import type { Sources } from '../../metrics/stats.ts';
-import type { ApiGate, Caller } from '../access/api-auth.ts';
+import { ApiCode, systemAnswer } from '../../sandbox/contract/api.ts';
+import type { Caller } from '../access/api-auth.ts';
 import type { Port } from '../transport/port.ts';
+import { sendAnswer } from './answer.ts';
 import { ApiError, deny } from './api-error.ts';
-import { serveManagement, type Managed } from './management.ts';
+import type { ApiContext } from './context.ts';
+import { Gateway } from './gateway.ts';
+import { serveGortc } from './gortc/serve.ts';
+import { Meter } from './meter.ts';
+import { serveRoutes } from './routes/serve.ts';
+import { BUILT_IN, isPublic, readPath } from './versioned-path.ts';
 
 declare module 'fastify' {
   interface FastifyRequest {
@@ -12,44 +18,55 @@ declare module 'fastify' {
   }
 }
 
-export interface ApiSources extends Managed {
-  port: Port;
-  metrics: Sources;
-  gate: () => ApiGate;
-  /** Why the host should not be sent new calls, if it should not. */
-  notReady: () => string | undefined;
-}
-
 /** The HTTP side of the host. */
-export function createApiServer(sources: ApiSources): FastifyInstance {
-  const { port, metrics, gate, notReady } = sources;
+export function createApiServer(port: Port, context: ApiContext): FastifyInstance {
+  const { metrics, gate, config, log } = context;
   const registry = createRegistry(metrics);
-  const api = fastify({ serverFactory: (handler) => port.server.on('request', handler) });
+  const gateway = new Gateway(context);
+  const meter = new Meter(context.tenants);
+  const api = fastify({
+    serverFactory: (handler) => port.server.on('request', handler),
+    frameworkErrors: (_error, _request, reply) => void sendAnswer(reply, systemAnswer(ApiCode.badUri)),
+  });
 
+  api.removeAllContentTypeParsers();
+  api.addContentTypeParser('*', (_request, _body, done) => done(null));
   api.decorateRequest('caller');
   api.addHook('onRequest', (request, _reply, next) => {
-    const caller = port.addressLimit.refusal(request.socket) ?? gate().identify(request.headers);
-    if ('status' in caller) return next(new ApiError(caller.status, caller.text));
-    request.caller = caller;
+    const excess = port.addressLimit.refusal(request.socket);
+    const caller = excess ?? gate().identify(request.headers);
+    if ('status' in caller && (excess || !isPublic(config.current.api.public, request.method, readPath(request.url))))
+      return next(new ApiError(caller.status, caller.text));
+    request.caller = 'status' in caller ? { role: 'stranger' } : caller;
     next();
   });
   api.setErrorHandler((error, _request, reply) => {
-    const { status, message } = ApiError.from(error, sources.log);
+    const { status, message } = ApiError.from(error, log);
     if (status === 401 || status === 403) metrics.accessRefusals.add('api');
     if (status === 401) reply.header('WWW-Authenticate', 'Bearer');
-    return reply.code(status).send({ error: message });
+    if (status === 429) reply.header('Retry-After', 1);
+    return reply.code(status).type('application/json').send({ error: message });
   });
 
   api.get('/metrics', async ({ caller }, reply) => {
     if (caller.role === 'stranger') throw deny(caller);
-    const visible = caller.role === 'tenant' ? createTenantRegistry(metrics, caller.tenant) : registry;
-    return reply.type(visible.contentType).send(await visible.metrics());
+    const text = await meter.run(caller, () =>
+      (caller.role === 'tenant' ? createTenantRegistry(metrics, caller.tenant) : registry).metrics(),
+    );
+    return reply.type(registry.contentType).send(text);
   });
   api.get('/healthz', () => 'ok\n');
   api.get('/readyz', (_request, reply) => {
-    const reason = notReady();
+    const reason = context.notReady();
     return reply.code(reason ? 503 : 200).send(`${reason ?? 'ready'}\n`);
   });
-  serveManagement(api, sources);
+  serveRoutes(api, context, gateway, meter);
+
+  api.setNotFoundHandler(async (request, reply) => {
+    const path = readPath(request.url);
+    if (!path) return sendAnswer(reply, systemAnswer(ApiCode.badUri));
+    if (!BUILT_IN.includes(path.name)) return gateway.serve(request, reply, path);
+    return serveGortc({ request, reply, path, context, gateway, meter });
+  });
   return api;
 }

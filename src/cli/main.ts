@@ -1,28 +1,138 @@
-import { createRequire } from 'node:module';
-import { Command } from 'commander';
+import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
+import type { z } from 'zod';
+import { LOG_LEVELS } from '../../sandbox/contract/turn.ts';
+import { address, duration } from '../config/units.ts';
+import { oneLine } from '../log/terminal.ts';
 import { OperatorError } from '../operator-error.ts';
-import { serve } from './serve.ts';
+import { PACKAGE } from '../package.ts';
 
-const { version, description } = createRequire(import.meta.url)('slphost/package.json') as {
-  version: string;
-  description: string;
+const USAGE_ERROR = 2;
+
+const parsedBy =
+  <Value>(schema: z.ZodType<Value>) =>
+  (text: string): Value => {
+    const { data, error } = schema.safeParse(text);
+    if (error) throw new InvalidArgumentError(`It ${error.issues[0]?.message}.`);
+    return data;
+  };
+
+const numberUpTo = (most: number, pattern: RegExp) => (text: string) => {
+  if (pattern.test(text) && parseFloat(text) <= most) return parseFloat(text);
+  throw new InvalidArgumentError(`It must be a number from 0 to ${most}.`);
 };
+const whole = numberUpTo(1e9, /^\d+$/);
+const percent = numberUpTo(100, /^\d+(\.\d+)?%?$/);
+
+/** A command's code is loaded only when it is run, which keeps the others quick to start. */
+const run =
+  <Module>(load: () => Promise<Module>, name: keyof Module) =>
+  async (...values: unknown[]): Promise<void> =>
+    ((await load())[name] as (...values: unknown[]) => Promise<void>)(...values);
+const scaffold = () => import('./scaffold.ts');
+const manage = () => import('./manage.ts');
 
 const program = new Command('slphost')
-  .description(description)
-  .version(version)
-  .showHelpAfterError('(slphost --help lists what there is)');
+  .description(PACKAGE.description)
+  .version(PACKAGE.version)
+  .exitOverride()
+  .showHelpAfterError('(--help says what there is)')
+  .addHelpText(
+    'after',
+    '\nExit codes: 0 success; 1 what was asked has failed; 2 wrong usage; 3 the host cannot be reached.' +
+      '\nTo begin: slphost init && slphost serve',
+  );
 
-program
-  .command('serve')
-  .description('run the host until SIGINT or SIGTERM')
-  .option('--root <folder>', 'the folder that holds conf/ and plugins/', '.')
-  .action(serve);
+const local = (usage: string, description: string): Command =>
+  program
+    .command(usage)
+    .description(description)
+    .option('--root <folder>', 'the folder that holds conf/ and plugins/', '.');
+
+const remote = (usage: string, description: string): Command =>
+  local(usage, description)
+    .addOption(
+      new Option('--api <url>', "the host's API; by default as the root's configuration says").env('SLPHOST_API'),
+    )
+    .addOption(new Option('--token <token>', "the operator's or a tenant's token").env('SLPHOST_TOKEN'))
+    .option('--tenant <name>', "the tenant; by default the token's own")
+    .option('--json', 'print JSON');
+
+program.commandsGroup('In a root folder:');
+local('init [folder]', 'make a root, with a configuration, the shipped plugins and types for an editor').action(
+  run(scaffold, 'init'),
+);
+local('new <name>', 'make a plugin, with a test')
+  .option('--tenant <name>', 'the tenant that it is for')
+  .option('--dir <folder>', 'where to make it, in the place of plugins/')
+  .action(run(scaffold, 'newPlugin'));
+local('check', 'check the configuration, and that every plugin builds and loads')
+  .option('--json', 'print JSON')
+  .action(run(() => import('./check.ts'), 'check'));
+local(
+  'compile <folder>',
+  "check a plugin, install it under its folder's name, and copy the conf files that the root lacks",
+)
+  .option('--tenant <name>', 'the tenant that it is for')
+  .option('--json', 'print JSON')
+  .action(run(() => import('./compile.ts'), 'compile'));
+local('serve', 'run the host until SIGINT or SIGTERM; SIGHUP reloads its configuration').action(
+  run(() => import('./serve.ts'), 'serve'),
+);
+
+program.commandsGroup('With a running host:');
+remote('deploy <folder>', 'upload a plugin, which goes live if it builds and starts')
+  .option('--name <name>', "the plugin's name; by default its folder's")
+  .option('--percent <share>', 'the share of new dialogues for the new version', percent, 100)
+  .action(run(manage, 'deploy'));
+remote('status [plugin]', 'show every plugin, or one with its versions; exits with 1 if one is down').action(
+  run(manage, 'status'),
+);
+remote('logs [plugin]', 'print the latest lines of the log')
+  .option('-f, --follow', 'go on printing new lines')
+  .option('-n, --lines <count>', 'how many lines to begin with', numberUpTo(1000, /^\d+$/), 100)
+  .addOption(new Option('--level <level>', 'the least level to show').choices(LOG_LEVELS).default('debug'))
+  .action(run(manage, 'logs'));
+remote('rollback <plugin>', 'end its trial, or else go back to the version before')
+  .option('--to <version>', 'the stored version to go to', whole)
+  .action(run(manage, 'rollback'));
+remote('traffic <plugin>', 'give a stored version a share of new dialogues; at 100 it is the live one')
+  .argument('<version>', 'as status lists it', whole)
+  .argument('<percent>', 'from 0 to 100', percent)
+  .action(run(manage, 'traffic'));
+remote('release <plugin>', 'release a plugin from quarantine').action(run(manage, 'release'));
+local('play <script...>', 'run signalling scripts, and draw the exchange as a ladder')
+  .option('--url <url>', "the host's WebSocket; by default as the root's configuration says")
+  .option(
+    '--user <userid>',
+    'whom to play; once for all scripts, or once for each. By default read from the script',
+    (user: string, all: string[] | undefined) => [...(all ?? []), user],
+  )
+  .addOption(new Option('--token <jwt>', 'to connect with').env('SLPHOST_JWT'))
+  .addOption(
+    new Option('--listen <host:port>', 'play a server, to which the host connects')
+      .argParser(parsedBy(address))
+      .conflicts(['url', 'user']),
+  )
+  .addOption(
+    new Option('--timeout <time>', 'the longest wait of a step that names none')
+      .argParser(parsedBy(duration()))
+      .default(20_000, '20s'),
+  )
+  .option('--json', 'print JSON')
+  .action(run(() => import('./play.ts'), 'play'));
+
+// As when the output goes to `head`.
+process.stdout.on('error', () => process.exit());
 
 try {
   await program.parseAsync();
 } catch (error) {
-  if (!(error instanceof OperatorError)) throw error;
-  console.error(`slphost: ${error.message}`);
-  process.exitCode = 1;
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode && USAGE_ERROR;
+  } else if (error instanceof OperatorError || (error as NodeJS.ErrnoException).syscall) {
+    console.error(`slphost: ${oneLine((error as Error).message)}`);
+    process.exitCode = error instanceof OperatorError ? error.exitCode : 1;
+  } else {
+    throw error;
+  }
 }

@@ -28,6 +28,9 @@ export const PLUGIN_LIMITS = {
   storeSize: size().prefault('64MiB'),
   storeValue: size('1B', '1MiB').prefault('256KiB'),
   storeCalls: count().default(1000),
+  requestTime: duration().prefault('10s'),
+  requestSize: size('1B', '16MiB').prefault('1MiB'),
+  versions: count(1, 1000).default(10),
   failures: count().default(5),
 };
 
@@ -36,6 +39,10 @@ export const TENANT_LIMITS = {
   sessions: count().default(100_000),
   dialogueRate: count().default(200_000),
   buffers: size('64KiB').prefault('256MiB'),
+  requests: count().default(256),
+  storeTotal: size().prefault('1GiB'),
+  series: count().default(2000),
+  apiShare: count(1, 100).default(10),
   plugins: count().default(500),
   runners: count(0).default(8),
   idleTime: duration('100ms').prefault('10m'),
@@ -55,6 +62,6 @@ export const CLIENT_LIMITS = {
 export function unitOf(limit: string): string {
   if (limit.endsWith('Time')) return ' ms';
   if (limit.endsWith('Rate')) return ' a second';
-  if (limit === 'cpuShare') return '%';
-  return /Size$|Bytes$|^(memory|buffers|storeValue|unreadOutput)$/.test(limit) ? ' bytes' : '';
+  if (limit.endsWith('Share')) return '%';
+  return /Size$|Bytes$|^(memory|buffers|storeValue|storeTotal|unreadOutput)$/.test(limit) ? ' bytes' : '';
 }

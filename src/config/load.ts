@@ -12,8 +12,24 @@ import { secretsIn } from './secret.ts';
 export const CONFIG_FILE = 'conf/slphost.yaml';
 const MAX_FILE_SIZE = 4 * 2 ** 20;
 
-/** Reads a root's configuration. With no file, every key has its default. */
+/** Reads a root's configuration, and the secrets that it names. With no file, every key has its default. */
 export async function loadConfig(root: string): Promise<Config> {
+  const { config, mistake } = await read(root);
+  for (const [keys, secret] of secretsIn(config)) {
+    await secret.read(root).catch((error: unknown) => {
+      throw mistake({ keys, problem: `cannot be read: ${(error as Error).message}` });
+    });
+  }
+  for (const found of secretMistakes(config)) throw mistake(found);
+  return config;
+}
+
+/** The same with its secrets unread, for a command that runs without the host's environment. */
+export async function loadSettings(root: string): Promise<Config> {
+  return (await read(root)).config;
+}
+
+async function read(root: string): Promise<ReturnType<typeof parse>> {
   const path = join(root, CONFIG_FILE);
   const found = await stat(root).catch(() => undefined);
   if (!found?.isDirectory()) throw new OperatorError(`the root ${root} is not a folder`);
@@ -25,14 +41,7 @@ export async function loadConfig(root: string): Promise<Config> {
     if ((error as NodeJS.ErrnoException).code !== 'ENOENT')
       throw new OperatorError(`${path}: ${(error as Error).message}`);
   }
-  const { config, mistake } = parse(text, path);
-  for (const [keys, secret] of secretsIn(config)) {
-    await secret.read(root).catch((error: unknown) => {
-      throw mistake({ keys, problem: `cannot be read: ${(error as Error).message}` });
-    });
-  }
-  for (const found of secretMistakes(config)) throw mistake(found);
-  return config;
+  return parse(text, path);
 }
 
 /** Checks a configuration's text. Its secrets are left unread. */

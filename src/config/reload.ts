@@ -10,13 +10,13 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
     if (!isDeepStrictEqual(old, wanted)) log.warn(`${key} has changed, which takes a restart`);
     return old;
   };
-  const port = (name: 'rtc' | 'api'): Config['api'] => {
+  const port = (name: 'rtc' | 'api'): Pick<Config['api'], 'tls' | 'listen'> => {
     const [old, wanted] = [running[name], next[name]];
     const tls = !old.tls === !wanted.tls ? wanted.tls : kept(`${name}.tls`, old.tls, wanted.tls);
     return { tls, listen: kept(`${name}.listen`, old.listen, wanted.listen) };
   };
   const reload = kept('reload.poll', running.reload, next.reload);
-  const config = { ...next, rtc: { ...next.rtc, ...port('rtc') }, api: port('api'), reload };
+  const config = { ...next, rtc: { ...next.rtc, ...port('rtc') }, api: { ...next.api, ...port('api') }, reload };
   for (const { keys, problem } of exposureMistakes(config)) throw new OperatorError(`${keys.join('.')} ${problem}`);
   return config;
 }

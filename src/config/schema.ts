@@ -39,6 +39,10 @@ const secrets = z
   )
   .default({});
 
+const publicRoute = word.regex(/^((GET|POST|DELETE) )?(\/@[\w-]+)?\/[\w-]+\/v\d+\/(\*|[^\s*?]+(\/\*)?)$/, {
+  error: 'must be a route of a plugin, such as GET /chatroom/v1/rooms or /@acme/ivr/v1/hooks/*',
+});
+
 const CLIENT_AUTH = {
   jwt: section({
     secret: secret.optional(),
@@ -87,7 +91,7 @@ export const configSchema = section({
     origins: list(origin).default([]),
     tls,
   }).prefault({}),
-  api: section({ listen: address.prefault('127.0.0.1:2539'), tls }).prefault({}),
+  api: section({ listen: address.prefault('127.0.0.1:2539'), tls, public: list(publicRoute).default([]) }).prefault({}),
   auth: z
     .unknown()
     .transform((value, context) => {

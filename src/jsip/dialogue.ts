@@ -135,6 +135,13 @@ export class Dialogue {
     return unseen.map(({ request }) => request);
   }
 
+  /** Ends it over the heads of both sides. The owner hears of it as if the peer had hung up. */
+  cutOff(): void {
+    if (this.session?.state === 'established') this.tellOwner('BYE');
+    else this.served.all.find(({ request }) => request.Type === 'INVITE')?.abort(487);
+    this.terminate(487);
+  }
+
   /** Refuses a dialogue that no task has seen. */
   turnAway(refusal: Refusal): void {
     this.owner = undefined;
@@ -162,7 +169,9 @@ export class Dialogue {
     let refusal: Refusal | undefined;
     if (!fits) refusal = { code: 481 };
     else if (method === 'INVITE' && session?.hasPendingInvite) refusal = { code: 491 };
-    else refusal = this.sent.isFull ? TOO_MANY : this.account.requestRefusal();
+    // The first request was let in with its dialogue, which could not end without it.
+    else if (this.#lastCseq > 0 || this.#passedOn > 0)
+      refusal = this.sent.isFull ? TOO_MANY : this.account.requestRefusal();
     if (refusal) {
       this.owner?.deliver(refusalOf(request, refusal), method, cseq);
     } else {

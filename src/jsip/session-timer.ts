@@ -4,7 +4,7 @@ import type { Dialogue } from './dialogue.ts';
 const TOLERATED_MISSES = 3;
 
 /** However small `Expire` is, refreshes do not become a flood. */
-const SHORTEST_REFRESH_MS = 100;
+const SHORTEST_REFRESH_MS = 1000;
 
 /** Finds out that the peer of an established session is no longer there, in the manner of RFC 4028. */
 export interface SessionTimer {

@@ -1,9 +1,11 @@
 import { EventEmitter } from 'node:events';
+import type { LogLevel } from '../../sandbox/contract/turn.ts';
 
 export interface LogEntry {
   /** Absent from the host's own lines. */
   tenant?: string;
   slp?: string;
+  level: LogLevel;
   /** JSON, with its newline. */
   line: string;
   /** Counts the host's lines. */
@@ -19,8 +21,8 @@ export class LogBook extends EventEmitter<{ entry: [LogEntry] }> {
   #count = 0;
 
   add(line: string): void {
-    const { tenant, slp } = JSON.parse(line) as LogEntry;
-    const entry = { tenant, slp, line, number: ++this.#count };
+    const { tenant, slp, level } = JSON.parse(line) as LogEntry;
+    const entry = { tenant, slp, level, line, number: ++this.#count };
     const page = this.#pages.get(tenant) ?? { entries: [], bytes: 0 };
     this.#pages.set(tenant, page);
     page.entries.push(entry);

@@ -12,6 +12,8 @@ function inert(text: string): string {
     .replaceAll('\n', '\n    ');
 }
 
+export const oneLine = (text: string): string => inert(text.replace(/[\n\t]/g, ' '));
+
 /** Turns one JSON line of the log into one for people. */
 export function forTerminal(line: string): string {
   const { time, level, msg, stack, ...fields } = JSON.parse(line) as {

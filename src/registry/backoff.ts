@@ -18,9 +18,10 @@ export class Backoff {
     return this.#failures === 0;
   }
 
-  next(now: number, isOwn: boolean): number {
+  next(now: number, isOwn: boolean, mustPause: boolean): number {
     if (now - this.#lastAt > MEMORY_MS) this.reset();
     this.#lastAt = now;
+    if (mustPause) this.#failures ||= 1;
     if (isOwn) this.#ownFailures++;
     return this.#failures++ === 0 ? 0 : Math.min(FIRST_PAUSE_MS * 2 ** (this.#failures - 2), LONGEST_PAUSE_MS);
   }

@@ -40,14 +40,14 @@ export class Backpressure {
   }
 
   /** A plugin can feed its own queue faster than it empties it, and there is nobody to pause for that. */
-  overflow(): Failure | undefined {
+  overflow(otherBytes: number): Failure | undefined {
     const { queued, queuedBytes } = this.#sandbox;
     const { limits, tenant } = this.#plugin;
     // Honest peaks fit: every timer firing, and every dialogue ending, at once.
     if (queued > 2 * limits.queuedEvents + limits.timers + 3 * limits.dialogues)
       return { kind: 'limit', message: 'it has flooded its own queue (limits.queuedEvents)', limit: 'queuedEvents' };
-    if (tenant.fullness > 2 && queuedBytes > SMALL_QUEUE_BYTES)
-      return { kind: 'limit', message: 'it has flooded its own queue (limits.buffers)', limit: 'buffers' };
+    if (tenant.fullness > 2 && queuedBytes + otherBytes > SMALL_QUEUE_BYTES)
+      return { kind: 'limit', message: "it has flooded the host's memory (limits.buffers)", limit: 'buffers' };
     return undefined;
   }
 }

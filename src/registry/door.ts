@@ -2,7 +2,7 @@ import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Timer } from '../clock.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner } from '../jsip/parties.ts';
-import type { Target } from '../router/inbound.ts';
+import { NO_SUCH_SLP, type Target } from '../router/inbound.ts';
 import { Lobby } from '../router/lobby.ts';
 import type { Resources } from './resources.ts';
 import type { Version } from './version.ts';
@@ -12,11 +12,12 @@ import type { Version } from './version.ts';
  * calls in progress never stand behind them; and they are what overload sheds.
  */
 export class Door implements Target {
+  /** At first, dialogues wait for the first build. */
+  isHeld = true;
   readonly #plugin: Resources;
   readonly #inside: () => Version | Refusal;
   readonly #lobby = new Lobby();
-  /** At first, dialogues wait for the first build. */
-  #isHeld = true;
+  readonly #callers = new Set<() => void>();
   #openedAt = 0;
   #timer: Timer | undefined;
 
@@ -33,7 +34,7 @@ export class Door implements Target {
 
   refusal(): Refusal | undefined {
     const { cpu, limits, reporter } = this.#plugin;
-    const inside = this.#isHeld ? undefined : this.#inside();
+    const inside = this.isHeld ? undefined : this.#inside();
     if (inside && 'code' in inside) return inside;
     if (this.#lobby.size + (inside?.sandbox.queued ?? 0) >= limits.queuedEvents)
       return reporter.overloaded('queuedEvents');
@@ -41,7 +42,7 @@ export class Door implements Target {
   }
 
   adopt(dialogue: Dialogue): Owner {
-    const inside = this.#isHeld || !this.#lobby.isEmpty ? undefined : this.#inside();
+    const inside = this.isHeld || !this.#lobby.isEmpty ? undefined : this.#inside();
     if (inside && 'adopt' in inside && inside.sandbox.hasRoom) return inside.adopt(dialogue);
     this.#watchWaiting();
     return this.#lobby.adopt(dialogue);
@@ -49,24 +50,39 @@ export class Door implements Target {
 
   /** New dialogues wait until {@link open}, or until their transactions time out. */
   hold(): void {
-    this.#isHeld = true;
+    this.isHeld = true;
   }
 
   open(): void {
-    if (this.#isHeld) this.#openedAt = this.#plugin.context.clock.now();
-    this.#isHeld = false;
+    if (this.isHeld) this.#openedAt = this.#plugin.context.clock.now();
+    this.isHeld = false;
     this.admit();
+    for (const enter of this.#callers) enter();
+    this.#callers.clear();
+  }
+
+  /** For an HTTP request: gives it the version or a refusal, as soon as the door is not held. */
+  whenOpen(givenUp: AbortSignal, enter: (inside: Version | Refusal) => void): void {
+    const caller = (): void => enter(this.refusal() ?? this.#inside());
+    if (!this.isHeld) return caller();
+    this.#callers.add(caller);
+    givenUp.addEventListener('abort', () => this.#callers.delete(caller));
+  }
+
+  passAll(heir: Target): void {
+    this.#lobby.pass(() => heir.refusal() ?? heir);
   }
 
   /** Call whenever the plugin may have room again. */
   admit(): void {
-    if (this.#isHeld) return;
+    if (this.isHeld) return;
     const { context, limits, reporter } = this.#plugin;
     this.#lobby.pass((since) => {
       const inside = this.#inside();
       if ('code' in inside) return inside;
       if (context.clock.now() - Math.max(since, this.#openedAt) >= limits.queueTime)
         return reporter.overloaded('queueTime');
+      if (!inside.roles.includes('slp')) return NO_SUCH_SLP;
       return inside.sandbox.hasRoom ? (inside.refusal() ?? inside) : undefined;
     });
     if (!this.#lobby.isEmpty) return this.#watchWaiting();

@@ -1,5 +1,5 @@
 import type { Command } from '../../sandbox/contract/turn.ts';
-import type { Target } from '../router/inbound.ts';
+import type { Related } from '../router/inbound.ts';
 import { withPlace } from './failure.ts';
 import type { Version } from './version.ts';
 
@@ -16,6 +16,8 @@ export function execute(version: Version, command: Command): void {
       return bindings.terminate(command[1]);
     case 'release':
       return bindings.release(command[1], command[2], command[3]);
+    case 'respond':
+      return version.requests.answer(command[1], command[2]);
     case 'setTimer':
       holdings.addTimer(command[1], command[2]);
       return holdTo(version, 'timers');
@@ -32,7 +34,7 @@ export function execute(version: Version, command: Command): void {
       return holdings.abortCall(command[1]);
     case 'counter':
     case 'gauge':
-      return metrics.write(command[0], command[1], command[2], version.number);
+      return metrics.write(command[0], command[1], command[2], version.serial);
     case 'log':
       return reporter.line(command[1], place(version, command[2], command[3]), command[4]);
     case 'taskFailed': {
@@ -65,17 +67,18 @@ function holdTo(version: Version, limit: 'timers' | 'relids'): void {
 }
 
 /** A related dialogue belongs to work in progress, so it does not wait behind new ones. */
-function relatedTarget(version: Version, relid: string, task: number): Target {
+function relatedTarget(version: Version, relid: string, task: number): Omit<Related, 'slp'> {
   return {
+    task,
     refusal: () => version.outboundRefusal(),
     adopt: (dialogue) => version.bindings.adopt(dialogue, { relid, task }),
   };
 }
 
 function place(
-  { number }: Version,
+  { release }: Version,
   task: number,
   dialogue: string,
 ): { version: number; task: number; dialogue?: string } {
-  return { version: number, task, dialogue: dialogue || undefined };
+  return { version: release.number, task, dialogue: dialogue || undefined };
 }

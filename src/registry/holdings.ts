@@ -1,8 +1,11 @@
 import type { Services } from '../../sandbox/contract/calls.ts';
 import type { Event } from '../../sandbox/contract/turn.ts';
 import type { Timer } from '../clock.ts';
-import type { Target } from '../router/inbound.ts';
+import type { Related } from '../router/inbound.ts';
 import type { Resources } from './resources.ts';
+
+/** About what a timer or a relid takes of the host's memory. */
+const ENTRY_BYTES = 256;
 
 /** The timers, relids and calls to services that the host keeps for one version. */
 export class Holdings {
@@ -25,6 +28,10 @@ export class Holdings {
     return this.#relids.size;
   }
 
+  get bytes(): number {
+    return (this.#timers.size + this.#relids.size) * ENTRY_BYTES;
+  }
+
   get isEmpty(): boolean {
     return this.#timers.size + this.#relids.size + this.#calls.size === 0;
   }
@@ -32,26 +39,31 @@ export class Holdings {
   addTimer(id: number, ms: number): void {
     this.dropTimer(id);
     const timer = this.#plugin.context.clock.after(ms, () => {
-      this.#timers.delete(id);
+      this.dropTimer(id);
       this.#tell(['timer', id]);
     });
     this.#timers.set(id, timer);
+    this.#plugin.tenant.bytes += ENTRY_BYTES;
   }
 
   dropTimer(id: number): void {
     this.#timers.get(id)?.cancel();
-    this.#timers.delete(id);
+    if (this.#timers.delete(id)) this.#plugin.tenant.bytes -= ENTRY_BYTES;
   }
 
-  addRelid(relid: string, target: Target): void {
+  addRelid(relid: string, target: Omit<Related, 'slp'>): void {
     const { tenant, name } = this.#plugin;
     if (tenant.relids.has(relid)) return;
     this.#relids.add(relid);
     tenant.relids.set(relid, { ...target, slp: name });
+    tenant.bytes += ENTRY_BYTES;
   }
 
   dropRelid(relid: string): void {
-    if (this.#relids.delete(relid)) this.#plugin.tenant.relids.delete(relid);
+    const { tenant } = this.#plugin;
+    if (!this.#relids.delete(relid)) return;
+    tenant.relids.delete(relid);
+    tenant.bytes -= ENTRY_BYTES;
   }
 
   addCall(id: number, service: keyof Services, call: unknown): void {

@@ -1,6 +1,7 @@
 /** Where a root keeps each tenant's plugins and their conf. Paths are relative to the root, with `/`. */
 import { readdir, realpath, stat } from 'node:fs/promises';
 import { join, sep } from 'node:path';
+import type { BuildOrder } from '../../sandbox/bundler/build.ts';
 import { DEFAULT_TENANT } from '../config/schema.ts';
 
 export const TREES = ['plugins', 'conf'] as const;
@@ -43,4 +44,16 @@ export async function leavesTenant(root: string, path: string): Promise<boolean>
     [folder, path].map((each) => realpath(join(root, each)).catch(() => undefined)),
   );
   return target !== undefined && !target.startsWith(`${fence}${sep}`);
+}
+
+export function buildOrder(root: string, tenant: string, name: string, limits: BuildOrder['limits']): BuildOrder {
+  const { sourceSize, sourceFiles, buildTime } = limits;
+  const label = `${tenantFolder('plugins', tenant)}/${name}`;
+  return {
+    folder: join(root, label),
+    confFolder: join(root, tenantFolder('conf', tenant), name),
+    label,
+    isTrusted: tenant === DEFAULT_TENANT,
+    limits: { sourceSize, sourceFiles, buildTime },
+  };
 }

@@ -19,7 +19,10 @@ export class OwnMetrics {
   write(kind: OwnMetric['kind'], name: string, value: number, version: number): void {
     const key = `${kind} ${name}`;
     const known = this.#all.get(key);
-    if (!known && !this.#makeRoom(version)) return this.#plugin.reporter.limitHit('metrics');
+    const { tenant, reporter } = this.#plugin;
+    if (!known && !this.#makeRoom(version)) return reporter.limitHit('metrics');
+    if (!known && tenant.series >= tenant.settings.limits.series) return tenant.limitHit('series');
+    if (!known) tenant.series++;
     const metric = known ?? { kind, name, value: 0, version: 0 };
     if (version > metric.version) {
       metric.version = version;
@@ -30,11 +33,17 @@ export class OwnMetrics {
     else if (version === metric.version) metric.value = value;
   }
 
+  clear(): void {
+    this.#plugin.tenant.series -= this.#all.size;
+    this.#all.clear();
+  }
+
   /** A name that only older versions have used gives way. */
   #makeRoom(version: number): boolean {
     for (const [key, metric] of this.#all) {
       if (this.#all.size < this.#plugin.limits.metrics || metric.version >= version) break;
       this.#all.delete(key);
+      this.#plugin.tenant.series--;
     }
     return this.#all.size < this.#plugin.limits.metrics;
   }

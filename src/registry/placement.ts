@@ -2,6 +2,7 @@ import type { Runner } from '../../sandbox/supervisor/runner.ts';
 import type { Supervisor } from '../../sandbox/supervisor/supervisor.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import { OWN_RUNNER } from '../tenants/settings.ts';
+import type { Tenant } from '../tenants/tenant.ts';
 import type { Resources } from './resources.ts';
 
 /** Decides which runner a plugin's next version goes into. */
@@ -23,6 +24,11 @@ export class Placement {
 
   runner(plugin: Resources): Runner {
     return this.#supervisor.runner(this.runnerName(plugin), this.#config.current.runner);
+  }
+
+  /** For code that is on trial or being checked, which must not be able to end the calls of what is live. */
+  apart({ name }: Tenant, purpose: 'trial' | 'check'): Runner {
+    return this.#supervisor.runner(`${name}/(${purpose})`, this.#config.current.runner);
   }
 
   /** Keeps the plugin away from its neighbours from now on. Past `limits.runners`, culprits share one. */

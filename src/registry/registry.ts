@@ -2,12 +2,15 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
+import { DeployError } from '../deploy/deploy-error.ts';
+import { uninstall } from '../deploy/install.ts';
+import { upload } from '../deploy/upload.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { PluginContext } from './context.ts';
 import { Debounced } from './debounced.ts';
 import { Idler } from './idler.ts';
-import { concerned, isFolder, subfolders, tenantFolder } from './layout.ts';
+import { buildOrder, concerned, isFolder, subfolders, tenantFolder } from './layout.ts';
 import { Plugin } from './plugin.ts';
 import { Watcher } from './watcher.ts';
 
@@ -28,7 +31,7 @@ export class Registry {
   readonly #bundler = new Bundler();
   readonly #watcher: Watcher;
   readonly #idler: Idler;
-  /** By folder. A plugin stays here after its folder has gone, until it has drained. */
+  /** By tenant and name. A plugin stays here after its folder has gone, until it has drained. */
   readonly #entries = new Map<string, Entry>();
   readonly #survey = new Debounced(QUIET_MS, () => this.#findFolders());
   #ignored = new Set<string>();
@@ -44,8 +47,8 @@ export class Registry {
   }
 
   get plugins(): Plugin[] {
-    for (const [folder, { plugin, refresh }] of this.#entries)
-      if (plugin.isOver && refresh.isIdle) this.#entries.delete(folder);
+    for (const [key, { plugin, refresh }] of this.#entries)
+      if (plugin.isOver && refresh.isIdle && !plugin.tenant.plugins.has(plugin.name)) this.#entries.delete(key);
     return [...this.#entries.values()].map(({ plugin }) => plugin);
   }
 
@@ -67,6 +70,33 @@ export class Registry {
   /** Resolves when every plugin found so far has loaded or failed. */
   async settled(): Promise<void> {
     await Promise.all([...this.#entries.values()].map(({ refresh }) => refresh.finished));
+  }
+
+  /** Checks an archive of a plugin, gives it this share of new dialogues, and puts it into the plugin's folder. */
+  async upload(tenant: Tenant, name: string, archive: Uint8Array, percent: number): Promise<Plugin> {
+    const { plugin, refresh } = this.#entry(tenant, name) ?? {};
+    if (!plugin) throw new DeployError('conflict', 'the tenant can have no more plugins (limits.plugins)');
+    try {
+      await plugin.rollout.changes.run(() => {
+        // A look at the folder that came first may have found it missing.
+        this.#entry(tenant, name);
+        return upload(plugin.resources, plugin.rollout, this.#bundler, archive, percent);
+      });
+    } catch (error) {
+      await refresh?.run();
+      throw error;
+    }
+    return plugin;
+  }
+
+  /** Deletes a plugin's folder and its stored versions. Its conf and its store stay. */
+  delete(plugin: Plugin): Promise<void> {
+    const { tenant, name, resources } = plugin;
+    return plugin.rollout.changes.run(async () => {
+      await uninstall(buildOrder(this.#context.root, tenant.name, name, resources.limits).folder);
+      this.#remove(plugin);
+      await resources.history.erase();
+    });
   }
 
   /** Stops following the files. The plugins go on running. */
@@ -101,7 +131,7 @@ export class Registry {
       const parent = tenantFolder('plugins', tenant.name);
       for (const name of await subfolders(join(root, parent))) {
         const folder = `${parent}/${name}`;
-        if (NAME.test(name)) this.#track(tenant, name, folder);
+        if (NAME.test(name)) this.#track(tenant, name);
         else if (parent !== 'plugins' || !name.startsWith('@'))
           ignore(folder, `a plugin's name must be ${NAME_RULE}`, tenant.name);
         else if (name === '@default') ignore(folder, "the operator's own plugins go straight into plugins/");
@@ -111,39 +141,45 @@ export class Registry {
     this.#ignored = ignored;
   }
 
-  #track(tenant: Tenant, name: string, folder: string): void {
-    if (this.#isClosed || tenant.plugins.has(name) || this.#tenants.get(tenant.name) !== tenant) return;
-    if (tenant.plugins.size >= tenant.settings.limits.plugins) return tenant.limitHit('plugins');
-    const plugin = this.#entries.get(folder)?.plugin ?? new Plugin(this.#context, tenant, name);
-    const refresh = this.#entries.get(folder)?.refresh ?? new Debounced(QUIET_MS, () => this.#refresh(plugin, folder));
-    this.#entries.set(folder, { plugin, refresh });
-    tenant.plugins.set(name, plugin);
-    void refresh.run();
+  #track(tenant: Tenant, name: string): void {
+    if (!tenant.plugins.has(name)) void this.#entry(tenant, name)?.refresh.run();
   }
 
-  async #refresh(plugin: Plugin, label: string): Promise<void> {
-    const { tenant, name } = plugin;
-    const { root } = this.#context;
-    const folder = join(root, label);
-    const confFolder = join(root, tenantFolder('conf', tenant.name), name);
+  /** Lists the plugin with its tenant, if there is room. */
+  #entry(tenant: Tenant, name: string): Entry | undefined {
+    if (this.#isClosed || this.#tenants.get(tenant.name) !== tenant) return undefined;
+    if (!tenant.plugins.has(name) && tenant.plugins.size >= tenant.settings.limits.plugins) {
+      tenant.limitHit('plugins');
+      return undefined;
+    }
+    const key = `${tenant.name}/${name}`;
+    const plugin = this.#entries.get(key)?.plugin ?? new Plugin(this.#context, tenant, name);
+    const refresh =
+      this.#entries.get(key)?.refresh ??
+      new Debounced(QUIET_MS, () => plugin.rollout.changes.run(() => this.#refresh(plugin)));
+    this.#entries.set(key, { plugin, refresh });
+    tenant.plugins.set(name, plugin);
+    return { plugin, refresh };
+  }
+
+  async #refresh(plugin: Plugin): Promise<void> {
+    const { tenant, name, resources } = plugin;
+    const order = buildOrder(this.#context.root, tenant.name, name, resources.limits);
     if (!tenant.plugins.has(name)) return;
-    if (!(await isFolder(folder)) && !(await this.#returns(folder))) {
-      tenant.plugins.delete(name);
-      plugin.remove();
+    if (!(await isFolder(order.folder)) && !(await this.#returns(order.folder))) {
+      this.#remove(plugin);
       // It may have come back just now, unnoticed because it was still listed.
       return this.#survey.trigger();
     }
-    const { sourceSize, sourceFiles, buildTime } = plugin.resources.limits;
-    const result = await this.#bundler.build(tenant.name, {
-      folder,
-      confFolder,
-      label,
-      isTrusted: tenant === this.#tenants.default,
-      limits: { sourceSize, sourceFiles, buildTime },
-    });
+    const [result] = await Promise.all([this.#bundler.build(tenant.name, order), resources.history.load()]);
     // A folder that went during the build is not broken, only gone, and that has a hint of its own.
-    const isGone = 'error' in result && !(await isFolder(folder));
-    if (!this.#isClosed && !isGone && tenant.plugins.has(name)) await plugin.offer(result);
+    const isGone = 'error' in result && !(await isFolder(order.folder));
+    if (!this.#isClosed && !isGone && tenant.plugins.has(name)) await plugin.rollout.offer(result);
+  }
+
+  #remove(plugin: Plugin): void {
+    if (plugin.tenant.plugins.delete(plugin.name)) plugin.remove();
+    plugin.resources.history.unpin();
   }
 
   async #returns(folder: string): Promise<boolean> {

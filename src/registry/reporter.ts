@@ -19,17 +19,22 @@ export interface LineFields {
 
 /** A shorter secret could be an ordinary word, or a number. */
 const LEAST_HIDDEN_LENGTH = 8;
+const MAX_FORMER_SECRETS = 100;
 
 /** All that is logged and counted about one plugin. */
 export class Reporter {
   readonly stats = new PluginStats();
   /** For the host's own lines about the plugin. */
   readonly log: Log;
+  /** Why it last failed to build or load, or stopped. A new version that loads clears it. */
+  lastError: { time: string; message: string } | undefined;
   readonly #sparse: SparseLog;
   readonly #plugin: { readonly settings: PluginSettings };
   readonly #clock: Clock;
   readonly #lines = new Budget();
   readonly #errorLines = new Budget();
+  #hidden: string[] = [];
+  #hasBeenTried = false;
 
   constructor(log: Log, clock: Clock, plugin: { readonly settings: PluginSettings }) {
     this.log = log;
@@ -46,12 +51,21 @@ export class Reporter {
     else this.limitHit('logRate');
   }
 
-  /** `what` happened because of the failure, and `outcome` follows it in the line. */
-  failure(what: string, failure: Failure, version?: number, outcome = ''): void {
+  /** `what` happened to a version because of the failure. `staying` is the version that goes on in its place. */
+  failure(what: string, failure: Failure, version?: number, staying?: number): void {
     const { kind, message, limit, stack, task, dialogue } = failure;
+    const text = `${what}: ${withPlace(message, stack)}`;
+    const outcome = staying === undefined ? '' : `; version ${staying} stays`;
     if (kind) this.stats.errors.add(kind);
     if (limit) this.stats.limitHits.add(limit);
-    this.#write('error', { version, task, dialogue, limit, stack }, `${what}: ${withPlace(message, stack)}${outcome}`);
+    this.lastError = { time: new Date().toISOString(), message: this.#withoutSecrets(text) };
+    this.#write('error', { version, task, dialogue, limit, stack }, text + outcome);
+  }
+
+  /** Each try of a new build but the first is a reload. */
+  attempted(result: 'ok' | 'failed'): void {
+    if (this.#hasBeenTried) this.stats.reloads.add(result);
+    this.#hasBeenTried = true;
   }
 
   limitHit(limit: PluginLimit, times = 1): void {
@@ -78,11 +92,14 @@ export class Reporter {
     );
   }
 
+  /** A secret that has been withdrawn stays hidden, since a draining version may still have it. */
+  hide(secrets: Record<string, string>): void {
+    const hidden = Object.values(secrets).filter(({ length }) => length >= LEAST_HIDDEN_LENGTH);
+    this.#hidden = [...new Set([...hidden, ...this.#hidden])].slice(0, hidden.length + MAX_FORMER_SECRETS);
+  }
+
   /** Against accidents only: a plugin that means to can spell a secret in some other way. */
   #withoutSecrets(text: string): string {
-    return Object.values(this.#plugin.settings.secrets).reduce(
-      (rest, secret) => (secret.length < LEAST_HIDDEN_LENGTH ? rest : rest.replaceAll(secret, '[secret]')),
-      text,
-    );
+    return this.#hidden.reduce((rest, secret) => rest.replaceAll(secret, '[secret]'), text);
   }
 }

@@ -1,3 +1,4 @@
+import { History } from '../deploy/history.ts';
 import { HostCalls } from '../services/host-calls.ts';
 import type { Principal } from '../services/service.ts';
 import type { PluginSettings } from '../tenants/settings.ts';
@@ -16,7 +17,13 @@ export class Resources implements Principal {
   readonly calls: HostCalls;
   readonly cpu = new CpuShare(this);
   readonly metrics = new OwnMetrics(this);
+  readonly history: History;
   settings: PluginSettings;
+  /** What its live version exports: `slp`, `api` or both. */
+  roles: string[] | undefined;
+  loadedAt: Date | undefined;
+  /** Counts its isolates. */
+  started = 0;
 
   constructor(context: PluginContext, tenant: Tenant, name: string) {
     this.context = context;
@@ -25,6 +32,7 @@ export class Resources implements Principal {
     this.settings = tenant.settingsOf(name);
     this.reporter = new Reporter(context.log.child({ tenant: tenant.name, slp: name }), context.clock, this);
     this.calls = new HostCalls(context.services, this, this.reporter);
+    this.history = new History(this);
   }
 
   get limits(): PluginSettings['limits'] {

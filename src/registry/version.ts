@@ -1,29 +1,38 @@
 import { randomBytes } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import type { Build } from '../../sandbox/bundler/build.ts';
+import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
 import type { Message } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
-import { KEEPS_CTX, type Command, type Event, type GuestLimits, type Setup } from '../../sandbox/contract/turn.ts';
+import { KEEPS_CTX, type Command, type Event, type GuestLimits } from '../../sandbox/contract/turn.ts';
 import type { Fault } from '../../sandbox/supervisor/fault.ts';
+import type { Runner } from '../../sandbox/supervisor/runner.ts';
 import { Sandbox, type SandboxClient, type TurnLimits } from '../../sandbox/supervisor/sandbox.ts';
 import type { Timer } from '../clock.ts';
+import type { Release } from '../deploy/history.ts';
+import { loadEvent } from '../deploy/rehearse.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner, Peer } from '../jsip/parties.ts';
 import { Bindings, type Holder } from '../router/bindings.ts';
 import type { Target } from '../router/inbound.ts';
+import { Serial } from '../serial.ts';
 import { fixedSettings } from '../tenants/settings.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import { Backpressure } from './backpressure.ts';
 import { execute } from './execute.ts';
 import { failureOf, type Failure } from './failure.ts';
 import { Holdings } from './holdings.ts';
+import { Requests } from './requests.ts';
 import type { Resources } from './resources.ts';
 import { Steps, type StepResult } from './steps.ts';
 
-export interface VersionEvents {
+export interface Surroundings {
+  runner: Runner;
+  predecessor: Version | undefined;
   /** It has had a turn. */
-  turned(): void;
+  turned: () => void;
   /** Called once, when the version is gone: with the failure, unless it was disposed of or has drained. */
-  ended(version: Version, failure?: Failure): void;
+  ended: (failure?: Failure) => void;
 }
 
 const UNLOADED: Failure = { kind: undefined, message: 'it was unloaded' };
@@ -31,12 +40,14 @@ const UNLOADED: Failure = { kind: undefined, message: 'it was unloaded' };
 /** One build of a plugin, running in its isolate. */
 export class Version implements Target, Holder, SandboxClient {
   readonly plugin: Resources;
-  readonly number: number;
-  readonly hash: string;
+  readonly release: Release;
+  /** Greater in a version that was started later. */
+  readonly serial: number;
   readonly prefix = randomBytes(8).toString('hex');
   readonly bindings: Bindings;
   readonly holdings: Holdings;
   readonly sandbox: Sandbox;
+  readonly requests = new Requests(this);
   readonly steps = new Steps();
   /** The guest is told its limits once, so these stay as they were when the version was made. */
   readonly guestLimits: GuestLimits;
@@ -44,28 +55,35 @@ export class Version implements Target, Holder, SandboxClient {
   failure: Failure | undefined;
   /** As the guest last said. */
   tasks = 0;
-  readonly #events: VersionEvents;
+  roles: string[] = [];
+  state: 'starting' | 'live' | 'draining' | 'gone' = 'starting';
+  readonly #events: Pick<Surroundings, 'turned' | 'ended'>;
+  readonly #settings: ReturnType<typeof fixedSettings>;
   readonly #backpressure: Backpressure;
-  #state: 'starting' | 'live' | 'draining' | 'gone' = 'starting';
   /** The dialogues for new tasks that it has been given since it last said how many it has. */
   #newTasks = 0;
+  readonly #saves = new Serial();
   #keepsCtx = false;
   #lastTurnAt = 0;
   #skew = 0;
   #drainTimer: Timer | undefined;
 
-  constructor(plugin: Resources, number: number, build: Build, events: VersionEvents, predecessor?: Version) {
-    const { context, limits } = plugin;
+  constructor(plugin: Resources, release: Release, build: Build, { runner, predecessor, ...events }: Surroundings) {
     this.plugin = plugin;
-    this.number = number;
-    this.hash = build.hash;
+    this.release = release;
+    this.serial = ++plugin.started;
     this.#events = events;
-    this.guestLimits = fixedSettings(plugin.settings).guestLimits;
+    this.#settings = fixedSettings(plugin.settings);
+    this.guestLimits = this.#settings.guestLimits;
     this.holdings = new Holdings(plugin, (event) => this.tell(event));
-    this.bindings = new Bindings(this, context.switchboard);
-    const runner = context.placement.runner(plugin);
-    this.sandbox = new Sandbox(runner, build.script, limits.memory, this, predecessor?.sandbox);
+    this.bindings = new Bindings(this, plugin.context.switchboard);
+    this.sandbox = new Sandbox(runner, build.script, plugin.limits.memory, this, predecessor?.sandbox);
     this.#backpressure = new Backpressure(plugin, this.sandbox);
+  }
+
+  /** Whether the plugin's settings have changed in a way that it cannot take up. */
+  get isOutdated(): boolean {
+    return !isDeepStrictEqual(this.#settings, fixedSettings(this.plugin.settings));
   }
 
   get tenant(): Tenant {
@@ -73,7 +91,7 @@ export class Version implements Target, Holder, SandboxClient {
   }
 
   get isGone(): boolean {
-    return this.#state === 'gone';
+    return this.state === 'gone';
   }
 
   get wasRetired(): boolean {
@@ -82,8 +100,11 @@ export class Version implements Target, Holder, SandboxClient {
 
   /** Whether it has nothing under way, and no state that it could not save. */
   get isDispensable(): boolean {
-    const work = this.tasks + this.sandbox.queued + this.bindings.size;
-    return work === 0 && this.holdings.isEmpty && !this.#keepsCtx;
+    return !this.#hasWork && this.holdings.isEmpty && !this.#keepsCtx;
+  }
+
+  get #hasWork(): boolean {
+    return this.tasks + this.sandbox.queued + this.bindings.size + this.requests.size > 0;
   }
 
   get idleMs(): number {
@@ -93,21 +114,14 @@ export class Version implements Target, Holder, SandboxClient {
   // Its life, step by step.
 
   /** Evaluates the plugin's modules. */
-  load({ conf }: Build): Promise<StepResult> {
-    const { context, name, settings, reporter } = this.plugin;
-    const setup: Setup = {
-      tenant: this.tenant.name,
-      slp: name,
-      realm: settings.realm,
-      root: context.root,
-      prefix: this.prefix,
-      seed: randomBytes(32).toString('hex'),
-      debug: reporter.log.isLevelEnabled('debug'),
-      limits: this.guestLimits,
-      secrets: settings.secrets,
-    };
-    this.sandbox.post(`["load",${JSON.stringify(setup)},${conf}]`);
-    return this.#step('load');
+  async load(build: Build): Promise<StepResult> {
+    const { context, tenant, name, settings, reporter } = this.plugin;
+    const identity = { root: context.root, tenant: tenant.name, slp: name, prefix: this.prefix };
+    reporter.hide(settings.secrets);
+    this.sandbox.post(loadEvent({ ...identity, debug: reporter.log.isLevelEnabled('debug') }, settings, build));
+    const result = await this.#step('load');
+    if ('value' in result) this.roles = ['slp', 'api'].filter((role) => result.value?.includes(role));
+    return result;
   }
 
   /** Makes the load task, with the state that the previous version saved. */
@@ -115,21 +129,23 @@ export class Version implements Target, Holder, SandboxClient {
     this.tell(['start', saved]);
     const result = await this.#step('start');
     this.#keepsCtx = 'value' in result && result.value === KEEPS_CTX;
-    if (this.#state === 'starting') this.#state = 'live';
+    if (this.state === 'starting') this.state = 'live';
     return result;
   }
 
   /** The state as it is once every event posted so far has been handled. */
   save(): Promise<StepResult> {
-    const result = this.#step('save');
-    this.tell(['save']);
-    return result;
+    return this.#saves.run(() => {
+      const result = this.#step('save');
+      this.tell(['save']);
+      return result;
+    });
   }
 
   /** Lets its tasks finish, and then goes. */
   retire(): void {
     const { context, reporter, limits } = this.plugin;
-    this.#state = 'draining';
+    this.state = 'draining';
     this.tell(['retire']);
     this.#drainTimer = context.clock.after(limits.drainTime, () => {
       if (this.tasks + this.#newTasks > 0) reporter.limitHit('drainTime');
@@ -139,8 +155,8 @@ export class Version implements Target, Holder, SandboxClient {
 
   /** Ends its dialogues: calls get BYE, and requests that are still open get 503, or 500 after a failure. */
   dispose(failure?: Failure): void {
-    if (this.#state === 'gone') return;
-    this.#state = 'gone';
+    if (this.state === 'gone') return;
+    this.state = 'gone';
     this.failure = failure;
     this.tasks = 0;
     this.#drainTimer?.cancel();
@@ -148,8 +164,9 @@ export class Version implements Target, Holder, SandboxClient {
     this.holdings.dropAll();
     this.#backpressure.relieve();
     this.bindings.releaseAll(failure ? 500 : 503);
+    this.requests.failAll();
     this.steps.conclude({ failure: failure ?? UNLOADED });
-    this.#events.ended(this, failure);
+    this.#events.ended(failure);
   }
 
   #step(step: 'load' | 'start' | 'save'): Promise<StepResult> {
@@ -173,6 +190,11 @@ export class Version implements Target, Holder, SandboxClient {
     return this.bindings.adopt(dialogue);
   }
 
+  serve(call: ApiCall, method: string, overdue: AbortSignal): Promise<ApiAnswer> {
+    this.#newTasks++;
+    return this.requests.pass(this.bindings.newHandle(), call, method, overdue);
+  }
+
   post(event: string, from?: Peer): void {
     const { skew } = this.plugin.context.clock;
     if (skew !== this.#skew) this.tell(['skew', (this.#skew = skew)]);
@@ -186,7 +208,7 @@ export class Version implements Target, Holder, SandboxClient {
 
   misplaced(message: Message, task: number | undefined): void {
     const what = message.Type === 'RESPONSE' ? `a ${message.Code} response` : message.Type;
-    const fields = { version: this.number, task, dialogue: message.DialogueID.slice(0, 512) };
+    const fields = { version: this.release.number, task, dialogue: message.DialogueID.slice(0, 512) };
     this.plugin.reporter.line('info', fields, `dropped ${what} from the plugin: nothing in the dialogue waits for it`);
   }
 
@@ -204,37 +226,37 @@ export class Version implements Target, Holder, SandboxClient {
     const { turnTime, startTime } = this.plugin.limits;
     const { turnCommands, turnBytes, stateSize } = this.guestLimits;
     return {
-      timeMs: this.#state === 'starting' ? startTime : turnTime,
+      timeMs: this.state === 'starting' ? startTime : turnTime,
       commands: turnCommands,
       bytes: this.steps.current === 'save' ? turnBytes + stateSize : turnBytes,
     };
   }
 
   execute(commands: Command[]): void {
-    for (const command of commands) if (this.#state !== 'gone') execute(this, command);
+    for (const command of commands) if (this.state !== 'gone') execute(this, command);
   }
 
   observe(wallSeconds: number, cpuSeconds: number, hostSeconds: number): void {
     const { reporter, cpu, context } = this.plugin;
     reporter.stats.turnTime.add(wallSeconds);
     reporter.stats.cpuSeconds += cpuSeconds;
-    if (this.#state !== 'starting') cpu.charge(cpuSeconds + hostSeconds);
+    if (this.state !== 'starting') cpu.charge(cpuSeconds + hostSeconds);
     this.#lastTurnAt = context.clock.now();
     this.#events.turned();
   }
 
   failed(fault: Fault): void {
-    this.dispose(failureOf(fault, this.#state === 'starting'));
+    this.dispose(failureOf(fault, this.state === 'starting'));
   }
 
   /** The last command of each turn. */
   noteStatus(tasks: number): void {
     const { queued } = this.sandbox;
-    const overflow = this.#backpressure.overflow();
+    const overflow = this.#backpressure.overflow(this.holdings.bytes);
     if (overflow) return this.dispose(overflow);
     this.tasks = tasks;
     this.#newTasks = Math.min(this.#newTasks, queued);
-    if (this.#state === 'draining' && tasks + queued + this.bindings.size === 0) return this.dispose();
+    if (this.state === 'draining' && !this.#hasWork) return this.dispose();
     this.#backpressure.relieve();
     this.steps.limitWait(this.plugin.limits.startTime);
   }

@@ -76,9 +76,18 @@ export class Bindings {
     return this.#all.size;
   }
 
+  get all(): MapIterator<[handle: number, { dialogue: Dialogue; task: number }]> {
+    return this.#all.entries();
+  }
+
+  /** Also the number of a new task. */
+  newHandle(): number {
+    return ++this.#lastHandle;
+  }
+
   /** Takes on a peer's dialogue: for a new task, or for the one that made the relid. */
   adopt(dialogue: Dialogue, related?: { relid: string; task: number }): Owner {
-    const handle = ++this.#lastHandle;
+    const handle = this.newHandle();
     const binding = new Binding(this, handle, related?.task ?? handle, dialogue, related?.relid ?? null);
     this.#all.set(handle, binding);
     return binding;

@@ -3,6 +3,8 @@ import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner } from '../jsip/parties.ts';
 import type { Destination } from '../jsip/stack.ts';
 
+const LONGEST_KEPT_TEXT = 2048;
+
 interface Waiting {
   since: number;
   deliveries: Parameters<Owner['deliver']>[];
@@ -26,8 +28,9 @@ export class Lobby implements Destination {
     const deliveries: Waiting['deliveries'] = [];
     this.#waiting.set(dialogue, { since: dialogue.context.clock.now(), deliveries });
     return {
-      deliver: (...delivery) => {
-        deliveries.push(delivery);
+      // A long text is not kept: only the parsed message counts against the tenant, and the text may be mostly spaces.
+      deliver: (message, method, cseq, text) => {
+        deliveries.push([message, method, cseq, text && text.length < LONGEST_KEPT_TEXT ? text : undefined]);
         this.#size++;
       },
       // Cancelled or timed out before any plugin knew of it.

@@ -1,5 +1,6 @@
 import type { Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
+import type { Names } from '../deploy/names.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Peer } from '../jsip/parties.ts';
 import type { Destination, Stack } from '../jsip/stack.ts';
@@ -7,20 +8,26 @@ import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { Peers } from '../transport/peers.ts';
 import type { Switchboard } from './bindings.ts';
-import { selectTarget } from './inbound.ts';
+import { Inbound } from './inbound.ts';
 import { selectPeer } from './outbound.ts';
 
 const SHUTTING_DOWN: Refusal = { code: 503, reason: 'The server is shutting down', retryAfter: 5 };
+
+/** The stack repeats a call's addresses in each refresh, at no cost to the plugin that chose them. */
+const MAX_ADDRESSES_LENGTH = 8192;
+const UNWIELDY: Refusal = { code: 513, reason: `From, To and Request-URI may have ${MAX_ADDRESSES_LENGTH} characters` };
 
 /** Finds the other end for each new dialogue, in either direction. */
 export class Router implements Switchboard {
   /** While set, peers can start no dialogue. Plugins can, to complete the calls that they have. */
   isDraining = false;
   readonly #stack: Stack;
+  readonly #inbound: Inbound;
   readonly #peers: Peers;
   readonly #tenants: Tenants;
 
-  constructor(stack: Stack, peers: Peers, tenants: Tenants) {
+  constructor(stack: Stack, peers: Peers, tenants: Tenants, names: Names) {
+    this.#inbound = new Inbound(tenants, names);
     this.#stack = stack;
     this.#peers = peers;
     this.#tenants = tenants;
@@ -30,7 +37,7 @@ export class Router implements Switchboard {
     if (this.isDraining) return SHUTTING_DOWN;
     const tenant = this.#tenants.get(peer.tenant.name);
     if (!tenant) return { code: 404 };
-    const target = selectTarget(tenant, request, this.#tenants);
+    const target = this.#inbound.select(tenant, request);
     return 'adopt' in target ? (target.refusal() ?? tenant.admit(request) ?? target) : target;
   }
 
@@ -39,7 +46,9 @@ export class Router implements Switchboard {
   }
 
   open(tenant: Tenant, request: Request): Dialogue | Refusal {
-    const refusal = tenant.admit(request);
+    const { Type, From, To, 'Request-URI': uri } = request;
+    const isUnwieldy = Type === 'INVITE' && From.length + To.length + uri.length > MAX_ADDRESSES_LENGTH;
+    const refusal = isUnwieldy ? UNWIELDY : tenant.admit(request);
     if (refusal) return refusal;
     const peer = selectPeer(tenant, request, this.#peers);
     return peer?.takesNewDialogues ? this.#stack.open(peer, request, tenant) : { code: 480 };

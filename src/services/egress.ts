@@ -1,6 +1,7 @@
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import type { LookupFunction } from 'node:net';
+import type { Readable } from 'node:stream';
 import { Agent, type Dispatcher } from 'undici';
 import { isPublic } from '../access/addresses.ts';
 import type { Tenant } from '../tenants/tenant.ts';
@@ -8,24 +9,46 @@ import { ServiceError } from './service.ts';
 
 export type Resolver = (hostname: string) => Promise<LookupAddress[]>;
 
-export const systemResolver: Resolver = (hostname) => lookup(hostname, { all: true });
+const systemResolver: Resolver = (hostname) => lookup(hostname, { all: true });
+
+/** Makes the requests that a tenant may make. */
+export interface Outlet {
+  /** Throws if the tenant may not go there. */
+  dispatcher(tenant: Tenant, url: URL): { request(options: HttpRequest): Promise<HttpResponse> };
+  close(): Promise<void>;
+}
+
+export interface HttpRequest {
+  origin: string;
+  path: string;
+  method: string;
+  /** Names and values in turn. */
+  headers: string[];
+  body: Buffer | null;
+  signal: AbortSignal;
+}
+
+export interface HttpResponse {
+  statusCode: number;
+  headers: Record<string, string | string[] | undefined>;
+  body: Readable;
+}
 
 /**
  * Where a tenant's plugins may connect. A name's addresses are checked as the socket takes them, so there is no second
  * look-up that could give another answer. An origin that is an address needs no check: the operator wrote it.
  */
-export class Egress {
+export class Egress implements Outlet {
   readonly #resolve: Resolver;
   /** No tenant uses another's connection, and no strict entry one that a lenient entry opened. */
   readonly #agents = new Map<string, Agent>();
   /** One look-up for a name at a time: each takes a thread that the whole host shares. */
   readonly #lookups = new Map<string, Promise<LookupAddress[]>>();
 
-  constructor(resolve: Resolver) {
+  constructor(resolve = systemResolver) {
     this.#resolve = resolve;
   }
 
-  /** Throws if the tenant may not go there. */
   dispatcher(tenant: Tenant, { origin, protocol }: URL): Dispatcher {
     const entry = /^https?:$/.test(protocol) && tenant.settings.egress.find((listed) => listed.origin === origin);
     if (!entry) {

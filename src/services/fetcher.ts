@@ -1,10 +1,9 @@
 import { STATUS_CODES } from 'node:http';
-import type { Dispatcher } from 'undici';
 import { z } from 'zod';
 import type { FetchCall, FetchResult } from '../../sandbox/contract/calls.ts';
 import { abortable } from '../abortable.ts';
 import type { Clock } from '../clock.ts';
-import type { Egress } from './egress.ts';
+import type { HttpResponse, Outlet } from './egress.ts';
 import { bytesOf, payload, payloadOf } from './payload.ts';
 import { checked, overLimit, ServiceError, type Principal, type Service } from './service.ts';
 
@@ -32,10 +31,10 @@ interface Hop extends Omit<FetchCall, 'url' | 'body'> {
 
 /** `fetch` for plugins. It follows redirects itself, since each one has to be in the tenant's egress too. */
 export class Fetcher implements Service {
-  readonly #egress: Egress;
+  readonly #egress: Outlet;
   readonly #clock: Clock;
 
-  constructor(egress: Egress, clock: Clock) {
+  constructor(egress: Outlet, clock: Clock) {
     this.#egress = egress;
     this.#clock = clock;
   }
@@ -84,7 +83,7 @@ export class Fetcher implements Service {
           body: payloadOf(await readBody(principal, response)),
         };
       }
-      response.body.dump().catch(() => undefined);
+      response.body.on('error', () => undefined).destroy();
       if (redirect === 'error') throw new ServiceError('TypeError', `${url.origin} answered with a redirect`);
       if (redirects === MAX_REDIRECTS) throw new ServiceError('TypeError', `more than ${MAX_REDIRECTS} redirects`);
       hop = nextHop(hop, status, headers.location);
@@ -117,7 +116,7 @@ function nextHop(hop: Hop, status: number, location: string): Hop {
   return { ...hop, url, headers, ...(becomesGet && { method: 'GET', body: null }) };
 }
 
-async function readBody(principal: Principal, { body }: Dispatcher.ResponseData): Promise<Buffer> {
+async function readBody(principal: Principal, { body }: HttpResponse): Promise<Buffer> {
   const { tenant, limits } = principal;
   const chunks: Buffer[] = [];
   let size = 0;

@@ -4,14 +4,17 @@ import { dirname } from 'node:path';
 import { DatabaseSync, type StatementSync } from 'node:sqlite';
 import type { StoreCall, StoreResult } from '../../sandbox/contract/calls.ts';
 
+type Quota = 'storeSize' | 'storeTotal';
+
 export interface Operation {
   /** `tenant/slp` */
   owner: string;
   call: StoreCall;
-  maxBytes: number;
+  /** For the owner, and for its whole tenant. */
+  maxBytes: Record<Quota, number>;
 }
 
-export type Answer = { result: StoreResult } | { isFull: true };
+export type Answer = { result: StoreResult } | { exceeded: Quota };
 
 /** The format's version is SQLite's `user_version`: the number of these steps that a file has been through. */
 const MIGRATIONS = [
@@ -21,12 +24,14 @@ const MIGRATIONS = [
    ) STRICT;
    CREATE INDEX expiry ON entries (expires) WHERE expires IS NOT NULL;
    CREATE INDEX owners_expiry ON entries (owner, expires) WHERE expires IS NOT NULL;
+   -- One row for each owner, and one, named 'tenant/', for all of a tenant's.
    CREATE TABLE usage (owner TEXT PRIMARY KEY, bytes INTEGER NOT NULL) STRICT;
    CREATE TRIGGER added AFTER INSERT ON entries BEGIN
-     INSERT INTO usage VALUES (new.owner, new.bytes) ON CONFLICT DO UPDATE SET bytes = bytes + new.bytes;
+     INSERT INTO usage VALUES (new.owner, new.bytes), (substr(new.owner, 1, instr(new.owner, '/')), new.bytes)
+       ON CONFLICT DO UPDATE SET bytes = bytes + new.bytes;
    END;
    CREATE TRIGGER removed AFTER DELETE ON entries BEGIN
-     UPDATE usage SET bytes = bytes - old.bytes WHERE owner = old.owner;
+     UPDATE usage SET bytes = bytes - old.bytes WHERE owner IN (old.owner, substr(old.owner, 1, instr(old.owner, '/')));
    END;`,
 ];
 
@@ -99,9 +104,11 @@ export class Database {
     const bytes = value === null ? 0 : ENTRY_BYTES + Buffer.byteLength(key) + Buffer.byteLength(value);
     const growth = bytes - (live?.bytes ?? 0);
     // A store that is over a limit that has been lowered can still shrink.
-    const fits = (): boolean => growth <= 0 || this.#usage(owner) + growth <= maxBytes;
-    if (!fits()) sweepOwner.run(owner, now);
-    if (!fits()) return { isFull: true };
+    const exceeds = (whose: string, quota: Quota): boolean =>
+      growth > 0 && this.#usage(whose) + growth > maxBytes[quota];
+    if (exceeds(owner, 'storeSize')) sweepOwner.run(owner, now);
+    if (exceeds(owner, 'storeSize')) return { exceeded: 'storeSize' };
+    if (exceeds(owner.slice(0, owner.indexOf('/') + 1), 'storeTotal')) return { exceeded: 'storeTotal' };
     remove.run(owner, key);
     if (value !== null) insert.run(owner, key, bytes, ttlMs === null ? null : Math.ceil(now + ttlMs), value);
     return { result: true };

@@ -64,15 +64,22 @@ export class Store implements Service {
     const call = checked(storeCall, unchecked);
     if (call.op === 'set' && Buffer.byteLength(call.value ?? '') > limits.storeValue)
       throw overLimit(principal, 'storeValue', 'bytes in a value');
-    const operation = { owner: `${tenant.name}/${name}`, call, maxBytes: limits.storeSize };
+    const maxBytes = { storeSize: limits.storeSize, storeTotal: tenant.settings.limits.storeTotal };
+    const operation = { owner: `${tenant.name}/${name}`, call, maxBytes };
     const answer = await new Promise<Answer>((resolve, reject) => {
       const queue = this.#queues.get(tenant) ?? [];
       queue.push({ operation, resolve, reject });
       this.#queues.set(tenant, queue);
       this.#working ??= Promise.resolve().then(() => this.#work());
     });
-    if ('isFull' in answer) throw overLimit(principal, 'storeSize', 'bytes stored');
-    return answer.result;
+    if ('result' in answer) return answer.result;
+    if (answer.exceeded === 'storeSize') throw overLimit(principal, 'storeSize', 'bytes stored');
+    tenant.limitHit('storeTotal');
+    throw new ServiceError('RangeError', `more than ${maxBytes.storeTotal} bytes for the tenant (limits.storeTotal)`);
+  }
+
+  get isBusy(): boolean {
+    return this.#working !== undefined;
   }
 
   /** What has been asked is still done. */

@@ -3,9 +3,16 @@ const SLICE = 512 * 1024;
 /** A frame costs this many characters more than it has. */
 const FRAME_COST = 512;
 
+/** A connection whose frames are handled in turn with those of its tenant's others. */
+export interface Reader {
+  /** `undefined` stands for a control frame. */
+  handle(text: string | undefined): void;
+  pause(until: Promise<void>): void;
+}
+
 interface Deferred {
-  cost: number;
-  handle: () => void;
+  frames: (string | undefined)[];
+  handled: number;
   done: () => void;
 }
 
@@ -15,35 +22,30 @@ interface Deferred {
  */
 export class Intake {
   #spent = 0;
-  #deferred: Deferred[] = [];
+  readonly #deferred = new Map<Reader, Deferred>();
 
-  /** Whether a frame of this length may be handled at once. If not, it must be given to {@link defer}. */
-  hasRoom(length: number): boolean {
-    if (this.#spent >= SLICE) return false;
-    this.#spend(length + FRAME_COST);
-    return true;
+  take(reader: Reader, text: string | undefined): void {
+    if (this.#spent < SLICE) return this.#handle(reader, text);
+    const waiting = this.#deferred.get(reader);
+    if (waiting) waiting.frames.push(text);
+    else reader.pause(new Promise((done) => this.#deferred.set(reader, { frames: [text], handled: 0, done })));
   }
 
-  /** Resolves when the frame has been handled. */
-  defer(length: number, handle: () => void): Promise<void> {
-    return new Promise((done) => this.#deferred.push({ cost: length + FRAME_COST, handle, done }));
-  }
-
-  #spend(cost: number): void {
+  #handle(reader: Reader, text: string | undefined): void {
     if (this.#spent === 0) setImmediate(this.#nextRound);
-    this.#spent += cost;
+    this.#spent += (text?.length ?? 0) + FRAME_COST;
+    reader.handle(text);
   }
 
   readonly #nextRound = (): void => {
     this.#spent = 0;
-    let handled = 0;
-    for (const { cost, handle, done } of this.#deferred) {
-      if (this.#spent >= SLICE) break;
-      this.#spend(cost);
-      handled++;
-      handle();
-      done();
+    for (const [reader, waiting] of this.#deferred) {
+      while (waiting.handled < waiting.frames.length) {
+        if (this.#spent >= SLICE) return;
+        this.#handle(reader, waiting.frames[waiting.handled++]);
+      }
+      this.#deferred.delete(reader);
+      waiting.done();
     }
-    if (handled > 0) this.#deferred = this.#deferred.slice(handled);
   };
 }

@@ -1,5 +1,5 @@
 import { Tally, type TenantReading } from '../../metrics/stats.ts';
-import type { Request } from '../../sandbox/contract/message.ts';
+import type { Method } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import { Budget } from '../budget.ts';
 import type { Clock } from '../clock.ts';
@@ -9,7 +9,7 @@ import type { Account } from '../jsip/parties.ts';
 import type { Log } from '../log/log.ts';
 import { SparseLog } from '../log/sparse-log.ts';
 import type { Plugin } from '../registry/plugin.ts';
-import type { Target } from '../router/inbound.ts';
+import type { Related } from '../router/inbound.ts';
 import { Intake } from './intake.ts';
 import type { PluginSettings, TenantSettings } from './settings.ts';
 
@@ -18,13 +18,17 @@ export class Tenant implements Account {
   readonly name: string;
   settings: TenantSettings;
   readonly plugins = new Map<string, Plugin>();
-  readonly relids = new Map<string, Target & { slp: string }>();
+  readonly relids = new Map<string, Related>();
   /** For what its users and plugins can cause at will. Each tenant has its own, so one's noise hides no other's. */
   readonly sparseLog: SparseLog;
   readonly intake = new Intake();
   sessions = 0;
   bytes = 0;
   users = 0;
+  /** HTTP requests to its plugins that are under way. */
+  requests = 0;
+  /** The counters and gauges that its plugins have named. */
+  series = 0;
   readonly #clock: Clock;
   readonly #newDialogues = new Budget();
   readonly #limitHits = new Tally();
@@ -47,16 +51,16 @@ export class Tenant implements Account {
   }
 
   /** Counts a new dialogue, in either direction, or says why there can be none now. */
-  admit({ Type }: Request): Refusal | undefined {
+  admit({ Type }: { Type?: Method }): Refusal | undefined {
     const { sessions, dialogueRate } = this.settings.limits;
-    if (Type === 'INVITE' && this.sessions >= sessions) return this.#overloaded('sessions');
+    if (Type === 'INVITE' && this.sessions >= sessions) return this.overloaded('sessions');
     // The second half is kept for the dialogues that exist.
-    if (this.fullness >= 0.5) return this.#overloaded('buffers');
-    return this.#newDialogues.take(dialogueRate, this.#clock.now()) ? undefined : this.#overloaded('dialogueRate');
+    if (this.fullness >= 0.5) return this.overloaded('buffers');
+    return this.#newDialogues.take(dialogueRate, this.#clock.now()) ? undefined : this.overloaded('dialogueRate');
   }
 
   requestRefusal(): Refusal | undefined {
-    return this.fullness >= 1 ? this.#overloaded('buffers') : undefined;
+    return this.fullness >= 1 ? this.overloaded('buffers') : undefined;
   }
 
   limitHit(limit: TenantLimit): void {
@@ -76,7 +80,7 @@ export class Tenant implements Account {
     return { name, sessions, bytes, users, limitHits: this.#limitHits, clientLimitHits: this.#clientLimitHits };
   }
 
-  #overloaded(limit: TenantLimit): Refusal {
+  overloaded(limit: TenantLimit): Refusal {
     this.limitHit(limit);
     return { code: 503, reason: `The tenant is at its limit: ${limit}`, retryAfter: 1 };
   }

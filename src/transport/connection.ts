@@ -3,8 +3,8 @@ import { WebSocket } from 'ws';
 import { textFrames } from './text-frames.ts';
 
 export interface ConnectionEvents {
-  frame(text: string): void;
-  pinged(): void;
+  /** `undefined` stands for a ping or a pong. */
+  frame(text: string | undefined): void;
   oversized(): void;
   /** `unreadBytes` may have changed. */
   written(): void;
@@ -39,11 +39,14 @@ export class Connection {
     });
     // ws has answered with a pong, which is output like any other.
     ws.on('ping', () => {
-      this.#events?.pinged();
+      this.#events?.frame(undefined);
       this.#written();
     });
     socket?.on('drain', this.#written);
-    ws.on('pong', () => (this.#wasHeard = true));
+    ws.on('pong', () => {
+      this.#wasHeard = true;
+      this.#events?.frame(undefined);
+    });
     // ws closes the connection after any error.
     ws.on('error', (error: NodeJS.ErrnoException) => {
       if (error.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') this.#events?.oversized();

@@ -21,7 +21,7 @@ export class Peers {
   }
 
   get connections(): number {
-    return this.#all().filter(({ connection }) => connection).length;
+    return this.all().filter(({ connection }) => connection).length;
   }
 
   get awayUsers(): number {
@@ -76,20 +76,20 @@ export class Peers {
   startPinging(): void {
     const { clock, config } = this.#context;
     this.#pinger = clock.after(config.current.rtc.pingInterval, () => {
-      for (const { connection } of this.#all()) connection?.checkAlive();
+      for (const { connection } of this.all()) connection?.checkAlive();
       this.startPinging();
     });
   }
 
   async close(): Promise<void> {
     this.#pinger?.cancel();
-    const all = this.#all();
+    const all = this.all();
     const closing = all.flatMap(({ connection }) => connection?.gone ?? []);
     for (const remote of all) remote.lose(CloseCode.goingAway, 'the server is shutting down');
     await Promise.all(closing);
   }
 
-  #all(): Remote[] {
+  all(): Remote[] {
     return [...this.#users.values(), ...this.#servers.values()];
   }
 }

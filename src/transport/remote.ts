@@ -7,6 +7,7 @@ import type { ClientLimit } from '../config/schema.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import { BadFrame, parseFrame } from '../jsip/parse.ts';
 import type { Peer } from '../jsip/parties.ts';
+import type { Reader } from '../tenants/intake.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import { AwayQueue } from './away-queue.ts';
 import { CloseCode, type Connection } from './connection.ts';
@@ -28,7 +29,6 @@ export class Remote implements Peer {
   #tenant: Tenant;
   /** What it has added to its tenant's `bytes`. */
   #heldBytes = 0;
-  #isAuthenticated = false;
   #isResting = false;
   #grace: Timer | undefined;
   #isLost = false;
@@ -66,10 +66,12 @@ export class Remote implements Peer {
     this.#grace?.cancel();
     this.connection?.close(CloseCode.replaced, 'replaced by a newer connection');
     this.connection = connection;
-    this.#isAuthenticated = isAuthenticated;
+    const reader: Reader = {
+      handle: (text) => this.#receive(text, isAuthenticated),
+      pause: (until) => connection.pause(until),
+    };
     connection.listen({
-      frame: (text) => this.#takeTurn(text),
-      pinged: () => void this.#isTooFast(),
+      frame: (text) => this.#tenant.intake.take(reader, text),
       oversized: () => this.#limitHit('frameSize'),
       written: () => this.#checkOutput(),
       closed: () => this.detach(),
@@ -153,17 +155,11 @@ export class Remote implements Peer {
     queueMicrotask(() => this.lose());
   }
 
-  #takeTurn(text: string): void {
-    const { intake } = this.#tenant;
-    const isAuthenticated = this.#isAuthenticated;
-    if (intake.hasRoom(text.length)) return this.#receive(text, isAuthenticated);
-    this.pause(intake.defer(text.length, () => this.#isLost || this.#receive(text, isAuthenticated)));
-  }
-
-  #receive(text: string, isAuthenticated: boolean): void {
+  #receive(text: string | undefined, isAuthenticated: boolean): void {
     const { stack } = this.#context;
     const { jsonDepth, dialogues } = this.#tenant.settings.clients;
     const isTooFast = this.#isTooFast();
+    if (text === undefined || this.#isLost) return;
     const message = parseFrame(text, jsonDepth);
     if (message instanceof BadFrame) return this.#complain(message);
     const isOver = isTooFast || this.dialogues.size >= dialogues;

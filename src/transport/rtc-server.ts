@@ -11,6 +11,9 @@ const ELSEWHERE: HttpRefusal = { status: 404, text: 'JSIP is at /rtc?userid=…'
 const NOT_AN_UPGRADE: HttpRefusal = { status: 426, text: 'this address takes WebSocket connections only' };
 const FULL: HttpRefusal = { status: 503, text: 'the tenant has as many users as it may (clients.users)' };
 
+/** Fragments raise no event, and so would be work that nothing counts. */
+const LEAST_MEAN_FRAGMENT = 256;
+
 /** Lets clients open `/rtc?userid=…` on the port. */
 export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers: Peers): void {
   const sockets = new WebSocketServer({ noServer: true, clientTracking: false, perMessageDeflate: false });
@@ -32,7 +35,9 @@ export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers
       if ('status' in admission) return refuse(socket, admission);
       if (!server.listening) return socket.destroy();
       if (!peers.hasRoomFor(admission)) return refuse(socket, FULL);
-      sockets.options.maxPayload = admission.tenant.settings.clients.frameSize;
+      const { frameSize } = admission.tenant.settings.clients;
+      sockets.options.maxPayload = frameSize;
+      sockets.options.maxFragments = Math.ceil(frameSize / LEAST_MEAN_FRAGMENT);
       sockets.handleUpgrade(request, socket, head, (ws) => peers.connect(admission, new Connection(ws, socket)));
     });
   });

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { startHost } from '../support/host.ts';
 import { withAcme } from '../support/neighbours.ts';
-import { Party } from '../support/party.ts';
+import { Party } from '../../src/testing/party.ts';
 import { answering } from '../support/root.ts';
 import { webServer } from '../support/web.ts';
 
@@ -78,6 +78,7 @@ test("keys may come from a JWKS, and a tenant's own keys vouch for its users alo
   const alice = await Party.connect(`${host.urls.rtc}?token=${token}`, 'alice@acme.test');
   expect(await knock(host, `token=${await byAcme('carol@x')}`)).toMatch(/^401/);
   expect(await knock(host, `token=${await sign({ sub: 'bob@acme.test' })}`)).toMatch(/^401/);
+  expect(await knock(host, `token=${await byAcme('boss@x;y=@acme.test')}`)).toMatch(/^400 userid must be a plain/);
   await host.reload(config('/down'));
   expect(await knock(host, `token=${token}`)).toMatch(/^503 the keys .* cannot be fetched/);
 

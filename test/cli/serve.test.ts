@@ -3,7 +3,6 @@ import { promisify } from 'node:util';
 import { describe, expect, test } from 'vitest';
 import { BIN, launch, serve } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
-import { establish } from '../support/party.ts';
 import { PROJECT, slp } from '../support/root.ts';
 
 const run = promisify(execFile);
@@ -54,7 +53,7 @@ test.each([
 ])('%s drains: new dialogues get 503, and the host stops with its last call', async (signal, nodeArguments) => {
   const host = await serve({ shipped: ['b2bua'], config: { shutdownTime: '1h' }, nodeArguments });
   const [alice, bob] = [await host.connect('alice'), await host.connect('bob')];
-  const { a } = await establish(alice, bob);
+  const { a } = await alice.call(bob, 'b2bua');
   host.child.kill(signal);
   await host.logged(/refusing new dialogues/);
   expect(await alice.ask('b2bua')).toMatchObject({ Code: 503 });
@@ -67,7 +66,7 @@ test.each([
 test('calls still up at the deadline get BYE', async () => {
   const host = await startHost({ shipped: ['b2bua'] });
   const [alice, bob] = [await host.connect('alice'), await host.connect('bob')];
-  await establish(alice, bob);
+  await alice.call(bob, 'b2bua');
   const closed = host.host.close();
   host.clock.advance(7999);
   expect(await host.metric('sessions')).toBe(2);

@@ -1,10 +1,11 @@
 import { execFile } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.ts';
+import { BIN } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
 import { PROJECT } from '../support/root.ts';
 import { webServer } from '../support/web.ts';
@@ -16,7 +17,10 @@ const blocks = (language, pages = PAGES) =>
     [...read(page).matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(([, text]) => text),
   );
 /** Each example begins with a comment that names its file. */
-const examples = Object.fromEntries(blocks('ts').map((source) => [source.slice(3, source.indexOf('\n')), source]));
+const examples = Object.fromEntries(
+  [...blocks('ts'), ...blocks('js')].map((source) => [source.slice(3, source.indexOf('\n')), source]),
+);
+const SOURCES = Object.keys(examples).filter((path) => path.endsWith('.ts'));
 
 test('the example plugins do what the text says', async () => {
   const web = await webServer((_, response) => response.end('Alice'));
@@ -25,7 +29,7 @@ test('the example plugins do what the text says', async () => {
     files: { ...examples, 'conf/tickets/greeting.txt': 'Ticket\r\n', 'conf/lookup/url.txt': web.origin },
   });
   const [alice, bob] = [await host.connect('alice@x'), await host.connect('bob@x')];
-  expect(await host.metric('plugin_up')).toBe(Object.keys(examples).length);
+  expect(await host.metric('plugin_up')).toBe(SOURCES.length);
   expect((await alice.ask('hello')).Body).toBe('hello, alice@x');
 
   alice.start('MESSAGE', 'courier', { Body: 'parcel' });
@@ -35,6 +39,9 @@ test('the example plugins do what the text says', async () => {
   expect([(await alice.ask('lookup')).Body, (await alice.ask('lookup')).Body]).toEqual(['Alice', 'Alice']);
   expect(web.requests).toMatchObject([{ url: '/names/alice%40x', headers: { authorization: 'Bearer key' } }]);
 
+  await host.api('/notes/v1/first', { method: 'POST', body: 'hello' });
+  expect(read('docs/http-apis.md')).toContain(await (await host.api('/notes/v1/first')).text());
+
   expect((await alice.ask('tickets')).Body).toBe('Ticket 1');
   await host.deploy('tickets', 'Number', 'conf/tickets/greeting.txt');
   expect((await alice.ask('tickets')).Body).toBe('Number 2');
@@ -43,7 +50,7 @@ test('the example plugins do what the text says', async () => {
 test('they pass a strict check against the types that an author gets', async () => {
   const { root } = await startHost({ files: examples });
   const program = ts.createProgram(
-    Object.keys(examples).map((path) => root.at(path)),
+    SOURCES.map((path) => root.at(path)),
     {
       strict: true,
       types: [],
@@ -75,6 +82,21 @@ test('the example messages get the answers that they should', async () => {
   expect(await alice.next()).toEqual(JSON.parse(response));
   for (const request of blocks('json', ['docs/plugins.md'])) alice.send(request);
   await Promise.all([bob.next({ Type: 'INVITE' }), alice.next({ Code: 200, DialogueID: 'd2' })]);
+});
+
+test('the example test passes, and so do the example client and script', async () => {
+  const [script] = blocks('json', ['docs/testing.md']);
+  const host = await startHost({ shipped: ['echo', 'b2bua'], files: { ...examples, script } });
+  const node = (...words) => promisify(execFile)(process.execPath, words, { cwd: host.root.path });
+  host.root.write('node_modules/.keep', '');
+  symlinkSync(PROJECT, host.root.at('node_modules/slphost'));
+  expect((await node('--test', 'plugins/lookup/index.test.mjs')).stdout).toMatch(/pass 1\n/);
+  expect((await node('call.mjs', host.urls.rtc)).stdout).toBe("200 hello\nbob's SDP\n");
+
+  const alice = await host.connect('alice@x');
+  const played = node(BIN, 'play', 'script', '--url', host.urls.rtc);
+  await expect.poll(async () => (await alice.ask('b2bua')).Code).toBe(200);
+  expect((await played).stdout).toMatch(/^ok {2}script$/m);
 });
 
 test.each(blocks('yaml'))('example configuration %# is valid', (text) => {

@@ -16,7 +16,7 @@ import { Stack } from '../../src/jsip/stack.ts';
 import { Bindings } from '../../src/router/bindings.ts';
 import { Tenants } from '../../src/tenants/tenants.ts';
 import { Peers } from '../../src/transport/peers.ts';
-import { FakeClock } from '../support/fake-clock.ts';
+import { FakeClock } from '../../src/testing/fake-clock.ts';
 import { PROJECT } from '../support/root.ts';
 
 const config = { current: parseConfig('jsip: { sessionTimer: 90s }') };
@@ -139,7 +139,7 @@ function createWorld() {
   );
   const tenant = new Tenants(config.current, clock, pino({ enabled: false })).default;
   // The test's queues stand in for the event loop.
-  tenant.intake.hasRoom = () => true;
+  tenant.intake.take = (reader, text) => reader.handle(text);
   const peers = new Peers({ clock, config, stack, stats });
   const bindings = new Bindings(
     { prefix: 'out', post: (event) => events.push(event), outboundRefusal() {}, misplaced() {} },

@@ -1,12 +1,11 @@
 import { expect, test } from 'vitest';
 import { startHost } from '../support/host.ts';
-import { establish } from '../support/party.ts';
 import { slp } from '../support/root.ts';
 
 test('a call shows in the metrics', async () => {
   const host = await startHost({ shipped: ['b2bua'] });
   const [alice, bob] = [await host.connect('alice'), await host.connect('bob')];
-  const { a } = await establish(alice, bob);
+  const { a } = await alice.call(bob, 'b2bua');
   alice.follow(a, 'INFO', 3);
   const info = await bob.next({ Type: 'INFO' });
   const b2bua = { tenant: 'default', slp: 'b2bua' };

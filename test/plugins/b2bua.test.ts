@@ -1,10 +1,9 @@
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { openHost } from '../support/host.ts';
-import { establish } from '../support/party.ts';
+import { expectNothingLeft, startShipped } from './shipped.ts';
 
 let host, alice, bob;
 beforeAll(async () => {
-  host = await openHost({ shipped: ['b2bua'] });
+  host = await startShipped('b2bua');
 });
 afterAll(() => host.close());
 beforeEach(async () => {
@@ -12,10 +11,8 @@ beforeEach(async () => {
 });
 afterEach(async () => {
   await Promise.all([alice.close(), bob.close()]);
-  await host.untilMetric('connections', {}, 0);
-  host.clock.advance(30_000);
-  await host.untilTablesEmpty();
-  expect(await host.metric('plugin_errors_total')).toBe(0);
+  await host.advance(30_000);
+  await expectNothingLeft(host);
 });
 
 async function ring() {
@@ -56,7 +53,7 @@ test('a whole call, with bodies and other headers', async () => {
   alice.follow(a, 'BYE', 5, { Reason: 'done' });
   await alice.next({ Code: 200, CSeq: 5 });
   bob.answer(await bob.next({ Type: 'BYE', Reason: 'done' }), 200);
-  await host.untilTablesEmpty();
+  await expectNothingLeft(host);
 });
 
 test('only the first Router entry is dropped, and the next one is followed', async () => {
@@ -68,7 +65,7 @@ test('only the first Router entry is dropped, and the next one is followed', asy
 
 describe.each(['caller', 'callee'])('from the %s', (side) => {
   const sides = async () => {
-    const { a, b } = await establish(alice, bob);
+    const { a, b } = await alice.call(bob, 'b2bua');
     return side === 'caller' ? [alice, a, bob] : [bob, b, alice];
   };
 
@@ -91,8 +88,8 @@ describe.each(['caller', 'callee'])('from the %s', (side) => {
 
   test('silence after a lost connection', async () => {
     const [sender, , receiver] = await sides();
-    await host.disconnect(sender);
-    host.clock.advance(30_000);
+    await sender.close();
+    await host.advance(30_000);
     await receiver.next({ Type: 'BYE' });
   });
 });
@@ -103,7 +100,7 @@ test('a refusal, and a callee who is not there', async () => {
   await bob.next({ Type: 'ACK' });
   alice.start('INVITE', 'b2bua', { 'Request-URI': 'nobody@x' });
   await alice.next({ Code: 480 });
-  await host.untilTablesEmpty();
+  await expectNothingLeft(host);
 });
 
 test.each(['CANCEL', 'BYE'])(
@@ -120,7 +117,7 @@ test.each(['CANCEL', 'BYE'])(
 
 test('nobody answers', async () => {
   await ring();
-  host.clock.advance(60_000);
+  await host.advance(60_000);
   await alice.next({ Code: 408 });
   await bob.next({ Type: 'CANCEL' });
 });

@@ -1,8 +1,9 @@
-import { expect, test } from 'vitest';
-import { startHost } from '../support/host.ts';
+import { onTestFinished, test } from 'vitest';
+import { expectNothingLeft, startShipped } from './shipped.ts';
 
 test('MESSAGE and OPTIONS get 200 and the same body; anything else gets 405', async () => {
-  const host = await startHost({ shipped: ['echo'] });
+  const host = await startShipped('echo');
+  onTestFinished(() => host.close());
   const alice = await host.connect('alice');
   for (const method of ['MESSAGE', 'OPTIONS']) {
     alice.start(method, 'echo', { Body: { a: 1 }, 'Content-Type': 'json' });
@@ -10,6 +11,5 @@ test('MESSAGE and OPTIONS get 200 and the same body; anything else gets 405', as
   }
   alice.start('INVITE', 'echo');
   await alice.next({ Code: 405, Allow: 'MESSAGE, OPTIONS' });
-  await host.untilTablesEmpty();
-  expect(await host.metric('plugin_errors_total')).toBe(0);
+  await expectNothingLeft(host);
 });

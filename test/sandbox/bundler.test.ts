@@ -26,7 +26,7 @@ async function built(files, { links = {}, limits = {}, prepare } = {}) {
     limits: { ...LIMITS, ...limits },
   });
   const script = Buffer.from(result.script ?? []).toString();
-  expect(`${script} ${result.conf} ${result.error}`).not.toContain('TOP SECRET');
+  expect(`${script} ${result.defaults} ${result.conf} ${result.error}`).not.toContain('TOP SECRET');
   const module = { exports: {} };
   const value = () => (
     runInNewContext(JSON.parse(script).code, { __slphostDefine: (factory) => factory(module, module.exports) }),
@@ -134,7 +134,7 @@ describe('nothing outside the folder is read', () => {
   });
 
   test('a link in its conf, a loop of links, or a pipe', async () => {
-    const { conf } = await built(
+    const { defaults: conf } = await built(
       { 'index.ts': '', 'conf/a': 'a' },
       {
         links: { 'conf/out': 'ROOT/secret.json', 'conf/loop': 'loop' },

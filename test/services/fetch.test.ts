@@ -180,3 +180,12 @@ test("a finished task's fetch still goes out, and a failure that nobody catches 
   await alice.ask('p', 'http://127.0.0.1:1');
   await host.logged(/^task failed: plugins\/p\/index.ts:2:\d+: TypeError: fetch: .*egress/);
 });
+
+test('a redirect whose body never ends does not keep its socket', async () => {
+  const web = await webServer(({ url }, response) =>
+    url === '/end' ? response.end() : response.writeHead(302, { Location: '/end', 'Content-Length': 10 }).write('x'),
+  );
+  const host = await startHost({ config: { egress: [web.origin] }, plugins });
+  expect(await outcome(await host.connect('alice'), web.origin)).toMatchObject({ status: 200 });
+  await expect.poll(() => web.requests[0].socket.destroyed).toBe(true);
+});

@@ -1,18 +1,19 @@
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { onTestFinished } from 'vitest';
-import { Running } from './host.ts';
+import { Observer } from '../../src/testing/observer.ts';
+import { watched } from './host.ts';
 import { PROJECT, Root } from './root.ts';
 
 export const BIN = join(PROJECT, 'bin/slphost.js');
 
 /** Starts `slphost serve` as a process of its own, on the real clock. */
 export function launch({ config, nodeArguments = [], env = {}, ...contents } = {}) {
-  const running = new Running();
+  const running = new (watched(Observer))();
   running.root = new Root(contents);
-  if (!contents.files?.['conf/slphost.yaml']) running.configure(config);
+  if (!contents.files?.['conf/slphost.yaml']) running.root.configure(config);
   const child = spawn(process.execPath, [...nodeArguments, BIN, 'serve', '--root', running.root.path], {
     env: { ...process.env, ...env },
   });
@@ -34,4 +35,13 @@ export async function serve(options) {
   const running = launch(options);
   running.urls = await running.logged(/^ready$/);
   return running;
+}
+
+/** Runs a command of slphost's to its end. */
+export function slphost(words, { cwd, env } = {}) {
+  return new Promise((resolve) => {
+    execFile(process.execPath, [BIN, ...words], { cwd, env: { ...process.env, ...env } }, (error, stdout, stderr) =>
+      resolve({ code: error?.code ?? 0, stdout, stderr }),
+    );
+  });
 }

@@ -1,6 +1,5 @@
-import { cpSync, mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
+import { TestRoot } from '../../src/testing/test-root.ts';
 
 export const PROJECT = join(import.meta.dirname, '../..');
 
@@ -13,26 +12,14 @@ export const slp = (members) => `${IMPORTS} export function getInstance(task) { 
 export const answering = (expression) => slp(`async process(msg) { reply(msg, ${expression}); }`);
 
 /** A temporary root. `shipped` names plugins of the project to copy in, as `echo` or `@acme/echo`. */
-export class Root {
-  path = realpathSync(mkdtempSync(join(tmpdir(), 'slphost-test-')));
-
+export class Root extends TestRoot {
   constructor({ shipped = [], plugins = {}, files = {} } = {}) {
-    for (const name of shipped)
-      cpSync(join(PROJECT, 'plugins', name.split('/').at(-1)), this.at(`plugins/${name}`), { recursive: true });
+    super();
+    for (const name of shipped) this.copy(join(PROJECT, 'plugins', name.split('/').at(-1)), `plugins/${name}`);
     for (const [name, source] of Object.entries(plugins)) this.write(`plugins/${name}/index.ts`, source);
     for (const [path, content] of Object.entries(files)) this.write(path, content);
   }
-
-  at(path) {
-    return join(this.path, path);
-  }
-
-  write(path, content) {
-    mkdirSync(dirname(this.at(path)), { recursive: true });
-    writeFileSync(this.at(path), content);
-  }
-
-  remove(path = '') {
-    rmSync(this.at(path), { recursive: true, force: true });
-  }
 }
+
+/** A plugin's source from the members of its API. */
+export const api = (members) => `${IMPORTS} export function apiInstance(task) { return {\n${members}\n}; }`;

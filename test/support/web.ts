@@ -16,3 +16,12 @@ export async function webServer(handle) {
   const { port } = server.address();
   return { port, origin: `http://127.0.0.1:${port}`, requests };
 }
+
+/** Calls a route such as `GET /metrics`. The body of the answer is parsed if it is JSON. */
+export async function call(host, route, { json, token, ...init } = {}) {
+  const [method, path] = route.split(' ');
+  const headers = { ...(token && { authorization: `Bearer ${token}` }), ...init.headers };
+  const response = await host.api(path, { method, body: json && JSON.stringify(json), ...init, headers });
+  const isJson = response.headers.get('content-type')?.includes('application/json');
+  return { status: response.status, headers: response.headers, body: await response[isJson ? 'json' : 'text']() };
+}

@@ -1,7 +1,6 @@
 import { expect, test } from 'vitest';
 import { startHost } from '../support/host.ts';
 import { besideCalls, expectHit, runnerOf, withAcme } from '../support/neighbours.ts';
-import { establish } from '../support/party.ts';
 import { answering, slp } from '../support/root.ts';
 
 /** Bridges calls, and answers messages, unless a body says `go`. */
@@ -24,7 +23,7 @@ const toNobody = (handler = '') =>
 const roomy = { turnTime: '15s' };
 
 async function endsAndReturns({ host, alice, bob }, provoke) {
-  const { a } = await establish(alice, bob, 'bad');
+  const { a } = await alice.call(bob, 'bad');
   const request = provoke(a);
   const heard = [await alice.next(), request && (await alice.next())].filter(Boolean);
   expect(heard.map(({ Type, Code }) => Code ?? Type).sort()).toEqual(request ? [500, 'BYE'] : ['BYE']);
@@ -66,13 +65,19 @@ test.each([
   [
     'sends that breed',
     `const breed = () => { for (let n = 0; n < 50; n++) ${toNobody('breed')} }; breed()`,
+    /more than 500 open requests of one task .limits.queuedEvents/,
+    { queuedEvents: 500 },
+  ],
+  [
+    'fetches that breed',
+    `const breed = () => { for (let n = 0; n < 50; n++) fetch('nowhere').catch(breed) }; breed()`,
     /flooded its own queue .limits.queuedEvents/,
-    { queuedEvents: 500, timers: 100, dialogues: 100 },
+    { queuedEvents: 100, timers: 100, dialogues: 100 },
   ],
   [
     'large sends that breed',
     `const breed = () => { for (let n = 0; n < 5; n++) sendMsg(jsipMsgReq('MESSAGE', 'nobody@x', 'a'.repeat(1e5), 'b', task.newDialogueId(breed))) }; breed()`,
-    /flooded its own queue .limits.buffers/,
+    /flooded the host's memory .limits.buffers/,
     { buffers: '4MiB' },
   ],
   ['logFatal', `task.logFatal('enough')`, /logFatal: enough/],
@@ -125,7 +130,7 @@ test('a plugin that takes a shared runner down does so once, even if it is delet
   expect(await alice.ask('bad', 'go')).toMatchObject({ Code: 500 });
   await host.logged(/moved to runner acme\/bad/, { slp: 'bad' });
 
-  const { a } = await establish(carol, dave);
+  const { a } = await carol.call(dave, 'b2bua');
   host.root.remove('plugins/@acme/bad');
   await host.untilMetric('plugin_up', { slp: 'bad' }, undefined);
   await host.deploy('@acme/bad', bad);

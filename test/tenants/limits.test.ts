@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { expect, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { besideCalls, expectHit } from '../support/neighbours.ts';
-import { establish } from '../support/party.ts';
 import { answering, slp } from '../support/root.ts';
 
 const overloaded = (limit) => ({
@@ -91,7 +90,7 @@ test.each([
 
 test('limits.sessions counts the legs that a plugin starts, too', async () => {
   await besideCalls({ acme: { limits: { sessions: 3 } }, shipped: ['b2bua'] }, async ({ alice, bob }) => {
-    await establish(alice, bob);
+    await alice.call(bob, 'b2bua');
     alice.start('INVITE', 'b2bua', { 'Request-URI': bob.id });
     await alice.next(overloaded('sessions'));
   });
@@ -104,7 +103,7 @@ test.each([
   await besideCalls(
     { acme: { [section]: { [limit]: 5 } }, shipped: ['echo', 'b2bua'] },
     async ({ host, alice, bob }) => {
-      const { a } = await establish(alice, bob);
+      const { a } = await alice.call(bob, 'b2bua');
       for (let count = 0; count < 3; count++) expect((await alice.ask('echo')).Code).toBe(200);
       expect(await alice.ask('echo')).toMatchObject(overloaded(limit));
       await expectHit(host, limit, series);
@@ -290,5 +289,41 @@ test("a flood from many of one tenant's sockets is answered whole and in order",
     const numbers = [...Array(300).keys()];
     for (const party of parties) for (const Body of numbers) party.start('MESSAGE', 'echo', { Body });
     for (const party of parties) await expect.poll(() => party.inbox.map(({ Body }) => Body)).toEqual(numbers);
+  });
+});
+
+test('pongs and empty frames count towards the rate like any others', async () => {
+  await besideCalls({ acme: { clients: { messageRate: 10 } } }, async ({ host, alice, bob }) => {
+    for (let count = 0; count < 5000; count++) alice.ws.pong();
+    await host.logged(/clients.messageRate/, { userid: alice.id });
+    host.clock.advance(1000);
+    for (let count = 0; count < 5000; count++) bob.send('');
+    await host.logged(/clients.messageRate/, { userid: bob.id });
+  });
+});
+
+test('limits.series and limits.storeTotal hold for all plugins together', async () => {
+  const p = answering(`(counter('a'), await store.set('k', 'x'.repeat(100)).catch((error) => error.message))`);
+  const acme = { limits: { series: 1, storeTotal: '300B' } };
+  await besideCalls({ acme, plugins: { a: p, b: p } }, async ({ host, alice }) => {
+    expect((await alice.ask('a')).Body).toBeUndefined();
+    expect((await alice.ask('b')).Body).toMatch(/limits.storeTotal/);
+    expect(await host.metric('plugin_events_total', { slp: 'b' })).toBeUndefined();
+    for (const limit of ['series', 'storeTotal']) await expectHit(host, limit, 'tenant');
+  });
+});
+
+test("a plugin's call that fills the buffers still ends, and one with endless addresses does not start", async () => {
+  const p = slp(`process(msg) {
+    const invite = jsipMsgReq('INVITE', 'bob@acme.test', 'a'.repeat(msg.body), 'b', task.newDialogueId((end) => reply(msg, end.code)));
+    invite.body = 'x'.repeat(70_000);
+    sendMsg(invite);
+  }`);
+  await besideCalls({ acme: { limits: { buffers: '64KiB' } }, plugins: { p } }, async ({ host, alice, bob }) => {
+    expect((await alice.ask('p', 70_000)).Body).toBe(513);
+    bob.onMessage = (message) => message.Type === 'ACK' || bob.answer(message, 486);
+    expect([480, 486]).toContain((await alice.ask('p', 1)).Body);
+    await host.untilMetric('tenant_sessions', { tenant: 'acme' }, 0);
+    await host.untilMetric('tenant_buffer_bytes', { tenant: 'acme' }, 0);
   });
 });

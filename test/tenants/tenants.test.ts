@@ -4,7 +4,6 @@ import { serve } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
 import { steadyLoad } from '../support/load.ts';
 import { besideCalls, runnerOf, withAcme } from '../support/neighbours.ts';
-import { establish } from '../support/party.ts';
 import { answering, slp } from '../support/root.ts';
 
 const relids = slp(`process(msg) { reply(msg, task.newRelId((related) => reply(related, 'related'))); }`);
@@ -59,7 +58,7 @@ test("neither a tenant's user nor its plugin can touch another's dialogue", asyn
   }`);
   await besideCalls({ plugins: { meddle } }, async ({ host, alice }) => {
     const [carol, dave] = [await host.connect('carol@x'), await host.connect('dave@x')];
-    const { a, b } = await establish(carol, dave);
+    const { a, b } = await carol.call(dave, 'b2bua');
     for (const leg of [a, b]) {
       alice.follow(leg, 'BYE', 5);
       await alice.next({ Code: 481 });
@@ -105,7 +104,7 @@ test('SIGHUP adds, changes and removes a tenant with no call dropped, and a wron
   });
   let reloads = 0;
   const reload = async (config, outcome = /^the configuration is reloaded/) => {
-    host.configure(config);
+    host.root.configure(config);
     host.child.kill('SIGHUP');
     reloads++;
     const said = () => host.lines.filter(({ msg }) => msg.startsWith('the configuration'));
@@ -114,11 +113,11 @@ test('SIGHUP adds, changes and removes a tenant with no call dropped, and a wron
   };
   const load = await steadyLoad(host, 'x', { calls: 1, messages: 1 });
   const [alice, bob] = [await host.connect('alice@acme.test'), await host.connect('bob@acme.test')];
-  const before = await establish(alice, bob);
+  const before = await alice.call(bob, 'b2bua');
 
   await reload(withAcme({ secrets: { KEY: 'first' } }));
   expect((await alice.ask('key')).Body).toBe('first');
-  const during = await establish(alice, bob);
+  const during = await alice.call(bob, 'b2bua');
   await reload(withAcme({ secrets: { KEY: 'second' }, runner: 'other', limits: { memory: '64MiB' } }));
   await expect.poll(async () => (await alice.ask('key')).Body).toBe('second');
   await reload(withAcme({ domain: [] }), /stays as it was: .*unknown key tenants.acme.domain; did you mean domains/);
@@ -161,6 +160,7 @@ test("an idle tenant's runner stops, and starts again on demand with the state t
 test.each([
   ['a ctx that it cannot save', counting()],
   ['a saveCtx that fails', counting('saveCtx() { throw 1; },')],
+  ['a large state', counting(`saveCtx: () => 'x'.repeat(70_000),`)],
   ['a timer', slp(`onLoad() { setTimeout(() => {}, 1e9); }, process(msg) { reply(msg); }`)],
   ['a relid', relids],
 ])('%s keeps a plugin awake', async (_, p) => {
@@ -171,4 +171,28 @@ test.each([
   await host.untilMetric('plugin_queued_events', {}, 0);
   await alice.ask('p');
   expect(host.lines.filter(({ slp }) => slp === 'p').map(({ msg }) => msg)).toEqual(['loaded']);
+});
+
+test('a plugin cannot keep a secret that is withdrawn by failing to load without it', async () => {
+  const p = slp(`onLoad() { secret('KEY'); }, process(msg) { console.log(secret('KEY')); reply(msg); }`);
+  await besideCalls({ acme: { secrets: { KEY: 'a long secret' } }, plugins: { p } }, async ({ host, alice }) => {
+    const call = alice.start('INVITE', 'p');
+    await alice.next({ Code: 200 });
+    await host.reload(withAcme());
+    await expect.poll(async () => (await alice.ask('p')).Code).toBe(503);
+    alice.follow(call, 'INFO', 2);
+    await alice.next({ Code: 200 });
+    expect(JSON.stringify(host.lines)).not.toContain('a long secret');
+  });
+});
+
+test('a plugin whose first start fails is tried again', async () => {
+  const p = slp(
+    `async newSlpCtx() { if (await store.compareAndSet('tried', undefined, 1)) throw 1; }, process(msg) { reply(msg); }`,
+  );
+  const host = await startHost({ plugins: { p } });
+  const alice = await host.connect('alice');
+  expect((await alice.ask('p')).Code).toBe(503);
+  host.clock.advance(250);
+  expect((await alice.ask('p')).Code).toBe(200);
 });

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocketServer } from 'ws';
 import { startHost } from '../support/host.ts';
-import { establish, Party } from '../support/party.ts';
+import { Party } from '../../src/testing/party.ts';
 
 /** Another JSIP server, played by the test. */
 async function otherServer() {
@@ -71,7 +71,7 @@ test('a call crosses two hosts', async () => {
   const address = new URL(far.urls.rtc).host;
   const near = await listing(address);
   const [alice, bob] = [await near.connect('alice'), await far.connect('bob@far')];
-  const { b } = await establish(alice, bob, '', { Router: `near;type=b2bua, ${address};type=b2bua` });
+  const { b } = await alice.call(bob, '', { Router: `near;type=b2bua, ${address};type=b2bua` });
   bob.follow(b, 'BYE', 1);
   alice.answer(await alice.next({ Type: 'BYE' }), 200);
   await Promise.all([near.untilTablesEmpty(), far.untilTablesEmpty()]);

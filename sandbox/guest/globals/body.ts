@@ -12,6 +12,15 @@ export function payloadOf(bytes: ArrayBuffer | ArrayBufferView): Payload {
   return { encoding: 'latin1', data };
 }
 
+export function bytesOf({ encoding, data }: Payload): Uint8Array {
+  if (encoding === 'utf8') return new TextEncoder().encode(data).slice();
+  return new Uint8Array(data.length).map((_, index) => data.charCodeAt(index));
+}
+
+export function textOf(payload: Payload): string {
+  return payload.encoding === 'utf8' ? payload.data.replace(/^\ufeff/, '') : new TextDecoder().decode(bytesOf(payload));
+}
+
 /** The body of an HTTP message (Fetch Standard §5.3). It has arrived whole, so it can be read more than once. */
 export class Body {
   readonly #payload: Payload;
@@ -21,8 +30,7 @@ export class Body {
   }
 
   text(): Promise<string> {
-    const { encoding, data } = this.#payload;
-    return Promise.resolve(encoding === 'utf8' ? data.replace(/^\ufeff/, '') : new TextDecoder().decode(this.#bytes()));
+    return Promise.resolve(textOf(this.#payload));
   }
 
   json(): Promise<unknown> {
@@ -30,16 +38,10 @@ export class Body {
   }
 
   bytes(): Promise<Uint8Array> {
-    return Promise.resolve(this.#bytes());
+    return Promise.resolve(bytesOf(this.#payload));
   }
 
   arrayBuffer(): Promise<ArrayBufferLike> {
-    return Promise.resolve(this.#bytes().buffer);
-  }
-
-  #bytes(): Uint8Array {
-    const { encoding, data } = this.#payload;
-    if (encoding === 'utf8') return new TextEncoder().encode(data).slice();
-    return new Uint8Array(data.length).map((_, index) => data.charCodeAt(index));
+    return Promise.resolve(bytesOf(this.#payload).buffer);
   }
 }

@@ -77,9 +77,12 @@ export class GuestDialogue implements Scope {
       if (opens && msg.type === 'INVITE') this.#startSession('outgoing', msg.requestUri, msg.from, msg.to);
       const transaction = (msg.transaction = { request: msg, code: 0 });
       const type = msg.type as Method;
-      if (isAnsweredByPlugin(type))
+      if (isAnsweredByPlugin(type)) {
         this.#awaited = [...this.#awaited, { type, cseq: msg.cseq, transaction, isCancelled: false }];
-      else if (type !== 'ACK') this.cancelInvite();
+        this.task.awaited++;
+      } else if (type !== 'ACK') {
+        this.cancelInvite();
+      }
       this.lastCseq = Math.max(this.lastCseq, msg.cseq % 2 ** 30);
     }
     msg.session = this.session;
@@ -116,8 +119,9 @@ export class GuestDialogue implements Scope {
     }
     msg.transaction = awaited.transaction;
     awaited.transaction.code = msg.code;
-    if (msg.code >= 200)
-      this.#awaited = this.#awaited.length === 1 ? NONE : this.#awaited.filter((other) => other !== awaited);
+    if (msg.code < 200) return;
+    this.task.awaited--;
+    this.#awaited = this.#awaited.length === 1 ? NONE : this.#awaited.filter((other) => other !== awaited);
   }
 
   #startSession(direction: JsipSession['direction'], requestUri: string, from: string, to: string): void {

@@ -81,13 +81,16 @@ export class Dialogues {
   }
 
   send(msg: Jsip): void {
-    const { outbox, tasks } = this.#runtime;
+    const { outbox, tasks, setup } = this.#runtime;
     const message = checked(msg);
     const isAwaited = message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type);
     let dialogue = this.#byId.get(msg.dialogueId);
     if (!dialogue && !isAwaited) return outbox.ask(['send', NO_DIALOGUE, message]);
     // The host's 481 needs somewhere to go.
     dialogue ??= new GuestDialogue(--this.#lastHandle, msg.dialogueId, tasks.scope.task, undefined, 'stray');
+    // Each will come back as an event.
+    if (isAwaited && dialogue.task.awaited >= setup.limits.queuedEvents)
+      throw outbox.overLimit('queuedEvents', 'open requests of one task');
 
     const opens = message.Type !== 'RESPONSE' && mayOpen(dialogue, message);
     if (opens) {

@@ -1,5 +1,6 @@
 import { KEEPS_CTX, type HostModule } from '../../contract/turn.ts';
 import { libraries } from '../globals/libraries.ts';
+import type { Api } from '../rtclib/api.ts';
 import type { Slp, Task } from '../rtclib/types.ts';
 import { describe } from './format.ts';
 import type { Runtime } from './runtime.ts';
@@ -8,6 +9,7 @@ import type { GuestTask } from './task.ts';
 
 interface PluginExports {
   getInstance?: (task: Task) => Slp;
+  apiInstance?: (task: Task) => Api | null | undefined;
 }
 
 /** The plugin's bundle, and the modules that it may import. */
@@ -20,7 +22,7 @@ export interface PluginCode {
 export class Lifecycle {
   ctx: unknown;
   readonly #runtime: Runtime;
-  #getInstance: PluginExports['getInstance'];
+  #exports: PluginExports = {};
   /** From `started` until the end of that turn, a failure of the load task is still a failure to start. */
   #phase: 'loading' | 'started' | 'running' | 'failed' = 'loading';
 
@@ -40,21 +42,31 @@ export class Lifecycle {
       tasks.load,
       () => {
         factory(module, module.exports, require);
-        this.#getInstance = module.exports.getInstance;
-        if (typeof this.#getInstance !== 'function')
-          throw new TypeError('the plugin must export a function getInstance(task)');
-        outbox.tell(['done', null]);
+        const { getInstance, apiInstance } = module.exports;
+        const roles = [typeof getInstance === 'function' && 'slp', typeof apiInstance === 'function' && 'api'];
+        if (!roles.some(Boolean))
+          throw new TypeError('the plugin must export a function getInstance(task), or apiInstance(task)');
+        this.#exports = { getInstance, apiInstance };
+        outbox.tell(['done', roles.filter(Boolean).join(' ')]);
       },
       undefined,
     );
   }
 
   readonly instantiate = (task: GuestTask): void => {
-    const slp = this.#getInstance?.(task.api);
+    const slp = this.#exports.getInstance?.(task.api);
     if (typeof slp?.process !== 'function')
       throw new TypeError('getInstance must return an object with a method process(msg)');
     task.slp = slp;
   };
+
+  /** A plugin that has stopped being an API answers as one with no methods. */
+  apiFor(task: GuestTask): Api {
+    const api = this.#exports.apiInstance ? this.#exports.apiInstance(task.api) : {};
+    if (typeof api !== 'object' || !api)
+      throw new TypeError('apiInstance must return an object with get, post or delete');
+    return api;
+  }
 
   start(saved: string | null): void {
     const { tasks } = this.#runtime;
@@ -67,7 +79,8 @@ export class Lifecycle {
     tasks.run(
       task,
       () => {
-        this.instantiate(task);
+        if (this.#exports.getInstance) this.instantiate(task);
+        else task.slp = this.apiFor(task);
         const ctx = task.slp?.newSlpCtx?.(saved === null ? undefined : libraries.cloneJson().parse(saved));
         return ctx instanceof ScopedPromise ? ctx.then(begin) : begin(ctx);
       },

@@ -8,6 +8,7 @@ import { Meters } from './meters.ts';
 import { Outbox } from './outbox.ts';
 import { Random } from './random.ts';
 import { Relids } from './relids.ts';
+import { Requests } from './requests.ts';
 import { usesPromises, type Scope } from './scope.ts';
 import type { GuestTask } from './task.ts';
 import { Tasks } from './tasks.ts';
@@ -26,6 +27,7 @@ export class Runtime {
   readonly dialogues = new Dialogues(this);
   readonly relids = new Relids(this);
   readonly timers = new Timers(this);
+  readonly requests = new Requests(this);
   readonly calls = new Calls(this);
   readonly meters = new Meters(this);
   readonly lifecycle = new Lifecycle(this);
@@ -105,6 +107,10 @@ export class Runtime {
         return this.dialogues.receive(event[1], event[2], event[3], event[4], event[5]);
       case 'end':
         return this.dialogues.end(event[1]);
+      case 'request':
+        return this.requests.receive(event[1], event[2], event[3]);
+      case 'abandon':
+        return this.requests.abandon(event[1]);
       case 'timer':
         return this.timers.fire(event[1]);
       case 'reply':

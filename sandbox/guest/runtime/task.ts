@@ -12,13 +12,15 @@ export class GuestTask implements Scope {
   /** The dialogue that it was made for. */
   readonly id: string;
   readonly api: Task;
-  slp: Slp | undefined;
+  slp: Partial<Slp> | undefined;
   /** Once set, the task gets nothing more, and the requests that it has left unanswered get this status. */
   endCode: 487 | 500 | undefined;
   /** How many live dialogues, relids, timers and host calls keep it from being reclaimed. */
   holds = 0;
   /** Those of its holds that do not: timers that matter only while something else is going on. */
   weakHolds = 0;
+  /** The requests that it has sent, and has had no final response to. */
+  awaited = 0;
   isCounted = false;
   /** The last step of a turn in which it ran. */
   step = 0;
@@ -39,7 +41,7 @@ export class GuestTask implements Scope {
   }
 
   handle(msg: Jsip): unknown {
-    return this.number === LOAD_TASK ? this.slp?.onLoad?.(msg) : this.slp?.process(msg);
+    return this.number === LOAD_TASK ? this.slp?.onLoad?.(msg) : this.slp?.process?.(msg);
   }
 }
 

@@ -1,0 +1,46 @@
+/** `GET rooms`, `GET rooms/<room>` and `DELETE rooms/<room>/<member>`. */
+import type { Api, ApiRequest, ApiResult, Task } from 'slphost/rtclib';
+import type { Rooms } from './rooms.ts';
+
+const codes = {
+  100: { status: 404, msg: 'Room Not Exist' },
+  101: { status: 404, msg: 'User Not Exist' },
+};
+const BAD_URI: ApiResult = { code: 1 };
+const PAGE = 5000;
+
+export function apiInstance(task: Task<Rooms>): Api {
+  const rooms = task.getCtx();
+  return {
+    get(req) {
+      const [collection, room, ...rest] = segmentsOf(req);
+      if (collection !== 'rooms' || rest.length > 0) return BAD_URI;
+      if (room === undefined) return { code: 0, body: { rooms: list(rooms, req.query.after ?? '') } };
+      const members = rooms.members(room);
+      return members.length > 0 ? { code: 0, body: { room, members } } : { code: 100, codes };
+    },
+
+    delete(req) {
+      const [collection, room = '', member, ...rest] = segmentsOf(req);
+      if (collection !== 'rooms' || member === undefined || rest.length > 0) return BAD_URI;
+      if (!rooms.has(room, member)) return { code: rooms.members(room).length > 0 ? 101 : 100, codes };
+      rooms.leave(room, member);
+      return { code: 0 };
+    },
+  };
+}
+
+/** Split before they are decoded, since a name may hold a slash. */
+function segmentsOf({ url, version }: ApiRequest): string[] {
+  const [path = ''] = url.split('?', 1);
+  const segments = path.split('/').filter(Boolean);
+  return segments.slice(segments.indexOf(version, 1) + 1).map(decodeURIComponent);
+}
+
+function list(rooms: Rooms, after: string): string[] {
+  rooms.sweep();
+  return [...rooms.all.keys()]
+    .filter((room) => room > after)
+    .sort()
+    .slice(0, PAGE);
+}

@@ -1,0 +1,47 @@
+import { z } from 'zod';
+import { BuildError, type Folder } from './folder.ts';
+import { decodeText } from './text.ts';
+
+const VERSIONS = { error: 'must be a list of up to 20 versions, such as ["v1", "v2"]' };
+
+const shape = {
+  description: z
+    .string({ error: 'must be text' })
+    .trim()
+    .max(200, { error: 'must be at most 200 characters' })
+    .optional(),
+  apiVersions: z
+    .array(
+      z
+        .string(VERSIONS)
+        .trim()
+        .regex(/^v\d{1,4}$/, VERSIONS),
+      VERSIONS,
+    )
+    .max(20, VERSIONS)
+    .default(['v1']),
+};
+
+export const manifestSchema = z.strictObject(shape, {
+  error: (issue) =>
+    issue.code === 'unrecognized_keys'
+      ? `has the unknown key ${JSON.stringify(issue.keys[0]?.slice(0, 64))}; its keys are ${Object.keys(shape).join(', ')}`
+      : 'must be a JSON object',
+});
+
+/** What `plugin.json` says. */
+export type Manifest = z.output<typeof manifestSchema>;
+
+export function readManifest(folder: Folder, label: string): Manifest {
+  const bytes = folder.read('plugin.json');
+  let values: unknown;
+  try {
+    values = JSON.parse((bytes && decodeText(bytes).trim()) || '{}');
+  } catch (error) {
+    throw new BuildError(`${label}/plugin.json: ${(error as Error).message.replace(/\s+/g, ' ')}`);
+  }
+  const { data, error } = manifestSchema.safeParse(values);
+  if (data) return data;
+  const [issue] = error.issues;
+  throw new BuildError(`${label}/plugin.json: ${String(issue?.path[0] ?? 'it')} ${issue?.message}`);
+}

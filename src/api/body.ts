@@ -1,0 +1,20 @@
+import type { FastifyRequest } from 'fastify';
+import { ApiError } from './api-error.ts';
+
+/** Bodies are read only when it is known whose they are, and so how large they may be. `undefined` if it is larger. */
+export async function readBody({ raw, headers }: FastifyRequest, maxBytes: number): Promise<Buffer | undefined> {
+  if (Number(headers['content-length']) > maxBytes) return undefined;
+  const chunks: Buffer[] = [];
+  let size = 0;
+  try {
+    for await (const chunk of raw.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+      if ((size += chunk.length) > maxBytes) break;
+      chunks.push(chunk);
+    }
+  } catch {
+    throw new ApiError(400, 'the request broke off');
+  }
+  // The rest is thrown away, so that a caller who is still sending can read the answer.
+  raw.resume();
+  return size > maxBytes ? undefined : Buffer.concat(chunks);
+}

@@ -1,0 +1,62 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import { ApiCode, systemAnswer, type ApiAnswer } from '../../../sandbox/contract/api.ts';
+import { mayManage } from '../../access/api-auth.ts';
+import { DEFAULT_TENANT } from '../../config/schema.ts';
+import { sendAnswer } from '../answer.ts';
+import { deny } from '../api-error.ts';
+import type { ApiContext } from '../context.ts';
+import type { Gateway } from '../gateway.ts';
+import type { Meter } from '../meter.ts';
+import type { VersionedPath } from '../versioned-path.ts';
+import { bind, listApis, listSlps, unbind } from './names.ts';
+import { VIEWS } from './runtime.ts';
+import { asJson, asText, type Report } from './text.ts';
+
+const DEFAULT_ROWS = 1000;
+const MAX_ROWS = 10_000;
+
+interface Exchange {
+  request: FastifyRequest;
+  reply: FastifyReply;
+  path: VersionedPath;
+  context: ApiContext;
+  gateway: Gateway;
+  meter: Meter;
+}
+
+/** gortc's management routes. With no `/@<tenant>`, a tenant's token means that tenant. */
+export async function serveGortc(exchange: Exchange): Promise<FastifyReply> {
+  const { request, reply, path, gateway } = exchange;
+  const { caller } = request;
+  const owner = path.tenant ?? (caller.role === 'tenant' ? caller.tenant : DEFAULT_TENANT);
+  if (!mayManage(caller, owner)) throw deny(caller);
+  return sendAnswer(reply, (await gateway.screen(request, path)) ?? (await answer(exchange, owner)));
+}
+
+async function answer({ request, path, context, meter }: Exchange, owner: string): Promise<ApiAnswer> {
+  const { method, caller, headers } = request;
+  const { name, paras, query } = path;
+  const tenant = context.tenants.get(owner);
+  const wantsJson = /\bapplication\/json\b/i.test(headers.accept ?? '');
+  const render = (report: Report): ApiAnswer => ({
+    code: wantsJson ? ApiCode.ok : ApiCode.text,
+    status: 'status' in report ? report.status : 200,
+    headers: [['Vary', 'Accept']],
+    text: wantsJson ? asJson(report) : asText(report),
+  });
+  if (!tenant || path.version !== 'v1' || name === 'slphost') return systemAnswer(ApiCode.noApi);
+
+  if (name === 'runtime') {
+    const view = VIEWS.get(paras);
+    if (!view || method !== 'GET') return systemAnswer(view ? ApiCode.noMethod : ApiCode.noApi);
+    const showsAll = caller.role === 'operator' && path.tenant === undefined;
+    const limit = Math.min(Number(query.get('limit')) || DEFAULT_ROWS, MAX_ROWS);
+    return meter.run(caller, () => render(view(context, (other) => showsAll || other === tenant, limit)));
+  }
+  const kind = name === 'slpm' ? 'slp' : 'api';
+  if (method === 'POST') return render(await bind(context.names, tenant, kind, paras, query.get('file') ?? ''));
+  if (method === 'DELETE') return render(await unbind(context.names, tenant, kind, paras));
+  if (method !== 'GET' || paras !== `${kind}s`)
+    return systemAnswer(method === 'GET' ? ApiCode.noApi : ApiCode.noMethod);
+  return meter.run(caller, () => render((kind === 'slp' ? listSlps : listApis)(context.names, tenant)));
+}

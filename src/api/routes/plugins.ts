@@ -1,0 +1,175 @@
+import { z } from 'zod';
+import { mayManage } from '../../access/api-auth.ts';
+import { NAME, NAME_RULE } from '../../config/units.ts';
+import type { Rollout } from '../../deploy/rollout.ts';
+import type { Plugin } from '../../registry/plugin.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import { ApiError } from '../api-error.ts';
+import { readBody } from '../body.ts';
+import { route, type Route } from './route.ts';
+
+const ONE = '/tenants/:tenant/plugins/:name';
+
+const statusSchema = z.object({
+  tenant: z.string(),
+  name: z.string(),
+  description: z.string().optional(),
+  state: z.enum(['starting', 'running', 'asleep', 'failed', 'quarantined', 'removed']),
+  version: z.int().optional().describe('The live version'),
+  pinned: z.boolean().describe('Whether a rollback or a trial decides what runs, and not its folder'),
+  trial: z.object({ version: z.int(), percent: z.number() }).optional(),
+  draining: z.array(z.int()),
+  roles: z.array(z.string()),
+  runner: z.string(),
+  tasks: z.int(),
+  tasksEnded: z.int(),
+  heapBytes: z.number(),
+  cpuSeconds: z.number(),
+  lastError: z.object({ time: z.string(), message: z.string() }).optional(),
+});
+
+const versionSchema = z.object({
+  version: z.int(),
+  time: z.string(),
+  origin: z.enum(['folder', 'upload']),
+  codeHash: z.string(),
+  percent: z.number().describe('Its share of new dialogues'),
+});
+
+export type PluginStatus = z.output<typeof statusSchema>;
+export type VersionStatus = z.output<typeof versionSchema>;
+
+function statusOf(plugin: Plugin): PluginStatus {
+  const { resources, rollout } = plugin;
+  const { tenant, state, tasks, heapBytes, stats } = plugin.reading();
+  const { trial, main } = rollout;
+  return {
+    tenant,
+    name: plugin.name,
+    description: main.release?.manifest.description,
+    state,
+    version: main.release?.number,
+    pinned: resources.history.pin !== undefined,
+    trial: trial?.slot.release && { version: trial.slot.release.number, percent: trial.percent },
+    draining: plugin.versions.flatMap(({ wasRetired, release }) => (wasRetired ? release.number : [])),
+    roles: resources.roles ?? [],
+    runner: main.current?.sandbox.runner.name ?? resources.context.placement.runnerName(resources),
+    tasks,
+    tasksEnded: stats.tasksEnded,
+    heapBytes,
+    cpuSeconds: stats.cpuSeconds,
+    lastError: resources.reporter.lastError,
+  };
+}
+
+function versionsOf({ resources, rollout: { main, trial } }: Plugin): VersionStatus[] {
+  const shares = new Map([
+    [main.release?.number, 100 - (trial?.percent ?? 0)],
+    [trial?.slot.release?.number, trial?.percent],
+  ]);
+  return resources.history.releases.map(({ number, time, origin, codeHash }) => {
+    return { version: number, time, origin, codeHash, percent: shares.get(number) ?? 0 };
+  });
+}
+
+async function changed(plugin: Plugin, change: (rollout: Rollout) => Promise<void>): Promise<PluginStatus> {
+  await plugin.rollout.changes.run(async () => {
+    if (plugin.tenant.plugins.get(plugin.name) !== plugin) throw new ApiError(404, 'the plugin has been removed');
+    await change(plugin.rollout);
+  });
+  return statusOf(plugin);
+}
+
+export function pluginRoutes(): Route[] {
+  const uploading = new Set<Tenant>();
+  return [
+    route({
+      id: 'listPlugins',
+      method: 'GET',
+      path: '/plugins',
+      summary: 'The state of every plugin',
+      result: z.array(statusSchema),
+      handle: ({ context, request }) =>
+        context.registry.plugins.filter(({ tenant }) => mayManage(request.caller, tenant.name)).map(statusOf),
+    }),
+    route({
+      id: 'getPlugin',
+      method: 'GET',
+      path: ONE,
+      summary: 'The state of one plugin',
+      result: statusSchema,
+      handle: ({ plugin }) => statusOf(plugin()),
+    }),
+    route({
+      id: 'uploadPlugin',
+      method: 'PUT',
+      path: ONE,
+      summary: "Checks a tar or tar.gz of a plugin's folder, and makes it live, or starts a trial of it",
+      query: z.strictObject({ percent: z.coerce.number().gt(0).max(100).default(100) }),
+      consumes: 'application/gzip',
+      result: statusSchema,
+      async handle({ context, request, params: { name = '' }, query, tenant: findTenant }) {
+        const tenant = findTenant();
+        const { sourceSize } = tenant.settingsOf(name).limits;
+        if (!NAME.test(name)) throw new ApiError(400, `a plugin's name must be ${NAME_RULE}`);
+        if (uploading.has(tenant)) throw new ApiError(429, 'a tenant may have one upload under way');
+        uploading.add(tenant);
+        try {
+          const archive = await readBody(request, sourceSize);
+          if (!archive) throw new ApiError(413, `the archive is larger than ${sourceSize} bytes (limits.sourceSize)`);
+          return statusOf(await context.registry.upload(tenant, name, archive, query.percent));
+        } finally {
+          uploading.delete(tenant);
+        }
+      },
+    }),
+    route({
+      id: 'deletePlugin',
+      method: 'DELETE',
+      path: ONE,
+      summary: "Deletes a plugin's folder and its stored versions. Its calls drain; its conf and its store stay",
+      result: statusSchema,
+      async handle({ context, plugin: find }) {
+        const plugin = find();
+        await context.registry.delete(plugin);
+        return statusOf(plugin);
+      },
+    }),
+    route({
+      id: 'listVersions',
+      method: 'GET',
+      path: `${ONE}/versions`,
+      summary: 'Its stored versions, oldest first',
+      result: z.array(versionSchema),
+      handle: ({ plugin }) => versionsOf(plugin()),
+    }),
+    route({
+      id: 'rollBack',
+      method: 'POST',
+      path: `${ONE}/rollback`,
+      summary: 'Makes a stored version the live one. With none named, it ends the trial, or else goes back by one',
+      body: z.strictObject({ version: z.int().optional() }),
+      result: statusSchema,
+      handle: ({ plugin, body: { version } }) =>
+        changed(plugin(), (rollout) => (version === undefined ? rollout.rollBack() : rollout.shift(version, 100))),
+    }),
+    route({
+      id: 'setTraffic',
+      method: 'PUT',
+      path: `${ONE}/traffic`,
+      summary: 'Gives a stored version a share of new dialogues. At 100 it becomes the live one; at 0 its trial ends',
+      body: z.strictObject({ version: z.int(), percent: z.number().min(0).max(100) }),
+      result: statusSchema,
+      handle: ({ plugin, body }) => changed(plugin(), (rollout) => rollout.shift(body.version, body.percent)),
+    }),
+    route({
+      id: 'release',
+      method: 'POST',
+      path: `${ONE}/release`,
+      summary: 'Releases a plugin from quarantine, and lets it share a runner again',
+      isOperatorsOnly: true,
+      result: statusSchema,
+      handle: ({ plugin }) => changed(plugin(), () => plugin().release()),
+    }),
+  ];
+}

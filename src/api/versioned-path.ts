@@ -1,0 +1,34 @@
+/** `[/@<tenant>]/<name>/<version>/<paras>` */
+export interface VersionedPath {
+  tenant: string | undefined;
+  name: string;
+  version: string;
+  /** Decoded. */
+  paras: string;
+  query: URLSearchParams;
+}
+
+/** gortc's management APIs, and ours. No plugin can take their names. */
+export const BUILT_IN = ['apim', 'runtime', 'slphost', 'slpm'];
+
+export function readPath(url: string): VersionedPath | undefined {
+  const [, tenant, name, version = '', paras = '', query] =
+    /^(?:\/(?:@|%40)([\w-]+))?\/([\w-]+)\/(v\d+)\/([^?]+)(?:\?(.*))?$/s.exec(url) ?? [];
+  if (name === undefined) return undefined;
+  try {
+    return { tenant, name, version, paras: decodeURIComponent(paras), query: new URLSearchParams(query) };
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether one of `api.public` opens this route to callers with no token. */
+export function isPublic(routes: string[], method: string, path: VersionedPath | undefined): boolean {
+  // A plugin that resolves dots would be led out of the part that is open.
+  if (!path || BUILT_IN.includes(path.name) || /(^|[/\\])\.\.?([/\\]|$)/.test(path.paras)) return false;
+  const text = `${path.tenant ? `/@${path.tenant}` : ''}/${path.name}/${path.version}/${path.paras}`;
+  return routes.some((route) => {
+    const pattern = route.replace(`${method} `, '');
+    return pattern.endsWith('/*') ? text.startsWith(pattern.slice(0, -1)) : text === pattern;
+  });
+}

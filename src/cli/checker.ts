@@ -1,0 +1,35 @@
+import { Bundler } from '../../sandbox/bundler/bundler.ts';
+import { Supervisor } from '../../sandbox/supervisor/supervisor.ts';
+import type { Config } from '../config/schema.ts';
+import { rehearse } from '../deploy/rehearse.ts';
+import { buildOrder } from '../registry/layout.ts';
+import { settingsOf } from '../tenants/settings.ts';
+
+/** Builds and loads plugins as a host on this root would, but opens no port and lets them do nothing. */
+export class Checker {
+  readonly #root: string;
+  readonly #config: Config;
+  readonly #bundler = new Bundler();
+  readonly #supervisor = new Supervisor(() => undefined);
+
+  constructor(root: string, config: Config) {
+    this.#root = root;
+    this.#config = config;
+  }
+
+  /** What is wrong with the plugin, if anything. `folder` stands in for its own. */
+  async problemOf(tenant: string, slp: string, folder?: string): Promise<string | undefined> {
+    const { plugins, otherPlugins } = settingsOf(tenant, this.#config);
+    const settings = plugins.get(slp) ?? otherPlugins;
+    const order = buildOrder(this.#root, tenant, slp, settings.limits);
+    const build = await this.#bundler.build(tenant, { ...order, folder: folder ?? order.folder });
+    if ('error' in build) return `cannot build: ${build.error}`;
+    const runner = this.#supervisor.runner(tenant, this.#config.runner);
+    const problem = await rehearse(runner, { root: this.#root, tenant, slp }, settings, build);
+    return problem && `cannot load: ${problem}`;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#bundler.close(), this.#supervisor.stop()]);
+  }
+}

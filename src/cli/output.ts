@@ -1,0 +1,28 @@
+import { oneLine } from '../log/terminal.ts';
+
+const MAX_CELL_WIDTH = 60;
+
+export const print = (text: string): void => void process.stdout.write(`${text}\n`);
+
+/** With `--json`, the value; else what `forPeople` makes of it. */
+export function report<Value>(json: boolean | undefined, value: Value, forPeople: (value: Value) => string): void {
+  print(json ? JSON.stringify(value) : forPeople(value));
+}
+
+/** Columns that line up. No cell can disturb the terminal. */
+export function columns(rows: (string | number | undefined)[][]): string {
+  const cells = rows.map((row) =>
+    row
+      .map((cell = '') => oneLine(String(cell)))
+      .map((text) => (text.length > MAX_CELL_WIDTH ? `${text.slice(0, MAX_CELL_WIDTH - 1)}…` : text)),
+  );
+  const widthOf = (column: number): number => Math.max(...cells.map((row) => row[column]?.length ?? 0));
+  return cells
+    .map((row) =>
+      row
+        .map((text, column) => text.padEnd(widthOf(column)))
+        .join('  ')
+        .trimEnd(),
+    )
+    .join('\n');
+}

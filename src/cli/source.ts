@@ -1,0 +1,37 @@
+import { basename, resolve } from 'node:path';
+import { Bundler } from '../../sandbox/bundler/bundler.ts';
+import { Allowance, BuildError, Folder } from '../../sandbox/bundler/folder.ts';
+import { NAME, NAME_RULE } from '../config/units.ts';
+import { OperatorError } from '../operator-error.ts';
+
+/** The most that any host can be set to take. Its own limits are for it to judge. */
+const LIMITS = { sourceSize: 128 * 2 ** 20, sourceFiles: 100_000, buildTime: 60_000 };
+
+export function checkedName(name: string): string {
+  if (NAME.test(name)) return name;
+  throw new OperatorError(`${JSON.stringify(name)} will not do: a name must be ${NAME_RULE}`);
+}
+
+export const nameOf = (folder: string): string => checkedName(basename(resolve(folder)));
+
+/** A plugin's files, by path: all but the hidden ones, and of `node_modules` only those that its build reads. */
+export async function readSource(path: string): Promise<Map<string, Buffer>> {
+  const bundler = new Bundler();
+  const order = {
+    folder: resolve(path),
+    confFolder: undefined,
+    label: path.replace(/\/+$/, ''),
+    isTrusted: true,
+    limits: LIMITS,
+  };
+  const build = await bundler.build('', order).finally(() => bundler.close());
+  if ('error' in build) throw new OperatorError(`cannot build: ${build.error}`);
+  try {
+    const folder = Folder.open(order.folder, new Allowance(LIMITS), false);
+    const own = folder?.files('', (name) => name !== 'node_modules') ?? [];
+    const paths = new Set([...own, ...build.files]);
+    return new Map([...paths].map((each) => [each, folder?.read(each) ?? Buffer.alloc(0)]));
+  } catch (error) {
+    throw error instanceof BuildError ? new OperatorError(`${path}: ${error.message}`) : error;
+  }
+}

@@ -1,0 +1,51 @@
+import type { Message, Request, Response } from '../../sandbox/contract/message.ts';
+import { refusalOf } from '../../sandbox/contract/status.ts';
+import type { Clock } from '../clock.ts';
+import type { Link } from './link.ts';
+
+const keyOf = ({ DialogueID, CSeq }: Message): string => `${CSeq} ${DialogueID}`;
+
+/** The client's requests that wait for a final response. Each gets one, if need be from here. */
+export class Transactions {
+  readonly #link: Link;
+  readonly #clock: Pick<Clock, 'after'>;
+  readonly #open = new Map<string, { request: Request; receive: (response: Response) => void }>();
+
+  constructor(link: Link, clock: Pick<Clock, 'after'>) {
+    this.#link = link;
+    this.#clock = clock;
+  }
+
+  /** `timeoutMs` counts from the last response. `heard` is told of each, at once. */
+  start(request: Request, timeoutMs: number, heard?: (response: Response) => void): Promise<Response> {
+    return new Promise((resolve) => {
+      if (!this.#link.send(request)) {
+        const refusal = refusalOf(request, { code: 503, reason: 'The client is not connected' });
+        queueMicrotask(() => heard?.(refusal));
+        return resolve(refusal);
+      }
+      const wait = () => this.#clock.after(timeoutMs, () => receive(refusalOf(request, { code: 408 })));
+      let timer = wait();
+      const receive = (response: Response): void => {
+        timer.cancel();
+        if (response.Code < 200) {
+          timer = wait();
+        } else {
+          this.#open.delete(keyOf(request));
+          this.#link.withdraw(request);
+          resolve(response);
+        }
+        heard?.(response);
+      };
+      this.#open.set(keyOf(request), { request, receive });
+    });
+  }
+
+  receive(response: Response): void {
+    this.#open.get(keyOf(response))?.receive(response);
+  }
+
+  failAll(reason: string): void {
+    for (const { request, receive } of [...this.#open.values()]) receive(refusalOf(request, { code: 503, reason }));
+  }
+}

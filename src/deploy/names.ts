@@ -1,0 +1,96 @@
+import { join } from 'node:path';
+import { z } from 'zod';
+import { readStored, writeDurably } from '../durable.ts';
+import type { Plugin } from '../registry/plugin.ts';
+import { Serial } from '../serial.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import { DeployError } from './deploy-error.ts';
+
+const FORMAT = 1;
+const MAX_NAMES = 1000;
+
+/** `plugin` is `null` where the name that a plugin has by default has been taken from it. */
+const entrySchema = z.object({
+  tenant: z.string(),
+  kind: z.enum(['slp', 'api']),
+  name: z.string(),
+  plugin: z.string().nullable(),
+});
+
+type Entry = z.output<typeof entrySchema>;
+type Kind = Entry['kind'];
+
+const keyOf = (tenant: string, kind: Kind, name: string): string => `${tenant} ${kind} ${name}`;
+
+/**
+ * Which plugin a name means. A plugin is the SLP `<name>` and the API `<name>.<version>` unless the management API has
+ * said otherwise, which `data/names.json` records.
+ */
+export class Names {
+  readonly #path: string;
+  readonly #writes = new Serial();
+  #entries = new Map<string, Entry>();
+
+  constructor(root: string) {
+    this.#path = join(root, 'data/names.json');
+  }
+
+  async load(): Promise<void> {
+    const stored = await readStored(this.#path, FORMAT, z.object({ names: z.array(entrySchema) }));
+    for (const entry of stored?.names ?? []) this.#entries.set(keyOf(entry.tenant, entry.kind, entry.name), entry);
+  }
+
+  find(tenant: Tenant, kind: Kind, name: string): Plugin | undefined {
+    const entry = this.#entries.size > 0 ? this.#entries.get(keyOf(tenant.name, kind, name)) : undefined;
+    if (!entry) return byDefault(tenant, kind, name);
+    const plugin = entry.plugin === null ? undefined : tenant.plugins.get(entry.plugin);
+    return plugin?.mayBe(kind) ? plugin : undefined;
+  }
+
+  /** Also if the plugin that it was bound to has gone. */
+  has(tenant: Tenant, kind: Kind, name: string): boolean {
+    return Boolean(this.#entries.get(keyOf(tenant.name, kind, name))?.plugin ?? this.find(tenant, kind, name));
+  }
+
+  isRemoved(tenant: Tenant, kind: Kind, name: string): boolean {
+    return this.#entries.get(keyOf(tenant.name, kind, name))?.plugin === null;
+  }
+
+  /** In order of name. */
+  list(tenant: Tenant, kind: Kind): [name: string, plugin: Plugin][] {
+    const bound = this.#own(tenant).flatMap((entry) => (entry.kind === kind ? entry.name : []));
+    const own = [...tenant.plugins.values()].flatMap(({ name, apiVersions = [] }) =>
+      kind === 'slp' ? name : apiVersions.map((version) => `${name}.${version}`),
+    );
+    return [...new Set([...bound, ...own])].sort().flatMap((name) => {
+      const plugin = this.find(tenant, kind, name);
+      return plugin ? [[name, plugin]] : [];
+    });
+  }
+
+  /** With no plugin, the name is removed. The change holds once it is on disk. */
+  set(tenant: Tenant, kind: Kind, name: string, plugin: Plugin | undefined): Promise<void> {
+    return this.#writes.run(async () => {
+      const entries = new Map(this.#entries);
+      const key = keyOf(tenant.name, kind, name);
+      if (!entries.delete(key) && this.#own(tenant).length >= MAX_NAMES)
+        throw new DeployError('conflict', `a tenant may bind or remove at most ${MAX_NAMES} names`);
+      if (plugin !== byDefault(tenant, kind, name))
+        entries.set(key, { tenant: tenant.name, kind, name, plugin: plugin?.name ?? null });
+      await writeDurably(this.#path, JSON.stringify({ format: FORMAT, names: [...entries.values()] }, null, 2));
+      this.#entries = entries;
+    });
+  }
+
+  #own({ name }: Tenant): Entry[] {
+    return [...this.#entries.values()].filter(({ tenant }) => tenant === name);
+  }
+}
+
+function byDefault({ plugins }: Tenant, kind: Kind, name: string): Plugin | undefined {
+  const [folder = '', version = ''] = kind === 'api' ? name.split('.') : [name];
+  const plugin = plugins.get(folder);
+  return plugin?.mayBe(kind) && (kind === 'slp' || (plugin.apiVersions?.includes(version) ?? true))
+    ? plugin
+    : undefined;
+}

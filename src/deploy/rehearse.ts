@@ -1,0 +1,52 @@
+import { randomBytes } from 'node:crypto';
+import type { Build } from '../../sandbox/bundler/build.ts';
+import type { Setup } from '../../sandbox/contract/turn.ts';
+import type { Runner } from '../../sandbox/supervisor/runner.ts';
+import { Sandbox } from '../../sandbox/supervisor/sandbox.ts';
+import { failureOf, withPlace } from '../registry/failure.ts';
+import { fixedSettings, type PluginSettings } from '../tenants/settings.ts';
+
+type Identity = Pick<Setup, 'root' | 'tenant' | 'slp' | 'prefix' | 'debug'>;
+
+/** The first event of every isolate. */
+export function loadEvent(identity: Identity, settings: PluginSettings, { defaults, conf }: Build): string {
+  const { realm, secrets, guestLimits: limits } = fixedSettings(settings);
+  const setup: Setup = { ...identity, realm, secrets, limits, seed: randomBytes(32).toString('hex') };
+  return `["load",${JSON.stringify(setup)},${defaults},${conf}]`;
+}
+
+/** Evaluates a build's modules with no effect on anything, and says what went wrong, if anything did. */
+export function rehearse(
+  runner: Runner,
+  identity: Omit<Identity, 'prefix' | 'debug'>,
+  settings: PluginSettings,
+  build: Build,
+): Promise<string | undefined> {
+  const { startTime, turnCommands, turnBytes, memory } = settings.limits;
+  return new Promise((resolve) => {
+    const conclude = (problem?: string): void => {
+      sandbox.dispose();
+      resolve(problem);
+    };
+    let turns = 0;
+    const sandbox = new Sandbox(runner, build.script, memory, {
+      account: { bytes: 0 },
+      restMs: () => 0,
+      turnLimits: () => ({ timeMs: startTime, commands: turnCommands, bytes: turnBytes }),
+      execute(commands) {
+        const outcome = commands.find(([kind]) => kind === 'done' || kind === 'notDone' || kind === 'fatal');
+        if (outcome?.[0] === 'notDone') conclude(withPlace(outcome[1], outcome[2]));
+        else if (outcome?.[0] === 'fatal') conclude(`it called logFatal: ${outcome[3]}`);
+        else if (outcome) conclude();
+        // Its commands may fill one turn, and spill into the next.
+        else if (++turns > 1 || sandbox.queued === 0) conclude('it did not finish loading');
+      },
+      observe: () => undefined,
+      failed(fault) {
+        const { message, stack } = failureOf(fault, true);
+        resolve(withPlace(message, stack));
+      },
+    });
+    sandbox.post(loadEvent({ ...identity, prefix: 'rehearsal', debug: false }, settings, build));
+  });
+}

@@ -1,0 +1,39 @@
+import { statusPhrase } from '../../sandbox/contract/status.ts';
+import { oneLine } from '../log/terminal.ts';
+
+const GAP = 28;
+const MARGIN = 9;
+
+const fit = (text: string, width: number): string => (text.length > width ? `${text.slice(0, width - 1)}…` : text);
+
+/** What a message is, in a few words. */
+export function labelOf({ Type, Code, CSeq }: Record<string, unknown>): string {
+  const what = typeof Code === 'number' ? `${Code} ${statusPhrase(Code)}` : typeof Type === 'string' ? Type : '?';
+  return typeof CSeq === 'number' ? `${what} (${CSeq})` : what;
+}
+
+/** Draws messages between parties, line by line, for a terminal. */
+export class Ladder {
+  readonly #parties: string[];
+
+  constructor(parties: string[]) {
+    this.#parties = parties;
+  }
+
+  head(): string {
+    const names = this.#parties.map((name) => fit(oneLine(name), GAP - 1).padEnd(GAP));
+    return (' '.repeat(MARGIN) + names.join('')).trimEnd();
+  }
+
+  /** `from` and `to` are places in the list of parties; `ms` is the time since the start. */
+  rung(ms: number, from: number, to: number, label: string): string {
+    const [left, right] = [Math.min(from, to), Math.max(from, to)];
+    const room = (right - left) * GAP - 2;
+    const text = ` ${fit(oneLine(label), room - 4)} `;
+    const shaft = text.padStart(Math.ceil((room + text.length) / 2), '─').padEnd(room, '─');
+    const rail = '│'.padEnd(GAP);
+    const arrow = from < to ? `│${shaft}▶` : `│◀${shaft}`;
+    const line = rail.repeat(left) + arrow + rail.repeat(this.#parties.length - right);
+    return `${(ms / 1000).toFixed(3).padStart(MARGIN - 1)} ${line.trimEnd()}`;
+  }
+}
