@@ -17,9 +17,11 @@ export async function serve(options: { root: string }): Promise<void> {
       if (performance.now() - firstAt > ECHO_MS) host?.hurry();
       stop(signal);
     };
-    process.on('SIGINT', onSignal).on('SIGTERM', onSignal);
+    process.on('SIGINT', onSignal).on('SIGTERM', onSignal).on('SIGQUIT', onSignal);
   });
 
+  // Log rotation sends this by habit, and Node would open its debugger.
+  process.on('SIGUSR1', () => undefined);
   const starting = Host.start({ root: resolve(options.root), output });
   process.on(
     'SIGHUP',

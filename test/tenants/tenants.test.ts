@@ -105,6 +105,7 @@ test('SIGHUP adds, changes and removes a tenant with no call dropped, and a wron
   let reloads = 0;
   const reload = async (config, outcome = /^the configuration is reloaded/) => {
     host.root.configure(config);
+    host.child.kill('SIGUSR1');
     host.child.kill('SIGHUP');
     reloads++;
     const said = () => host.lines.filter(({ msg }) => msg.startsWith('the configuration'));
@@ -134,6 +135,8 @@ test('SIGHUP adds, changes and removes a tenant with no call dropped, and a wron
   expect(await load.stop()).toEqual([]);
   await host.untilMetric('plugin_up', { tenant: 'acme' }, undefined);
   await host.logged(/^unloaded$/, { tenant: 'acme', level: 'debug' });
+  host.child.kill('SIGQUIT');
+  expect([await host.exited, host.stderr]).toEqual([0, '']);
 });
 
 const counting = (more = '') =>
