@@ -56,7 +56,12 @@ export default defineConfig(
     ),
     ignores: ['src/client/node.ts'],
   },
-  importsOnly(['plugins/**'], '\\./|slphost/', 'The plugins that ship use only what any third party can.'),
+  importsOnly(
+    ['sandbox/guest/{calls,features,rest}/**'],
+    '\\./|\\.\\./rtclib/index|\\.\\./calls/|yaml$|@cfworker/json-schema$',
+    'The libraries use only what any third party can.',
+  ),
+  importsOnly(['plugins/**'], '\\.\\.?/|slphost/', 'The plugins that ship use only what any third party can.'),
   {
     files: ['sandbox/{guest,contract}/**', 'plugins/**'],
     rules: { 'no-restricted-globals': ['error', 'process', 'Buffer', 'global', 'setImmediate', 'performance'] },

@@ -1,20 +1,9 @@
 // Starts a host on free ports, places one call through the b2bua plugin, and prints every message.
 import { on, once } from 'node:events';
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { WebSocket } from 'ws';
-import { Host } from '../dist/src/host.js';
+import { startDemoHost } from './demo-host.js';
 
-const root = mkdtempSync(join(tmpdir(), 'slphost-demo-'));
-mkdirSync(join(root, 'conf'));
-writeFileSync(
-  join(root, 'conf/slphost.yaml'),
-  '{ rtc: { listen: 127.0.0.1:0 }, api: { listen: 127.0.0.1:0 }, log: { level: warn } }',
-);
-symlinkSync(join(import.meta.dirname, '../plugins'), join(root, 'plugins'));
-const host = await Host.start({ root, output: process.stderr });
-await host.ready;
+const host = await startDemoHost(({ level, msg }) => level === 'info' || console.error(msg));
 
 async function phone(name) {
   const ws = new WebSocket(`${host.urls.rtc}?userid=${name}@localhost`);
@@ -69,4 +58,3 @@ console.log(
   `\nFrom /metrics:\n${metrics.match(/^slphost_(messages_total|call_setup_seconds_(sum|count)).*/gm).join('\n')}`,
 );
 await host.close();
-rmSync(root, { recursive: true });

@@ -1,5 +1,5 @@
 /** `GET rooms`, `GET rooms/<room>` and `DELETE rooms/<room>/<member>`. */
-import type { Api, ApiRequest, ApiResult, Task } from 'slphost/rtclib';
+import type { Api, ApiResult, Task } from 'slphost/rtclib';
 import type { Rooms } from './rooms.ts';
 
 const codes = {
@@ -13,7 +13,7 @@ export function apiInstance(task: Task<Rooms>): Api {
   const rooms = task.getCtx();
   return {
     get(req) {
-      const [collection, room, ...rest] = segmentsOf(req);
+      const [collection, room, ...rest] = req.segments;
       if (collection !== 'rooms' || rest.length > 0) return BAD_URI;
       if (room === undefined) return { code: 0, body: { rooms: list(rooms, req.query.after ?? '') } };
       const members = rooms.members(room);
@@ -21,20 +21,13 @@ export function apiInstance(task: Task<Rooms>): Api {
     },
 
     delete(req) {
-      const [collection, room = '', member, ...rest] = segmentsOf(req);
+      const [collection, room = '', member, ...rest] = req.segments;
       if (collection !== 'rooms' || member === undefined || rest.length > 0) return BAD_URI;
       if (!rooms.has(room, member)) return { code: rooms.members(room).length > 0 ? 101 : 100, codes };
       rooms.leave(room, member);
       return { code: 0 };
     },
   };
-}
-
-/** Split before they are decoded, since a name may hold a slash. */
-function segmentsOf({ url, version }: ApiRequest): string[] {
-  const [path = ''] = url.split('?', 1);
-  const segments = path.split('/').filter(Boolean);
-  return segments.slice(segments.indexOf(version, 1) + 1).map(decodeURIComponent);
 }
 
 function list(rooms: Rooms, after: string): string[] {

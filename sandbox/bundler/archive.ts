@@ -20,6 +20,8 @@ export async function unpack(archive: Uint8Array, folder: string, limits: Limits
   const top = `${paths[0]?.split('/', 1).join()}/`;
   const skipped = paths.every((path) => path.startsWith(top)) ? top.length : 0;
   for (const [path, bytes] of files) {
+    // A plugin's hidden files are its keeper's own, and outlast an upload.
+    if (path[skipped] === '.') continue;
     const target = join(folder, path.slice(skipped));
     try {
       mkdirSync(dirname(target), { recursive: true });

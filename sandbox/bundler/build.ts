@@ -20,16 +20,20 @@ export interface BuildOrder {
   archive?: Uint8Array;
 }
 
-export interface Build {
+/** The operator's conf for a plugin: `ConfFiles` as JSON. */
+export interface Conf {
+  conf: string;
+  confHash: string;
+}
+
+export interface Build extends Conf {
   /** Of the files that were read from the plugin's folder, and so the same under any release of the bundler. */
   codeHash: string;
-  confHash: string;
   manifest: Manifest;
   /** A `PluginScript` as JSON. */
   script: Uint8Array;
-  /** `ConfFiles` as JSON: the plugin's own, and the operator's, which lie over them. */
+  /** The plugin's own `ConfFiles` as JSON, over which the operator's lie. */
   defaults: string;
-  conf: string;
 }
 
 export interface FreshBuild extends Build {
@@ -37,13 +41,14 @@ export interface FreshBuild extends Build {
   files: string[];
 }
 
-export interface BuildFailure {
+/** It has the conf, if that could be read. */
+export interface BuildFailure extends Partial<Conf> {
   error: string;
   limit?: BuildError['limit'];
 }
 
 export default async function build(order: BuildOrder): Promise<FreshBuild | BuildFailure> {
-  const { label, limits } = order;
+  const { label, limits, confFolder, isTrusted } = order;
   const allowance = new Allowance(limits);
   let timer: NodeJS.Timeout | undefined;
   const overdue = new Promise<never>((_, reject) => {
@@ -55,32 +60,33 @@ export default async function build(order: BuildOrder): Promise<FreshBuild | Bui
       void stopEsbuild();
     }, limits.buildTime);
   });
+  let settings: Conf | undefined;
   try {
-    return await Promise.race([buildWithin(order, allowance), overdue]);
-  } catch (error) {
-    if (allowance.exceeded)
-      return { error: `${label}: ${allowance.exceeded.message}`, limit: allowance.exceeded.limit };
-    return error instanceof BuildError
-      ? { error: error.message, limit: error.limit }
-      : { error: `${label}: ${String(error)}` };
+    const conf = readConf(confFolder === undefined ? undefined : Folder.open(confFolder, allowance, !isTrusted), '');
+    settings = { conf, confHash: hashOf(conf) };
+    return { ...settings, ...(await Promise.race([buildWithin(order, allowance), overdue])) };
+  } catch (thrown) {
+    const error = allowance.exceeded ?? thrown;
+    const isWorded = error instanceof BuildError && error !== allowance.exceeded;
+    const message = error instanceof BuildError ? error.message : String(error);
+    return { ...settings, error: isWorded ? message : `${label}: ${message}`, limit: (error as BuildError).limit };
   } finally {
     clearTimeout(timer);
   }
 }
 
-async function buildWithin(order: BuildOrder, allowance: Allowance): Promise<FreshBuild> {
-  const { label, confFolder, isTrusted, archive } = order;
+async function buildWithin(order: BuildOrder, allowance: Allowance): Promise<Omit<FreshBuild, keyof Conf>> {
+  const { label, isTrusted, archive } = order;
   if (archive) await unpack(archive, order.folder, order.limits);
   const folder = Folder.open(order.folder, allowance, !isTrusted);
   if (!folder) throw new BuildError(`${label} is not a folder that can be read`);
   const manifest = readManifest(folder, label);
   const script = new TextEncoder().encode(JSON.stringify(await bundle(folder, label)));
   const defaults = readConf(folder, 'conf');
-  const conf = readConf(confFolder === undefined ? undefined : Folder.open(confFolder, allowance, !isTrusted), '');
   if (allowance.exceeded) throw allowance.exceeded;
   const files = [...folder.digests.keys()].sort();
   const codeHash = hashOf(JSON.stringify(files.map((path) => [path, folder.digests.get(path)])));
-  return { codeHash, confHash: hashOf(conf), manifest, script, defaults, conf, files };
+  return { codeHash, manifest, script, defaults, files };
 }
 
 const hashOf = (text: string): string => createHash('sha256').update(text).digest('hex');

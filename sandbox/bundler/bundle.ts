@@ -1,11 +1,12 @@
 import { isBuiltin } from 'node:module';
 import { extname } from 'node:path';
 import * as esbuild from 'esbuild';
-import { DEFINE_PLUGIN, HOST_MODULES } from '../contract/turn.ts';
+import { DEFINE_PLUGIN, HOST_MODULES, LIBRARIES } from '../contract/turn.ts';
 import type { PluginScript } from '../runner/frames.ts';
 import { withoutComputedImports } from './computed-imports.ts';
 import { BuildError, type Folder } from './folder.ts';
 import { ISOLATE_LANGUAGE } from './language.ts';
+import { libraries } from './libraries.ts';
 import { resolverFor } from './resolver.ts';
 import { decodeText } from './text.ts';
 
@@ -35,12 +36,13 @@ const NO_SOURCE_MAP = '\n//# sourceMappingURL=about:blank\n';
 export async function bundle(folder: Folder, label: string): Promise<PluginScript> {
   const entry = ENTRIES.map((name) => folder.locate(name)).find((found) => found?.stats.isFile());
   if (!entry) throw new BuildError(`${label} has no index.ts or index.js${linkHint(folder)}`);
-  const shown = (path: string): string => `${label}/${path.slice(NAMESPACE.length + 1)}`;
+  const shown = (path: string): string =>
+    path.startsWith(`${NAMESPACE}:`) ? `${label}/${path.slice(NAMESPACE.length + 1)}` : path;
   try {
     const { outputFiles } = await esbuild.build({
       ...LANGUAGE,
       entryPoints: ['entry'],
-      plugins: [folderPlugin(folder, entry.path)],
+      plugins: [libraries, folderPlugin(folder, entry.path)],
       bundle: true,
       format: 'cjs',
       platform: 'neutral',
@@ -79,7 +81,9 @@ function folderPlugin(folder: Folder, entry: string): esbuild.Plugin {
     if (kind === 'require-call' && importer.includes('node_modules/')) return { external: true };
     if (isBuiltin(path)) return mistake(`"${path}" is part of Node, which a plugin cannot use`);
     if (path.startsWith('slphost/'))
-      return mistake(`there is no "${path}"; a plugin can import ${HOST_MODULES.join(', ')}`);
+      return mistake(
+        `there is no "${path}"; a plugin can import ${[...HOST_MODULES, ...LIBRARIES.map((name) => `slphost/${name}`)].join(', ')}`,
+      );
     return mistake(`cannot find "${path}" inside the plugin's folder${linkHint(folder)}`);
   }
 

@@ -3,6 +3,7 @@ import { BuildError, type Folder } from './folder.ts';
 import { decodeText } from './text.ts';
 
 const VERSIONS = { error: 'must be a list of up to 20 versions, such as ["v1", "v2"]' };
+const PATHS = { error: 'must be a list of up to 20 words, such as ["webhook"]' };
 
 const shape = {
   description: z
@@ -20,6 +21,16 @@ const shape = {
     )
     .max(20, VERSIONS)
     .default(['v1']),
+  paths: z
+    .array(
+      z
+        .string(PATHS)
+        .trim()
+        .regex(/^[\w-]{1,64}$/, PATHS),
+      PATHS,
+    )
+    .max(20, PATHS)
+    .default([]),
 };
 
 export const manifestSchema = z.strictObject(shape, {

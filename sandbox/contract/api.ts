@@ -2,12 +2,13 @@
 import type { Payload } from './calls.ts';
 
 export interface ApiCall {
-  method: 'get' | 'post' | 'delete';
+  method: 'get' | 'post' | 'put' | 'patch' | 'delete';
   /** The path and the query, as they were sent. */
   url: string;
   version: string;
   /** The path after the version, decoded. */
   paras: string;
+  segments: string[];
   query: Record<string, string>;
   headers: Record<string, string>;
   body: Payload;

@@ -113,5 +113,8 @@ export const DEFINE_PLUGIN = '__slphostDefine';
 export const HOST_MODULES = ['slphost/rtclib'] as const;
 export type HostModule = (typeof HOST_MODULES)[number];
 
+/** Those that are built on them, and are bundled with the plugin: `slphost/<name>`. */
+export const LIBRARIES = ['calls', 'features', 'rest'] as const;
+
 /** The guest script evaluates to its {@link GuestEntries}, and has this name in stack traces. */
 export const GUEST_SCRIPT_NAME = 'slphost:guest';

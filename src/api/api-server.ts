@@ -10,7 +10,7 @@ import { Gateway } from './gateway.ts';
 import { serveGortc } from './gortc/serve.ts';
 import { Meter } from './meter.ts';
 import { serveRoutes } from './routes/serve.ts';
-import { BUILT_IN, isPublic, readPath } from './versioned-path.ts';
+import { BUILT_IN, isPublic, resolvePath } from './versioned-path.ts';
 
 declare module 'fastify' {
   interface FastifyRequest {
@@ -20,10 +20,10 @@ declare module 'fastify' {
 
 /** The HTTP side of the host. */
 export function createApiServer(port: Port, context: ApiContext): FastifyInstance {
-  const { metrics, gate, config, log } = context;
+  const { metrics, gate, config, log, tenants } = context;
   const registry = createRegistry(metrics);
   const gateway = new Gateway(context);
-  const meter = new Meter(context.tenants);
+  const meter = new Meter(tenants);
   const api = fastify({
     serverFactory: (handler) => port.server.on('request', handler),
     frameworkErrors: (_error, _request, reply) => void sendAnswer(reply, systemAnswer(ApiCode.badUri)),
@@ -35,7 +35,10 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
   api.addHook('onRequest', (request, _reply, next) => {
     const excess = port.addressLimit.refusal(request.socket);
     const caller = excess ?? gate().identify(request.headers);
-    if ('status' in caller && (excess || !isPublic(config.current.api.public, request.method, readPath(request.url))))
+    if (
+      'status' in caller &&
+      (excess || !isPublic(config.current.api.public, request.method, resolvePath(request.url, tenants)))
+    )
       return next(new ApiError(caller.status, caller.text));
     request.caller = 'status' in caller ? { role: 'stranger' } : caller;
     next();
@@ -63,7 +66,8 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
   serveRoutes(api, context, gateway, meter);
 
   api.setNotFoundHandler(async (request, reply) => {
-    const path = readPath(request.url);
+    const { url, caller } = request;
+    const path = resolvePath(url, tenants, caller.role === 'tenant' ? caller.tenant : undefined);
     if (!path) return sendAnswer(reply, systemAnswer(ApiCode.badUri));
     if (!BUILT_IN.includes(path.name)) return gateway.serve(request, reply, path);
     return serveGortc({ request, reply, path, context, gateway, meter });

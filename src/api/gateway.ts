@@ -12,7 +12,13 @@ import { readBody } from './body.ts';
 import type { ApiContext } from './context.ts';
 import { isPublic, type VersionedPath } from './versioned-path.ts';
 
-const HANDLERS: Record<string, ApiCall['method'] | undefined> = { GET: 'get', POST: 'post', DELETE: 'delete' };
+const HANDLERS: Record<string, ApiCall['method'] | undefined> = {
+  GET: 'get',
+  POST: 'post',
+  PUT: 'put',
+  PATCH: 'patch',
+  DELETE: 'delete',
+};
 const NO_BODY = Buffer.alloc(0);
 
 /** Code 4, with a status and a text that say what the caller can do about it. */
@@ -131,6 +137,7 @@ export class Gateway {
       url,
       version: path.version,
       paras: path.paras,
+      segments: path.segments,
       query: Object.fromEntries(path.query),
       headers: Object.fromEntries(headers),
       body: payloadOf(body),

@@ -1,3 +1,6 @@
+import { DEFAULT_TENANT } from '../config/schema.ts';
+import type { Tenants } from '../tenants/tenants.ts';
+
 /** `[/@<tenant>]/<name>/<version>/<paras>` */
 export interface VersionedPath {
   tenant: string | undefined;
@@ -5,6 +8,7 @@ export interface VersionedPath {
   version: string;
   /** Decoded. */
   paras: string;
+  segments: string[];
   query: URLSearchParams;
 }
 
@@ -16,10 +20,23 @@ export function readPath(url: string): VersionedPath | undefined {
     /^(?:\/(?:@|%40)([\w-]+))?\/([\w-]+)\/(v\d+)\/([^?]+)(?:\?(.*))?$/s.exec(url) ?? [];
   if (name === undefined) return undefined;
   try {
-    return { tenant, name, version, paras: decodeURIComponent(paras), query: new URLSearchParams(query) };
+    const segments = paras.split('/').filter(Boolean).map(decodeURIComponent);
+    return { tenant, name, version, segments, paras: decodeURIComponent(paras), query: new URLSearchParams(query) };
   } catch {
     return undefined;
   }
+}
+
+/** The same, or one of the short `paths` that a plugin's `plugin.json` lists. Those begin in `home` unless they name a tenant. */
+export function resolvePath(url: string, tenants: Tenants, home = DEFAULT_TENANT): VersionedPath | undefined {
+  const [, tenant = home, short, query = ''] = /^(?:\/(?:@|%40)([\w-]+))?\/([\w-]+)\/?(\?.*)?$/s.exec(url) ?? [];
+  if (short === undefined) return readPath(url);
+  const plugin = tenants
+    .get(tenant)
+    ?.plugins.values()
+    .find(({ rollout }) => rollout.main.release?.manifest.paths.includes(short));
+  const prefix = tenant === DEFAULT_TENANT ? '' : `/@${tenant}`;
+  return plugin && readPath(`${prefix}/${plugin.name}/${plugin.apiVersions?.[0]}/${short}${query}`);
 }
 
 /** Whether one of `api.public` opens this route to callers with no token. */

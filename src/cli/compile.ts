@@ -2,6 +2,7 @@ import { realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { loadConfig } from '../config/load.ts';
 import { DEFAULT_TENANT } from '../config/schema.ts';
+import { isPinnedAgainst } from '../deploy/history.ts';
 import { install, withStaging } from '../deploy/install.ts';
 import { OperatorError } from '../operator-error.ts';
 import { tenantFolder } from '../registry/layout.ts';
@@ -21,11 +22,11 @@ export async function compile(
   const config = await loadConfig(root);
   if (tenant !== DEFAULT_TENANT && !Object.hasOwn(config.tenants, tenant))
     throw new OperatorError(`the configuration has no tenant ${tenant}`);
-  const files = await readSource(source);
+  const { files, codeHash } = await readSource(source);
   const plugin = `${tenantFolder('plugins', tenant)}/${name}`;
   const folder = join(root, plugin);
   const isInPlace = (await realpath(source)) === (await realpath(folder).catch(() => undefined));
-  const result = { plugin, copied: [] as string[], kept: [] as string[] };
+  const result = { plugin, copied: [] as string[], kept: [] as string[], pinned: false };
 
   await withStaging(folder, async (staging) => {
     for (const [path, bytes] of files) await writeNew(join(staging, path), bytes);
@@ -37,13 +38,17 @@ export async function compile(
       const target = `${tenantFolder('conf', tenant)}/${name}${path.slice('conf'.length)}`;
       result[(await writeNew(join(root, target), bytes)) ? 'copied' : 'kept'].push(target);
     }
+    result.pinned = await isPinnedAgainst(root, tenant, name, codeHash);
     if (!isInPlace) await install(staging, folder);
   });
-  report(options.json, result, ({ copied, kept }) =>
+  report(options.json, result, ({ copied, kept, pinned }) =>
     [
       `installed ${plugin}`,
       ...copied.map((path) => `copied ${path}`),
       ...kept.map((path) => `kept ${path}, which was there`),
+      ...(pinned
+        ? ['this code has been rolled back, and stays out until slphost deploy or slphost traffic brings it in']
+        : []),
     ].join('\n'),
   );
 }

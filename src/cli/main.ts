@@ -22,6 +22,10 @@ const numberUpTo = (most: number, pattern: RegExp) => (text: string) => {
 };
 const whole = numberUpTo(1e9, /^\d+$/);
 const percent = numberUpTo(100, /^\d+(\.\d+)?%?$/);
+const share = (text: string): number => {
+  if (percent(text) > 0) return percent(text);
+  throw new InvalidArgumentError('It must be above 0.');
+};
 
 /** A command's code is loaded only when it is run, which keeps the others quick to start. */
 const run =
@@ -75,6 +79,11 @@ local(
   .option('--tenant <name>', 'the tenant that it is for')
   .option('--json', 'print JSON')
   .action(run(() => import('./compile.ts'), 'compile'));
+program
+  .command('openapi <document>')
+  .description('turn OpenAPI 2 or 3, in YAML or JSON, into a typed client and server for a plugin')
+  .option('--out <file>', 'the module to write; by default beside the document')
+  .action(run(() => import('./openapi.ts'), 'openapi'));
 local('serve', 'run the host until SIGINT or SIGTERM; SIGHUP reloads its configuration').action(
   run(() => import('./serve.ts'), 'serve'),
 );
@@ -82,7 +91,7 @@ local('serve', 'run the host until SIGINT or SIGTERM; SIGHUP reloads its configu
 program.commandsGroup('With a running host:');
 remote('deploy <folder>', 'upload a plugin, which goes live if it builds and starts')
   .option('--name <name>', "the plugin's name; by default its folder's")
-  .option('--percent <share>', 'the share of new dialogues for the new version', percent, 100)
+  .option('--percent <share>', 'the share of new dialogues for the new version', share, 100)
   .action(run(manage, 'deploy'));
 remote('status [plugin]', 'show every plugin, or one with its versions; exits with 1 if one is down').action(
   run(manage, 'status'),

@@ -11,9 +11,10 @@ import { columns, print, report } from './output.ts';
 import { Remote, type RemoteOptions } from './remote.ts';
 import { nameOf, readSource } from './source.ts';
 
-function summary({ name, version, trial }: PluginStatus): string {
+function summary({ name, version, trial, pinned }: PluginStatus): string {
   const live = `${name}: version ${version} is live`;
-  return trial ? `${live}, and version ${trial.version} gets ${trial.percent}% of new dialogues` : live;
+  if (trial) return `${live}, and version ${trial.version} gets ${trial.percent}% of new dialogues`;
+  return pinned ? `${live}\nIts folder has other code, which stays out until the next deploy or edit.` : live;
 }
 
 export async function deploy(
@@ -22,7 +23,7 @@ export async function deploy(
 ): Promise<void> {
   const name = options.name ?? nameOf(folder);
   const tar = pack();
-  for (const [path, bytes] of await readSource(folder)) tar.entry({ name: `plugin/${path}` }, bytes);
+  for (const [path, bytes] of (await readSource(folder)).files) tar.entry({ name: `plugin/${path}` }, bytes);
   tar.finalize();
   const archive = await buffer(tar.pipe(createGzip()));
   const remote = await Remote.from(options);
@@ -54,7 +55,7 @@ export async function status(name: string | undefined, options: RemoteOptions): 
   if (name === undefined) {
     const all = await remote.json<PluginStatus[]>('GET', '/plugins');
     plugins = all.filter(({ tenant }) => tenant === (options.tenant ?? tenant));
-    report(options.json, plugins, statusTable);
+    report(options.json, plugins, (found) => (found.length > 0 ? statusTable(found) : 'there are no plugins'));
   } else {
     const path = await remote.pathOf(name);
     const plugin = await remote.json<PluginStatus>('GET', path);
@@ -97,13 +98,18 @@ export async function logs(
   const query = new URLSearchParams({ lines: String(lines), level, follow: String(follow) });
   if (plugin) query.set('plugin', plugin);
   if (tenant) query.set('tenant', tenant);
-  const { body } = await (await Remote.from(options)).request('GET', `/logs?${query.toString()}`);
+  const remote = await Remote.from(options);
+  const { body } = await remote.request('GET', `/logs?${query.toString()}`);
+  let count = 0;
   const ended = new OperatorError('the host has closed the log', 3);
   try {
-    for await (const line of createInterface(Readable.from(body ?? [])))
+    for await (const line of createInterface(Readable.from(body ?? []))) {
       print(json ? line : forTerminal(line).trimEnd());
+      count++;
+    }
   } catch {
     throw ended;
   }
   if (follow) throw ended;
+  if (plugin && count === 0) await remote.json('GET', await remote.pathOf(plugin));
 }

@@ -87,7 +87,10 @@ async function dial(userid: string, { url, root, token }: PlayOptions, start: (w
   });
   start(ws);
   await once(ws, 'open').catch((error: unknown) => {
-    throw new OperatorError(`cannot connect to ${address.origin} as ${oneLine(userid)}: ${(error as Error).message}`);
+    throw new OperatorError(
+      `cannot connect to ${address.origin} as ${oneLine(userid)}: ${(error as Error).message}`,
+      3,
+    );
   });
 }
 

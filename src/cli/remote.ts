@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { loadSettings } from '../config/load.ts';
 import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
 import { showAddress } from '../config/units.ts';
@@ -10,6 +11,8 @@ export interface RemoteOptions {
   tenant?: string;
   json?: boolean;
 }
+
+const BUSY_RETRIES = 30;
 
 /** Where a host with this configuration can be reached from its own machine. */
 export function urlOf(scheme: 'http' | 'ws', { listen, tls }: Pick<Config['api'], 'listen' | 'tls'>): string {
@@ -51,7 +54,7 @@ export class Remote {
     })) as Result;
   }
 
-  async request(method: string, path: string, body?: Uint8Array | object): Promise<Response> {
+  async request(method: string, path: string, body?: Uint8Array | object, retries = BUSY_RETRIES): Promise<Response> {
     const isArchive = body instanceof Uint8Array;
     const response = await fetch(`${this.#url}/slphost/v1${path}`, {
       method,
@@ -67,6 +70,8 @@ export class Remote {
     });
     if (response.ok) return response;
     const { error, msg } = (await response.json().catch(() => ({}))) as { error?: string; msg?: string };
+    if (response.status === 429 && retries > 0)
+      return sleep(1000).then(() => this.request(method, path, body, retries - 1));
     if (response.status === 401)
       throw new OperatorError('the host needs a valid token: give --token, or set SLPHOST_TOKEN');
     throw new OperatorError(error ?? msg ?? `${this.#url} answered ${response.status}`);

@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { Allowance, BuildError, Folder } from '../../sandbox/bundler/folder.ts';
@@ -12,10 +13,14 @@ export function checkedName(name: string): string {
   throw new OperatorError(`${JSON.stringify(name)} will not do: a name must be ${NAME_RULE}`);
 }
 
-export const nameOf = (folder: string): string => checkedName(basename(resolve(folder)));
+export function nameOf(folder: string): string {
+  if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory())
+    throw new OperatorError(`${folder} is not a folder; give the one that holds the plugin's index.ts`);
+  return checkedName(basename(resolve(folder)));
+}
 
 /** A plugin's files, by path: all but the hidden ones, and of `node_modules` only those that its build reads. */
-export async function readSource(path: string): Promise<Map<string, Buffer>> {
+export async function readSource(path: string): Promise<{ files: Map<string, Buffer>; codeHash: string }> {
   const bundler = new Bundler();
   const order = {
     folder: resolve(path),
@@ -29,8 +34,9 @@ export async function readSource(path: string): Promise<Map<string, Buffer>> {
   try {
     const folder = Folder.open(order.folder, new Allowance(LIMITS), false);
     const own = folder?.files('', (name) => name !== 'node_modules') ?? [];
-    const paths = new Set([...own, ...build.files]);
-    return new Map([...paths].map((each) => [each, folder?.read(each) ?? Buffer.alloc(0)]));
+    const paths = new Set([...own, ...build.files.filter((each) => !each.startsWith('.'))]);
+    const files = new Map([...paths].map((each) => [each, folder?.read(each) ?? Buffer.alloc(0)]));
+    return { files, codeHash: build.codeHash };
   } catch (error) {
     throw error instanceof BuildError ? new OperatorError(`${path}: ${error.message}`) : error;
   }

@@ -131,9 +131,12 @@ export class Call extends Emitter<CallEvents> {
 
   #invite(invite: Request, concluded?: (response: Response) => void): Promise<Response> {
     const { transactions, link, inviteTimeoutMs } = this.#context;
-    return transactions.start(invite, inviteTimeoutMs, (response) => {
+    return transactions.start(invite, inviteTimeoutMs, (response, isReal) => {
       if (response.Code < 200) return void this.emit('progress', response);
-      link.send({ ...this.#build('ACK'), RelatedID: invite.CSeq });
+      if (isReal) link.send({ ...this.#build('ACK'), RelatedID: invite.CSeq });
+      // We have given up, and the host has not. BYE ends the call whether it has been answered meanwhile or not.
+      else if (invite === this.invite) void this.#send(this.#build('BYE'));
+      else void this.#send({ ...this.#build('CANCEL'), RelatedID: invite.CSeq });
       concluded?.(response);
     });
   }

@@ -9,24 +9,24 @@ const keyOf = ({ DialogueID, CSeq }: Message): string => `${CSeq} ${DialogueID}`
 export class Transactions {
   readonly #link: Link;
   readonly #clock: Pick<Clock, 'after'>;
-  readonly #open = new Map<string, { request: Request; receive: (response: Response) => void }>();
+  readonly #open = new Map<string, { request: Request; receive: (response: Response, isReal?: boolean) => void }>();
 
   constructor(link: Link, clock: Pick<Clock, 'after'>) {
     this.#link = link;
     this.#clock = clock;
   }
 
-  /** `timeoutMs` counts from the last response. `heard` is told of each, at once. */
-  start(request: Request, timeoutMs: number, heard?: (response: Response) => void): Promise<Response> {
+  /** `timeoutMs` counts from the last response. `heard` is told of each at once, and whether it is the peer's. */
+  start(request: Request, timeoutMs: number, heard?: (response: Response, isReal: boolean) => void): Promise<Response> {
     return new Promise((resolve) => {
       if (!this.#link.send(request)) {
         const refusal = refusalOf(request, { code: 503, reason: 'The client is not connected' });
-        queueMicrotask(() => heard?.(refusal));
+        queueMicrotask(() => heard?.(refusal, false));
         return resolve(refusal);
       }
       const wait = () => this.#clock.after(timeoutMs, () => receive(refusalOf(request, { code: 408 })));
       let timer = wait();
-      const receive = (response: Response): void => {
+      const receive = (response: Response, isReal = false): void => {
         timer.cancel();
         if (response.Code < 200) {
           timer = wait();
@@ -35,14 +35,14 @@ export class Transactions {
           this.#link.withdraw(request);
           resolve(response);
         }
-        heard?.(response);
+        heard?.(response, isReal);
       };
       this.#open.set(keyOf(request), { request, receive });
     });
   }
 
   receive(response: Response): void {
-    this.#open.get(keyOf(response))?.receive(response);
+    this.#open.get(keyOf(response))?.receive(response, true);
   }
 
   failAll(reason: string): void {

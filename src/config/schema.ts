@@ -39,7 +39,7 @@ const secrets = z
   )
   .default({});
 
-const publicRoute = word.regex(/^((GET|POST|DELETE) )?(\/@[\w-]+)?\/[\w-]+\/v\d+\/(\*|[^\s*?]+(\/\*)?)$/, {
+const publicRoute = word.regex(/^((GET|POST|PUT|PATCH|DELETE) )?(\/@[\w-]+)?\/[\w-]+\/v\d+\/(\*|[^\s*?]+(\/\*)?)$/, {
   error: 'must be a route of a plugin, such as GET /chatroom/v1/rooms or /@acme/ivr/v1/hooks/*',
 });
 

@@ -1,11 +1,11 @@
 /**
  * A plugin's latest versions, kept under `data/versions/<tenant>/<name>/` so that it can be rolled back. `index.json`
- * lists them. `<number>.build` has three lines of JSON: the plugin's default conf, the operator's conf, and the script.
+ * lists them. `<number>.build` has two lines of JSON: the plugin's default conf, and the script.
  */
 import { readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
-import type { Build } from '../../sandbox/bundler/build.ts';
+import type { Build, Conf } from '../../sandbox/bundler/build.ts';
 import { manifestSchema } from '../../sandbox/bundler/manifest.ts';
 import { readStored, writeDurably } from '../durable.ts';
 import type { Resources } from '../registry/resources.ts';
@@ -19,7 +19,8 @@ const NEWLINE = 0x0a;
 const entrySchema = z.object({
   number: z.int(),
   codeHash: z.string(),
-  confHash: z.string(),
+  /** The version that was live when this one came. */
+  previous: z.int().optional(),
   manifest: manifestSchema,
   origin: z.enum(['folder', 'upload']),
   time: z.string(),
@@ -27,7 +28,7 @@ const entrySchema = z.object({
 
 /** What runs in the place of the folder, for as long as that has the code that it had when the pin was set. */
 const pinSchema = z.object({
-  folder: z.object({ codeHash: z.string(), confHash: z.string() }).optional(),
+  codeHash: z.string().optional(),
   live: z.int(),
   trial: z.object({ number: z.int(), percent: z.number() }).optional(),
 });
@@ -36,15 +37,31 @@ const indexSchema = z.object({ versions: z.array(entrySchema), pin: pinSchema.op
 
 export type Pin = z.output<typeof pinSchema>;
 
-/** A build, with its number. */
-export interface Release extends z.output<typeof entrySchema> {
-  open: () => Promise<Build>;
+type Code = Pick<Build, 'script' | 'defaults'>;
+
+/** A plugin's code, with its number. */
+export interface Stored extends z.output<typeof entrySchema> {
+  /** Until it is on disk, and for good if it is small. */
+  cache: { code?: Code };
+}
+
+/** Code as it is to run: with the conf that the operator has now. */
+export type Release = Stored & Conf;
+
+const folderOf = (root: string, tenant: string, name: string): string => join(root, 'data/versions', tenant, name);
+
+/** Whether a host on this root would run a stored version in the place of this code. */
+export async function isPinnedAgainst(root: string, tenant: string, name: string, codeHash: string): Promise<boolean> {
+  const index = await readStored(join(folderOf(root, tenant, name), 'index.json'), FORMAT, indexSchema).catch(
+    () => undefined,
+  );
+  return index?.pin?.codeHash === codeHash;
 }
 
 export class History {
   pin: Pin | undefined;
   /** Oldest first. */
-  releases: Release[] = [];
+  releases: Stored[] = [];
   readonly #plugin: Resources;
   readonly #folder: string;
   readonly #writes = new Serial();
@@ -55,49 +72,53 @@ export class History {
 
   constructor(plugin: Resources) {
     this.#plugin = plugin;
-    this.#folder = join(plugin.context.root, 'data/versions', plugin.tenant.name, plugin.name);
+    this.#folder = folderOf(plugin.context.root, plugin.tenant.name, plugin.name);
   }
 
   load(): Promise<void> {
     return (this.#loading ??= readStored(join(this.#folder, 'index.json'), FORMAT, indexSchema).then(
       (index) => {
         this.pin = index?.pin;
-        this.releases = (index?.versions ?? []).map((entry) => ({ ...entry, open: () => this.#read(entry) }));
+        this.releases = (index?.versions ?? []).map((entry) => ({ ...entry, cache: {} }));
         this.#lastNumber = this.releases.at(-1)?.number ?? 0;
       },
       (error: unknown) => this.#complain((this.#damage = error as Error)),
     ));
   }
 
-  find(number: number): Release | undefined {
+  find(number: number): Stored | undefined {
     return this.releases.find((release) => release.number === number);
   }
 
-  /** The same files as last time keep their number. */
-  number(build: Build, origin: Release['origin']): Release {
-    const { codeHash, confHash, manifest } = build;
+  /** The same code as last time keeps its number. */
+  number(
+    { codeHash, manifest, script, defaults }: Build,
+    origin: Stored['origin'],
+    previous: number | undefined,
+  ): Stored {
     const newest = this.releases.at(-1);
-    const open = (): Promise<Build> => Promise.resolve(build);
-    if (newest?.codeHash === codeHash && newest.confHash === confHash) return { ...newest, open };
-    return { number: ++this.#lastNumber, codeHash, confHash, manifest, origin, time: new Date().toISOString(), open };
+    const cache = { code: { script, defaults } };
+    if (newest?.codeHash === codeHash) return Object.assign(newest, { cache });
+    return { number: ++this.#lastNumber, codeHash, previous, manifest, origin, time: new Date().toISOString(), cache };
+  }
+
+  async open(release: Release): Promise<Build> {
+    return { ...release, ...(release.cache.code ?? (await this.#read(release))) };
   }
 
   /** Stores a release that has started. It runs whether or not that can be done. */
-  keep(release: Release): void {
-    const stored = this.find(release.number);
-    if (stored) {
-      if (stored.confHash === release.confHash) this.#write(() => this.#unload(release)).catch(() => undefined);
-      return;
-    }
-    const inUse = [release.number, this.pin?.live, this.pin?.trial?.number];
-    const all = [...this.releases, release].sort((a, b) => a.number - b.number);
-    const dropped = all.slice(0, -this.#plugin.limits.versions).filter(({ number }) => !inUse.includes(number));
-    this.releases = all.filter((each) => !dropped.includes(each));
+  keep({ number, codeHash, previous, manifest, origin, time, cache }: Release): void {
+    const { code } = cache;
+    const isNew = !this.find(number);
+    if (!code) return;
+    const inUse = [number, this.pin?.live, this.pin?.trial?.number];
+    const all = [...this.releases, ...(isNew ? [{ number, codeHash, previous, manifest, origin, time, cache }] : [])];
+    const dropped = all.slice(0, -this.#plugin.limits.versions).filter((each) => !inUse.includes(each.number));
+    this.releases = all.filter((each) => !dropped.includes(each)).sort((a, b) => a.number - b.number);
     this.#write(async () => {
-      const { defaults, conf, script } = await release.open();
-      await writeDurably(this.#fileOf(release), [defaults, '\n', conf, '\n', script]);
-      await this.#writeIndex();
-      await this.#unload(release);
+      if (isNew) await writeDurably(this.#fileOf({ number }), [code.defaults, '\n', code.script]);
+      if (isNew || dropped.length > 0) await this.#writeIndex();
+      if (code.defaults.length + code.script.length > RESIDENT_BYTES) cache.code = undefined;
       await Promise.all(dropped.map((each) => rm(this.#fileOf(each), { force: true })));
     }).catch((error: unknown) => this.#complain(error));
   }
@@ -128,24 +149,16 @@ export class History {
     return this.#damage ? Promise.reject(this.#damage) : this.#writes.run(job);
   }
 
-  async #unload(release: Release): Promise<void> {
-    const { defaults, conf, script } = await release.open();
-    if (defaults.length + conf.length + script.length > RESIDENT_BYTES) release.open = () => this.#read(release);
-  }
-
   #writeIndex(): Promise<void> {
-    const index = { format: FORMAT, versions: this.releases, pin: this.pin };
+    const index = { format: FORMAT, versions: this.releases.map((each) => entrySchema.parse(each)), pin: this.pin };
     return writeDurably(join(this.#folder, 'index.json'), JSON.stringify(index, null, 2));
   }
 
-  async #read(entry: z.output<typeof entrySchema>): Promise<Build> {
-    const bytes = await readFile(this.#fileOf(entry));
-    const first = bytes.indexOf(NEWLINE);
-    const second = bytes.indexOf(NEWLINE, first + 1);
-    if (second < 0 || bytes.at(-1) !== '}'.charCodeAt(0)) throw new Error(`${entry.number}.build is damaged`);
-    const [defaults, conf] = [bytes.toString('utf8', 0, first), bytes.toString('utf8', first + 1, second)];
-    const { codeHash, confHash, manifest } = entry;
-    return { codeHash, confHash, manifest, defaults, conf, script: bytes.subarray(second + 1) };
+  async #read(stored: Stored): Promise<Code> {
+    const bytes = await readFile(this.#fileOf(stored));
+    const end = bytes.indexOf(NEWLINE);
+    if (end < 0 || bytes.at(-1) !== '}'.charCodeAt(0)) throw new Error(`${stored.number}.build is damaged`);
+    return { defaults: bytes.toString('utf8', 0, end), script: bytes.subarray(end + 1) };
   }
 
   #fileOf({ number }: { number: number }): string {

@@ -1,5 +1,5 @@
 /** Puts a plugin's folder in place, so that a host that watches never sees half of it. */
-import { chmod, mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
+import { chmod, lstat, mkdir, mkdtemp, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 
 /** Runs `work` with an empty, hidden folder beside `folder`, which is removed unless it has been installed. */
@@ -14,17 +14,40 @@ export async function withStaging<Result>(folder: string, work: (staging: string
   }
 }
 
-const previousOf = (folder: string): string => join(dirname(folder), `.${basename(folder)}.previous`);
+const beside = (folder: string, suffix: string): string => join(dirname(folder), `.${basename(folder)}.${suffix}`);
 
-/** What was there is kept as `.<name>.previous`, since it may hold the only copy of someone's edits. */
+/**
+ * A folder that holds anything but what the last install put there may be the only copy of someone's work, and is kept as
+ * `.<name>.kept-<time>`. Its hidden files, such as `.git`, stay with the plugin.
+ */
 export async function install(staging: string, folder: string): Promise<void> {
-  await rm(previousOf(folder), { recursive: true, force: true });
-  await rename(folder, previousOf(folder)).catch((error: unknown) => {
-    if ((error as NodeJS.ErrnoException).code !== 'ENOENT') throw error;
-  });
+  const old = await lstat(folder).catch(() => undefined);
+  const isOurs = old?.isDirectory() && !(await changedSince(folder, beside(folder, 'installed')));
+  const aside = beside(folder, isOurs ? 'replaced' : `kept-${new Date().toISOString().replace(/\W/g, '')}`);
+  if (isOurs) await rm(aside, { recursive: true, force: true });
+  if (old) await rename(folder, aside);
   await rename(staging, folder);
+  for (const name of old?.isDirectory() ? await readdir(aside) : [])
+    if (name.startsWith('.')) await rename(join(aside, name), join(folder, name));
+  if (isOurs) await rm(aside, { recursive: true });
+  // Not written in place, since whoever may write here could have made it a link.
+  await rm(beside(folder, 'installed'), { force: true });
+  await writeFile(beside(folder, 'installed'), '', { flag: 'wx' });
+}
+
+async function changedSince(folder: string, mark: string): Promise<boolean> {
+  const since = (await lstat(mark).catch(() => undefined))?.ctimeMs ?? -Infinity;
+  const isChanged = async (path: string): Promise<boolean> => {
+    for (const name of await readdir(path)) {
+      if (path === folder && name.startsWith('.')) continue;
+      const stats = await lstat(join(path, name));
+      if (stats.ctimeMs > since || (stats.isDirectory() && (await isChanged(join(path, name))))) return true;
+    }
+    return false;
+  };
+  return isChanged(folder);
 }
 
 export async function uninstall(folder: string): Promise<void> {
-  for (const path of [folder, previousOf(folder)]) await rm(path, { recursive: true, force: true });
+  for (const path of [folder, beside(folder, 'installed')]) await rm(path, { recursive: true, force: true });
 }

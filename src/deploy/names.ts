@@ -82,6 +82,13 @@ export class Names {
     });
   }
 
+  /** A plugin that is deployed afresh has its own names again. */
+  async restore(plugin: Plugin): Promise<void> {
+    for (const { kind, name, plugin: bound } of this.#own(plugin.tenant))
+      if (bound === null && name.split('.', 1).join() === plugin.name)
+        await this.set(plugin.tenant, kind, name, byDefault(plugin.tenant, kind, name));
+  }
+
   #own({ name }: Tenant): Entry[] {
     return [...this.#entries.values()].filter(({ tenant }) => tenant === name);
   }

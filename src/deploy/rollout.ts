@@ -1,13 +1,11 @@
-import type { Build, BuildFailure } from '../../sandbox/bundler/build.ts';
+import type { Build, BuildFailure, Conf } from '../../sandbox/bundler/build.ts';
 import type { Resources } from '../registry/resources.ts';
 import { Slot } from '../registry/slot.ts';
 import { Serial } from '../serial.ts';
 import { DeployError } from './deploy-error.ts';
 import type { Pin, Release } from './history.ts';
 
-type Hashes = NonNullable<Pin['folder']>;
-
-const same = (a: Hashes | undefined, b: Hashes): boolean => a?.codeHash === b.codeHash && a.confHash === b.confHash;
+const same = (a: Release | undefined, b: Release): boolean => a?.codeHash === b.codeHash && a.confHash === b.confHash;
 
 /**
  * Which releases of a plugin run, and with what share of its new dialogues. As a rule that is what its folder holds. A
@@ -21,7 +19,9 @@ export class Rollout {
   readonly #plugin: Resources;
   /** Those of trials, running or draining. */
   #others: Slot[] = [];
-  #folder: Hashes | undefined;
+  /** Of the code that the folder has, as of its last good build. */
+  #folderHash: string | undefined;
+  #conf: Conf = { conf: '{}', confHash: '' };
   /** The hashes or the error of the last build, so that a change that changes nothing is ignored. */
   #lastSeen: string | undefined;
   #owedToTrial = 0;
@@ -48,38 +48,36 @@ export class Rollout {
   /** Takes the result of building its folder. Resolves when that is live, or has failed. */
   async offer(result: Build | BuildFailure): Promise<void> {
     const { history, reporter } = this.#plugin;
-    const seen = 'error' in result ? result.error : result.codeHash + result.confHash;
+    const seen = ('error' in result ? result.error : result.codeHash) + (result.confHash ?? '');
     if (seen === this.#lastSeen) return;
     this.#lastSeen = seen;
+    this.#noteConf(result);
     if ('error' in result) {
       const failure = { kind: 'build', message: result.error, limit: result.limit } as const;
       reporter.failure('cannot build', failure, undefined, this.main.current?.release.number);
       reporter.attempted('failed');
     } else {
       reporter.lastError = undefined;
-      this.#folder = { codeHash: result.codeHash, confHash: result.confHash };
-      if (history.pin?.folder?.codeHash === result.codeHash) return this.#follow(history.pin, result);
-      if (same(this.main.current?.release, result))
-        reporter.log.info(`its files are again those of version ${this.main.release?.number}, which goes on running`);
-      if (await this.#makeLive(() => history.number(result, 'folder'), result)) return history.unpin();
+      this.#folderHash = result.codeHash;
+      if (history.pin?.codeHash !== result.codeHash && (await this.#takeFolder(result))) return history.unpin();
     }
-    if (history.pin && !this.main.current) await this.#follow(history.pin, 'error' in result ? undefined : result);
+    if (history.pin) await this.#follow(history.pin);
     this.main.stopWaiting();
   }
 
   /** Starts an upload, for all new dialogues or for some. `install` then puts its files into the folder. */
   async deploy(build: Build, percent: number, install: () => Promise<void>): Promise<void> {
-    const release = this.#plugin.history.number(build, 'upload');
-    const before = this.#folder;
-    await this.#apportion(release, percent);
+    const before = this.#folderHash;
+    this.#noteConf(build);
+    await this.#apportion(this.#releaseOf(build, 'upload'), percent);
     try {
-      this.#folder = { codeHash: build.codeHash, confHash: build.confHash };
+      this.#folderHash = build.codeHash;
       await this.#pin();
       await install();
       this.#lastSeen = build.codeHash + build.confHash;
     } catch (error) {
       // The next build of the folder puts things back as they were.
-      this.#folder = before;
+      this.#folderHash = before;
       this.#lastSeen = undefined;
       throw error;
     }
@@ -87,17 +85,18 @@ export class Rollout {
 
   /** Gives a stored version this share of new dialogues. At 100 it is the live one; at 0 its trial ends. */
   async shift(number: number, percent: number): Promise<void> {
-    const release = this.#plugin.history.find(number);
+    const release = this.#stored(number);
     if (!release) throw new DeployError('missing', `there is no stored version ${number}`);
     await this.#apportion(release, percent);
     await this.#pin();
   }
 
-  /** Ends the trial if there is one, and else goes back to the version before the live one. */
+  /** Ends the trial if there is one, and else goes back to the version that the live one replaced. */
   async rollBack(): Promise<void> {
     const { releases } = this.#plugin.history;
-    const live = this.main.release?.number ?? Infinity;
-    const target = this.trial ? this.main.release : releases.findLast(({ number }) => number < live);
+    const live = this.main.release;
+    const latest = live ? (live.previous ?? live.number - 1) : Infinity;
+    const target = this.trial ? live : releases.findLast(({ number }) => number <= latest);
     if (!target) throw new DeployError('conflict', 'there is no earlier version to go back to');
     await this.shift(target.number, 100);
   }
@@ -114,28 +113,47 @@ export class Rollout {
   withdraw(): void {
     this.#endTrial();
     this.main.withdraw();
-    this.#folder = this.#lastSeen = undefined;
+    this.#folderHash = this.#lastSeen = undefined;
   }
 
   async #apportion(release: Release, percent: number): Promise<void> {
     const { reporter } = this.#plugin;
-    const isLive = same(this.main.release, release);
+    const isLive = this.main.release?.codeHash === release.codeHash;
     if (percent < 100 && (isLive || !this.main.release))
       throw new DeployError(
         'conflict',
-        isLive ? `version ${this.main.release?.number} is the live one` : 'no version is live to share with',
+        isLive
+          ? `version ${this.main.release?.number} is the live one, so there is nothing to try`
+          : 'no version is live to share with',
       );
     if (percent === 0) {
       if (this.trial?.slot.release?.number === release.number) this.#endTrial();
       return;
     }
-    const hasStarted = await (percent === 100 ? this.#makeLive(() => release, release) : this.#try(release, percent));
+    const hasStarted = await (percent === 100 ? this.#makeLive(release) : this.#try(release, percent));
     if (!hasStarted) throw new DeployError('unfit', reporter.lastError?.message ?? 'it did not start');
     reporter.log.info({ version: release.number }, `it gets ${percent}% of new dialogues`);
   }
 
-  async #makeLive(release: () => Release, hashes: Hashes): Promise<boolean> {
-    if (!same(this.main.current?.release, hashes) && !(await this.main.run(release()))) return false;
+  #noteConf({ conf, confHash }: Partial<Conf>): void {
+    if (conf !== undefined && confHash !== undefined) this.#conf = { conf, confHash };
+  }
+
+  #releaseOf(build: Build, origin: Release['origin']): Release {
+    const live = this.main.release;
+    const stored = live?.codeHash === build.codeHash ? live : this.#plugin.history.number(build, origin, live?.number);
+    return { ...stored, ...this.#conf };
+  }
+
+  #takeFolder(build: Build): Promise<boolean> {
+    const release = this.#releaseOf(build, 'folder');
+    if (same(this.main.current?.release, release))
+      this.#plugin.reporter.log.info(`its files are again those of version ${release.number}, which goes on running`);
+    return this.#makeLive(release);
+  }
+
+  async #makeLive(release: Release): Promise<boolean> {
+    if (!same(this.main.current?.release, release) && !(await this.main.run(release))) return false;
     this.#endTrial();
     return true;
   }
@@ -162,30 +180,23 @@ export class Rollout {
 
   /** Records what runs now. */
   #pin(): Promise<void> {
-    const { trial, main } = this;
-    const [live, tried] = [main.release, trial?.slot.release];
-    const isFolders = !live || (!trial && same(this.#folder, live));
-    const pin = {
-      folder: this.#folder,
-      live: live?.number ?? 0,
-      trial: tried && { number: tried.number, percent: trial?.percent ?? 0 },
-    };
-    return this.#plugin.history.setPin(isFolders ? undefined : pin);
+    const { history } = this.#plugin;
+    const [live, tried] = [this.main.release, this.trial?.slot.release];
+    if (!live || (!tried && live.codeHash === this.#folderHash)) return history.setPin(undefined);
+    const trial = tried && { number: tried.number, percent: this.trial?.percent ?? 0 };
+    return history.setPin({ codeHash: this.#folderHash, live: live.number, trial });
   }
 
-  /** Runs what the pin says. If the operator's conf has changed since it was set, the stored code gets the new conf. */
-  async #follow({ folder, live, trial }: Pin, build?: Build): Promise<void> {
-    const { history, reporter } = this.#plugin;
-    const stored = (number: number): Release | undefined => {
-      const release = history.find(number);
-      if (!release || !build || build.confHash === folder?.confHash) return release;
-      const { conf, confHash } = build;
-      return { ...release, confHash, open: async () => ({ ...(await release.open()), conf, confHash }) };
-    };
-    const [first, second] = [stored(live), trial && stored(trial.number)];
-    reporter.log.info({ version: live }, 'it is pinned to a stored version, until its code changes');
+  /** Runs what the pin says, unless that runs already. */
+  async #follow({ live, trial }: Pin): Promise<void> {
+    const [first, second] = [this.#stored(live), trial && this.#stored(trial.number)];
+    this.#plugin.reporter.log.info({ version: live }, 'it is pinned to a stored version, until its code changes');
     if (first && !same(this.main.current?.release, first)) await this.main.run(first);
     if (second) await this.#try(second, trial?.percent ?? 0);
-    this.main.stopWaiting();
+  }
+
+  #stored(number: number): Release | undefined {
+    const stored = this.#plugin.history.find(number);
+    return stored && { ...stored, ...this.#conf };
   }
 }

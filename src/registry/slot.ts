@@ -1,6 +1,7 @@
 import type { PluginState } from '../../metrics/stats.ts';
 import type { Build } from '../../sandbox/bundler/build.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
+import { BUILT_IN } from '../api/versioned-path.ts';
 import type { Timer } from '../clock.ts';
 import type { Release } from '../deploy/history.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
@@ -173,6 +174,8 @@ export class Slot implements Target {
     this.#savedAsleep = null;
     this.#mode = 'running';
     history.keep(release);
+    if (isNew && version?.roles.includes('api') && BUILT_IN.includes(this.#plugin.name))
+      reporter.log.warn(`/${this.#plugin.name} is built in, so its API needs another name, which /apim can give it`);
     if (isNew) reporter.lastError = undefined;
     if (isNew) reporter.attempted('ok');
     else if (isRestart) reporter.stats.restarts++;
@@ -201,7 +204,7 @@ export class Slot implements Target {
   async #bringUp(release: Release): Promise<{ version?: Version; failure?: Failure; isTransient?: boolean }> {
     let build: Build;
     try {
-      build = await release.open();
+      build = await this.#plugin.history.open(release);
     } catch (error) {
       return { failure: { kind: 'build', message: `its stored build cannot be read: ${(error as Error).message}` } };
     }

@@ -9,7 +9,8 @@ export function selectPeer(tenant: Tenant, request: Request, peers: Peers): Remo
   const uri = readUri(firstRoute(request) ?? request['Request-URI']);
   if (!uri) return undefined;
   const { homeDomain, servers, grants } = tenant.settings;
-  const user = peers.user(uri.host === '' ? `${uri.user}@${homeDomain}` : uri.userWithHost);
+  const named = uri.host === '' ? `${uri.user}@${homeDomain}` : uri.userWithHost;
+  const user = peers.user(named) ?? (/^sips?$/i.test(uri.prefix) ? peers.user(`${uri.user}@${uri.host}`) : undefined);
   if (user && (user.tenant === tenant || grants.users.includes(user.tenant.name))) return user;
 
   const host = uri.host.replace(/^\[|\]$/g, '').toLowerCase();

@@ -88,6 +88,7 @@ test('compile installs a plugin that works into a running host, and copies only 
     plugin: 'plugins/demo',
     copied: ['conf/demo/more/new.txt'],
     kept: ['conf/demo/kept.txt'],
+    pinned: false,
   });
   await host.logged(/^loaded$/);
   const alice = await host.connect('alice');

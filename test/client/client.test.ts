@@ -149,3 +149,13 @@ test('it bundles for a browser, with no dependency', async () => {
   });
   expect(Object.keys(metafile.inputs).filter((path) => !/^(dist\/|<stdin>)/.test(path))).toEqual([]);
 });
+
+test('a call that the client gives up on is ended at the host too', async () => {
+  const host = await startHost({ shipped: ['b2bua'] });
+  const [alice, bob] = [await join(host, 'alice@x', { timeoutMs: 1000 }), await join(host, 'bob@x')];
+  const out = alice.call('bob@x', { slp: 'b2bua' });
+  const incoming = await next(bob, 'call');
+  host.clock.advance(1000);
+  expect([(await out.response).Code, await incoming.ended]).toEqual([408, { cause: 'remote' }]);
+  await host.untilTablesEmpty();
+});

@@ -31,7 +31,7 @@ async function answers(host, count) {
   return tally;
 }
 
-test('an upload goes live, replaces the folder, and keeps the files that were there', async () => {
+test('an upload goes live, and replaces the folder', async () => {
   const host = await startHost();
   expect(await upload(host, saying('one'))).toMatchObject({
     status: 200,
@@ -44,7 +44,6 @@ test('an upload goes live, replaces the folder, and keeps the files that were th
   expect((await alice.ask('p')).Body).toBe('two');
   alice.follow(old, 'INFO', 2);
   await alice.next({ Body: 'one' });
-  expect(readFileSync(host.root.at('plugins/.p.previous/index.ts'), 'utf8')).toBe(saying('one'));
   await host.deploy('p', saying('three'));
   expect((await call(host, `GET ${P}/versions`)).body).toMatchObject([
     { version: 1, origin: 'upload', percent: 0 },
@@ -165,7 +164,7 @@ test('a trial gets its share, survives a restart, and is promoted or ended', asy
   await shift(10);
   expect(await shift(100)).toMatchObject({ version: 2, pinned: false });
   expect(await answers(next, 4)).toEqual({ new: 4 });
-  expect((await shift(10)).error).toBe('version 2 is the live one');
+  expect((await shift(10)).error).toBe('version 2 is the live one, so there is nothing to try');
   await next.untilMetric('plugin_versions', {}, 1);
 });
 
@@ -197,4 +196,40 @@ test('only limits.versions are stored, and a root that cannot be written to stil
   const other = await startHost({ plugins: { p: saying('fine') }, files: { data: 'not a folder' } });
   await other.logged(/^its versions cannot be stored/);
   expect(await answers(other, 1)).toEqual({ fine: 1 });
+});
+
+test('a folder that someone has worked in is kept, however many uploads follow, and its hidden files stay', async () => {
+  const host = await startHost({ plugins: { p: saying('by hand') }, files: { 'plugins/p/.git/HEAD': 'x' } });
+  for (const text of ['one', 'two', 'three']) await upload(host, saying(text));
+  await host.deploy('p', saying('edited'));
+  for (const text of ['four', 'five']) await upload(host, saying(text));
+  const kept = readdirSync(host.root.at('plugins')).filter((name) => name.startsWith('.p.kept-'));
+  expect(kept.map((name) => readFileSync(host.root.at(`plugins/${name}/index.ts`), 'utf8'))).toEqual([
+    saying('by hand'),
+    saying('edited'),
+  ]);
+  expect(readdirSync(host.root.at('plugins/p'))).toEqual(['.git', 'index.ts']);
+});
+
+test("every version runs with the operator's present conf, and a rollback skips what was rolled back before", async () => {
+  const version = (name) => answering(`'${name} ' + readFile('x')`);
+  const host = await startHost({ plugins: { p: version('good') }, files: { 'conf/p/x': 'old' } });
+  await upload(host, version('bad'));
+  await call(host, `POST ${P}/rollback`);
+  await upload(host, version('next'), '?percent=50');
+  host.root.write('conf/p/x', 'new');
+  await expect.poll(() => answers(host, 2)).toEqual({ 'good new': 1, 'next new': 1 });
+  const next = await host.restart();
+  expect(await answers(next, 2)).toEqual({ 'good new': 1, 'next new': 1 });
+  await call(next, `PUT ${P}/traffic`, { json: { version: 3, percent: 100 } });
+  expect(await answers(next, 1)).toEqual({ 'next new': 1 });
+  await call(next, `POST ${P}/rollback`);
+  expect(await answers(next, 1)).toEqual({ 'good new': 1 });
+});
+
+test('an upload gives a plugin back the name that was taken from it', async () => {
+  const host = await startHost({ plugins: { p: saying('one') } });
+  await call(host, 'DELETE /slpm/v1/p');
+  await upload(host, saying('two'));
+  expect(await answers(host, 1)).toEqual({ two: 1 });
 });

@@ -18,18 +18,28 @@ const blocks = (language, pages = PAGES) =>
   );
 /** Each example begins with a comment that names its file. */
 const examples = Object.fromEntries(
-  [...blocks('ts'), ...blocks('js')].map((source) => [source.slice(3, source.indexOf('\n')), source]),
+  ['ts', 'js', 'featurescript', 'profile']
+    .flatMap((language) => blocks(language))
+    .map((source) => [/ (.*)/.exec(source)[1], source]),
 );
 const SOURCES = Object.keys(examples).filter((path) => path.endsWith('.ts'));
 
 test('the example plugins do what the text says', async () => {
-  const web = await webServer((_, response) => response.end('Alice'));
+  const web = await webServer(({ url }, response) =>
+    response.end(url.startsWith('/today') ? '<degrees>7</degrees>' : 'Alice'),
+  );
   const host = await startHost({
+    shipped: ['call-services'],
     config: { egress: [web.origin], tenants: { default: { secrets: { DIRECTORY_KEY: 'key' } } } },
-    files: { ...examples, 'conf/tickets/greeting.txt': 'Ticket\r\n', 'conf/lookup/url.txt': web.origin },
+    files: {
+      ...examples,
+      'conf/tickets/greeting.txt': 'Ticket\r\n',
+      'conf/lookup/url.txt': web.origin,
+      'conf/weather/url.txt': web.origin,
+    },
   });
   const [alice, bob] = [await host.connect('alice@x'), await host.connect('bob@x')];
-  expect(await host.metric('plugin_up')).toBe(SOURCES.length);
+  expect(await host.metric('plugin_up')).toBe(SOURCES.length + 1);
   expect((await alice.ask('hello')).Body).toBe('hello, alice@x');
 
   alice.start('MESSAGE', 'courier', { Body: 'parcel' });
@@ -38,6 +48,14 @@ test('the example plugins do what the text says', async () => {
 
   expect([(await alice.ask('lookup')).Body, (await alice.ask('lookup')).Body]).toEqual(['Alice', 'Alice']);
   expect(web.requests).toMatchObject([{ url: '/names/alice%40x', headers: { authorization: 'Bearer key' } }]);
+
+  expect(await (await host.api('/weather/v1/Oslo')).json()).toMatchObject({ degrees: 7 });
+  alice.start('INVITE', 'barring', { 'Request-URI': 'tel:+19005550100' });
+  await alice.next({ Code: 403 });
+  const voicemail = await host.connect('voicemail@x');
+  alice.start('INVITE', 'forward');
+  bob.answer(await bob.next(), 486);
+  await voicemail.next({ Type: 'INVITE' });
 
   await host.api('/notes/v1/first', { method: 'POST', body: 'hello' });
   expect(read('docs/http-apis.md')).toContain(await (await host.api('/notes/v1/first')).text());
@@ -55,7 +73,12 @@ test('they pass a strict check against the types that an author gets', async () 
       strict: true,
       types: [],
       module: ts.ModuleKind.Preserve,
-      paths: { 'slphost/rtclib': [join(PROJECT, JSON.parse(read('package.json')).exports['./rtclib'].types)] },
+      paths: Object.fromEntries(
+        Object.entries(JSON.parse(read('package.json')).exports).map(([name, { types = '' }]) => [
+          `slphost${name.slice(1)}`,
+          [join(PROJECT, types)],
+        ]),
+      ),
     },
   );
   expect(ts.getPreEmitDiagnostics(program).map(({ messageText }) => messageText)).toEqual([]);

@@ -158,7 +158,7 @@ function createWorld() {
   world.turn = (count) => world.commands.push(...turn(events.splice(0, count)));
   world.execute = (count) => {
     for (const [kind, ...fields] of world.commands.splice(0, count)) {
-      expect(['open', 'send', 'release'], String(fields)).toContain(kind);
+      expect(['open', 'send', 'terminate', 'release'], String(fields)).toContain(kind);
       bindings[kind](...fields);
     }
   };

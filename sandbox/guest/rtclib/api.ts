@@ -10,6 +10,8 @@ import type { Slp } from './types.ts';
 export interface Api<Ctx = unknown, Saved = unknown> extends Partial<Slp<Ctx, Saved>> {
   get?: ApiHandler;
   post?: ApiHandler;
+  put?: ApiHandler;
+  patch?: ApiHandler;
   delete?: ApiHandler;
 }
 
@@ -34,6 +36,8 @@ export class ApiRequest {
   readonly url: string;
   /** Such as `v1`. */
   readonly version: string;
+  /** The path after the version, split before it is decoded, so that a part may hold a slash. */
+  readonly segments: string[];
   /** Of a name that is repeated, the last value. */
   readonly query: Readonly<Record<string, string | undefined>>;
   /** By names in lower case. The host's own tokens and the cookies are left out. */
@@ -48,6 +52,7 @@ export class ApiRequest {
     this.method = method;
     this.url = call.url;
     this.version = call.version;
+    this.segments = call.segments;
     this.query = Object.setPrototypeOf(call.query, null) as typeof call.query;
     this.headers = Object.setPrototypeOf(call.headers, null) as typeof call.headers;
     this.remoteAddress = call.remoteAddress;

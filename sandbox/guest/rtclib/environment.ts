@@ -38,6 +38,11 @@ export function readFile(path: string): string {
   throw new Error(`readFile: ${path}: ${file?.error ?? `there is no such file in the conf of ${setup.slp}`}`);
 }
 
+/** The paths of this plugin's conf files, in order, as {@link readFile} takes them. */
+export function listFiles(): string[] {
+  return Object.keys(runtime().conf).sort();
+}
+
 function normalise(path: string): string {
   const parts: string[] = [];
   for (const part of path.split('/')) {

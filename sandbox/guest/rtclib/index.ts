@@ -1,7 +1,7 @@
 /** `slphost/rtclib`: what an SLP is written against. It works only inside the sandbox. */
 export type { JsipUri } from '../../contract/uri.ts';
 export type { Api, ApiHandler, ApiRequest, ApiResult } from './api.ts';
-export { fullPath, readFile, realm, secret } from './environment.ts';
+export { fullPath, listFiles, readFile, realm, secret } from './environment.ts';
 export type { Jsip } from './jsip.ts';
 export {
   jsipMsgAck,

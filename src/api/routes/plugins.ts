@@ -112,12 +112,14 @@ export function pluginRoutes(): Route[] {
         const tenant = findTenant();
         const { sourceSize } = tenant.settingsOf(name).limits;
         if (!NAME.test(name)) throw new ApiError(400, `a plugin's name must be ${NAME_RULE}`);
-        if (uploading.has(tenant)) throw new ApiError(429, 'a tenant may have one upload under way');
+        if (uploading.has(tenant)) throw new ApiError(429, "another upload of the tenant's is under way; try again");
         uploading.add(tenant);
         try {
           const archive = await readBody(request, sourceSize);
           if (!archive) throw new ApiError(413, `the archive is larger than ${sourceSize} bytes (limits.sourceSize)`);
-          return statusOf(await context.registry.upload(tenant, name, archive, query.percent));
+          const plugin = await context.registry.upload(tenant, name, archive, query.percent);
+          await context.names.restore(plugin);
+          return statusOf(plugin);
         } finally {
           uploading.delete(tenant);
         }
@@ -132,6 +134,7 @@ export function pluginRoutes(): Route[] {
       async handle({ context, plugin: find }) {
         const plugin = find();
         await context.registry.delete(plugin);
+        await context.names.restore(plugin);
         return statusOf(plugin);
       },
     }),

@@ -1,0 +1,22 @@
+import { parseJsipUri } from 'slphost/rtclib';
+
+/** Takes apart a `From` or `To`, which is `"Name" <uri>;parameters` or a URI alone. */
+export function participantOf(header: string): { uri: string; name: string } {
+  const [open, close] = [header.lastIndexOf('<'), header.lastIndexOf('>')];
+  if (open < 0 || close < open) return { uri: header.replace(/;tag=.*/is, '').trim(), name: '' };
+  const name = header.slice(0, open).trim();
+  return {
+    uri: header.slice(open + 1, close),
+    name: /^".*"$/s.test(name) ? name.slice(1, -1).replace(/\\(.)/gs, '$1') : name,
+  };
+}
+
+/** Whether it is a sip, sips or tel URI, or a JSIP user. */
+export function isRoutable(address: string): boolean {
+  try {
+    const { prefix, user } = parseJsipUri(address);
+    return user !== '' && /^(|sips?|tel)$/i.test(prefix);
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,27 @@
+/** Carrier services. `conf/system.featurescript` says when each feature runs, and `profiles.yaml` how. */
+import { createService } from 'slphost/features';
+import type { Api, Task } from 'slphost/rtclib';
+import { recordTimestamps } from './features/record-timestamps.ts';
+import { restSendCallNotification } from './features/rest-send-call-notification.ts';
+import { restSetSessionPlan } from './features/rest-set-session-plan.ts';
+import { sessionRefresh } from './features/session-refresh.ts';
+import { sipPlayAnnouncement } from './features/sip-play-announcement.ts';
+import { sipThirdPartyCallSetup } from './features/sip-third-party-call-setup.ts';
+import { sipThirdPartyHttpTrigger } from './features/sip-third-party-http-trigger.ts';
+import { mappers } from './mappers.ts';
+
+const service = createService([
+  recordTimestamps,
+  restSetSessionPlan,
+  restSendCallNotification,
+  sipPlayAnnouncement,
+  sessionRefresh,
+  sipThirdPartyHttpTrigger(mappers),
+  sipThirdPartyCallSetup,
+]);
+
+export const { getInstance } = service;
+
+export function apiInstance(task: Task): Api {
+  return { get: (req, paras) => (paras === 'sentinel-sip' ? service.trigger(task, req) : { code: 1 }) };
+}

@@ -1,0 +1,122 @@
+import { jsipMsgRes, parseJsipUri, type Jsip } from '../rtclib/index.ts';
+import type { Call } from './call.ts';
+import { Later } from './later.ts';
+import type { Leg } from './leg.ts';
+import { hasBody, withoutBody } from './media.ts';
+import { answerTo, badRoute } from './relay.ts';
+
+export interface BridgeOptions {
+  /** Whom to ring. By default the next `Router` entry, or else the Request-URI. */
+  to?: string | readonly string[];
+  /** Several ring at once, unless this is set. */
+  inTurn?: boolean;
+  /** How long each may ring. */
+  noAnswerMs?: number;
+  /** Whether the caller gets the media of a provisional response. By default it does, from the first that offers any. */
+  earlyMedia?: boolean;
+  /** For each INVITE. */
+  headers?: Record<string, unknown>;
+}
+
+export interface Outcome {
+  /** The leg that has answered, if one has. */
+  leg: Leg | undefined;
+  /** That of the answer, or of the most telling failure: 408 for no answer in time, and 487 if the caller has gone. */
+  code: number;
+  response: Jsip;
+}
+
+/** @internal One attempt to connect an incoming leg. */
+export class Bridge extends Later<Outcome> {
+  readonly #call: Call;
+  readonly #caller: Leg;
+  readonly #options: BridgeOptions;
+  readonly #targets: (string | undefined)[];
+  readonly #done: (outcome: Outcome) => void;
+  #ringing: Leg[] = [];
+  #failure: Jsip | undefined;
+  #hasRung = false;
+
+  constructor(call: Call, caller: Leg, options: BridgeOptions, done: (outcome: Outcome) => void) {
+    super();
+    const { to } = options;
+    this.#call = call;
+    this.#caller = caller;
+    this.#options = options;
+    this.#targets = typeof to === 'object' ? [...to] : [to];
+    this.#done = done;
+  }
+
+  start(): void {
+    const caller = this.#caller;
+    for (const target of this.#targets) if (target !== undefined) parseJsipUri(target);
+    const refusal = this.#options.to === undefined ? badRoute(caller.invite) : undefined;
+    if (caller.state !== 'early') this.giveUp();
+    else if (refusal) this.#conclude(undefined, refusal);
+    else this.#ringNext();
+  }
+
+  giveUp(): void {
+    this.#conclude(undefined, jsipMsgRes(this.#caller.invite, 487));
+  }
+
+  #ringNext(): void {
+    const { inTurn, noAnswerMs, headers } = this.#options;
+    const caller = this.#caller;
+    const targets = this.#targets.splice(0, inTurn ? 1 : Infinity);
+    if (targets.length === 0) return this.#conclude(undefined, this.#failure ?? jsipMsgRes(caller.invite, 480));
+    // It restarts the host's timer for the caller's INVITE.
+    if (this.#call.legs.length > 1) caller.respond(100);
+    this.#ringing = targets.map((to) =>
+      this.#call.createLeg(this.#call.freeName('callee'), { like: caller, to, headers }),
+    );
+    for (const leg of this.#ringing) {
+      if (targets.length === 1) leg.link(caller);
+      if (noAnswerMs !== undefined) leg.giveUpAfter(noAnswerMs);
+      leg.watcher = (response) => this.#heard(leg, response);
+      leg.resume();
+    }
+  }
+
+  /** Returns `false` if the response is to be relayed as it is. */
+  #heard(leg: Leg, response: Jsip): boolean {
+    if (response.code < 200) return this.#progressed(leg, response);
+    this.#ringing = this.#ringing.filter((other) => other !== leg);
+    if (response.code < 300) {
+      leg.link(this.#caller);
+      this.#conclude(leg, response);
+      return false;
+    }
+    leg.unlink();
+    if (!this.#failure || rank(response) < rank(this.#failure)) this.#failure = response;
+    // RFC 3261 §16.7: a 6xx speaks for every address of the user.
+    if (response.code >= 600) this.#conclude(undefined, response);
+    else if (this.#ringing.length === 0) this.#ringNext();
+    return true;
+  }
+
+  #progressed(leg: Leg, response: Jsip): boolean {
+    const caller = this.#caller;
+    const { earlyMedia = true } = this.#options;
+    if (earlyMedia && !caller.linked && hasBody(response)) leg.link(caller);
+    const hadRung = this.#hasRung;
+    this.#hasRung = true;
+    if (earlyMedia && caller.linked === leg) return false;
+    if (!hadRung) caller.send(withoutBody(answerTo(caller.invite, response)));
+    else caller.respond(100);
+    return true;
+  }
+
+  #conclude(leg: Leg | undefined, response: Jsip): void {
+    const outcome = { leg, code: response.code, response };
+    if (leg) leg.watcher = undefined;
+    for (const loser of this.#ringing.splice(0)) loser.unlink().hangUp(487);
+    this.settle(outcome);
+    this.#done(outcome);
+  }
+}
+
+/** The lowest class says most (RFC 3261 §16.7); within it, what a party has said comes before what nobody has. */
+function rank({ code }: Jsip): number {
+  return Math.floor(code / 100) + (code === 408 || code === 480 || code === 404 ? 0.5 : 0);
+}

@@ -1,0 +1,37 @@
+/** Third-party call control (RFC 3725): two parties are brought together, neither of which has called the other. */
+import type { Jsip } from '../rtclib/index.ts';
+import type { Outcome } from './bridge.ts';
+import type { Leg } from './leg.ts';
+import { blackHole, bodyOf, emptyOffer, fill, hasBody, withoutBody } from './media.ts';
+
+/** @internal */
+export async function join(first: Leg, second: Leg): Promise<Outcome> {
+  const failed = (response: Jsip): Outcome => {
+    first.hangUp(480);
+    second.hangUp(480);
+    return { leg: undefined, code: response.code, response };
+  };
+  first.link(second);
+  first.isBeingJoined = second.isBeingJoined = first.media.rewritesOrigin = true;
+  if (first.state === 'new') await ringWithoutMedia(first);
+  if (first.state !== 'established') return failed(await first.response);
+
+  withoutBody(second.invite);
+  second.acksLater = true;
+  const offer = await second.resume().response;
+  if (offer.code >= 300) return failed(offer);
+  const answer = hasBody(offer) ? await first.request('INVITE', bodyOf(offer)) : offer;
+  // An offer has to be answered even if the call is then ended (RFC 3261 §13.2.2.4).
+  second.send(fill(second.build('ACK'), answer.code < 300 ? bodyOf(answer) : blackHole(offer)));
+  if (answer.code >= 300) return failed(answer);
+  first.isBeingJoined = second.isBeingJoined = false;
+  return { leg: second, code: offer.code, response: offer };
+}
+
+/** Flow IV, which §5 advises for calls to people; and flow III for a party that refuses an offer with no media. */
+async function ringWithoutMedia(leg: Leg): Promise<void> {
+  fill(leg.invite, emptyOffer());
+  leg.wantsRetry = ({ code }) => (leg.acksLater = code === 488 || code === 606);
+  const response = await leg.resume().response;
+  if (leg.acksLater && response.code < 300) leg.send(fill(leg.build('ACK'), blackHole(response)));
+}

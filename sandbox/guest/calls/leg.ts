@@ -1,0 +1,317 @@
+import { jsipMsgClone, jsipMsgReq, jsipMsgRes, sendJsipTerm, sendMsg, type Jsip } from '../rtclib/index.ts';
+import type { Call } from './call.ts';
+import { Later } from './later.ts';
+import { fill, Negotiation, withoutBody, type Content } from './media.ts';
+import type { Arrival } from './relay.ts';
+
+/** A `new` leg has not sent its INVITE yet. An `early` one waits for the final response, in either direction. */
+export type LegState = 'new' | 'early' | 'established' | 'ended';
+
+export type RequestMethod = 'INVITE' | 'UPDATE' | 'INFO' | 'MESSAGE' | 'PRACK' | 'OPTIONS' | 'NOTIFY';
+
+/** @internal A request of ours that has no final response yet. */
+export interface Open {
+  request: Jsip;
+  /** The other leg's request that it passes on, if it does. */
+  origin?: { leg: Leg; request: Jsip };
+  settle?: (response: Jsip) => void;
+}
+
+const GLARE_RETRIES = 3;
+
+/** One INVITE dialogue of a call. */
+export class Leg {
+  readonly call: Call;
+  readonly name: string;
+  readonly direction: 'incoming' | 'outgoing';
+  /** The INVITE that began it. While the leg is `new`, it can still be changed. */
+  invite: Jsip;
+  state: LegState;
+  /** The leg with which it exchanges all messages, and which ends with it. */
+  linked: Leg | undefined;
+  /** When its INVITE, and the final response to that, came or went. */
+  startedAt: number | undefined;
+  concludedAt: number | undefined;
+  /** When a message was last sent or received, by `Date.now()`. The host's own keep-alives do not count. */
+  lastActivity = Date.now();
+  /** @internal */
+  readonly media = new Negotiation();
+  /** @internal Sees each response to its first INVITE, and returns `true` to keep it from being relayed. */
+  watcher: ((response: Jsip) => boolean) | undefined;
+  /** @internal Sees a failure of its first INVITE, and returns `true` to have that sent again without a body. */
+  wantsRetry: ((failure: Jsip) => boolean) | undefined;
+  /** @internal The 2xx brings an offer, so its ACK has to wait for the answer. */
+  acksLater = false;
+  /** @internal Its offers and answers are ours to make just now, and not the linked leg's. */
+  isBeingJoined = false;
+  /** @internal Where the peer's next ACK goes. */
+  ackTo: Leg | undefined;
+  #open: Open[] = [];
+  #waiting: [Jsip, Open | undefined][] | undefined;
+  #lastCseq = 0;
+  #wasReinvited = false;
+  #noAnswer: { ms: number; timer?: ReturnType<typeof setTimeout> } | undefined;
+  #response: Later<Jsip> | undefined;
+  #ended: Later<void> | undefined;
+  #final: Jsip | undefined;
+
+  /** @internal */
+  constructor(call: Call, name: string, invite: Jsip, direction: Leg['direction'], origin?: Open['origin']) {
+    this.call = call;
+    this.name = name;
+    this.invite = invite;
+    this.direction = direction;
+    this.state = direction === 'incoming' ? 'early' : 'new';
+    if (direction === 'outgoing') {
+      this.#waiting = [[invite, { request: invite, origin }]];
+    } else {
+      this.media.received(invite);
+      this.startedAt = this.lastActivity;
+    }
+  }
+
+  get isSuspended(): boolean {
+    return this.#waiting !== undefined;
+  }
+
+  /** The final response to its first INVITE, whatever the code; 487 if the leg ends before there is one. */
+  get response(): PromiseLike<Jsip> {
+    this.#response ??= new Later();
+    if (this.#final) this.#response.settle(this.#final);
+    return this.#response;
+  }
+
+  get ended(): PromiseLike<void> {
+    this.#ended ??= new Later();
+    if (this.state === 'ended') this.#ended.settle();
+    return this.#ended;
+  }
+
+  /** Whether the peer has listed the method in an `Allow` header. */
+  allows(method: string): boolean {
+    return this.media.allows(method);
+  }
+
+  /** What is to be sent on it waits until {@link resume}. Only what ends the leg does not. */
+  suspend(): this {
+    if (this.state !== 'ended') this.#waiting ??= [];
+    return this;
+  }
+
+  /** Sends what has waited. For a `new` leg that is its INVITE. */
+  resume(): this {
+    const waiting = this.#waiting ?? [];
+    this.#waiting = undefined;
+    for (const [message, open] of waiting) this.send(message, open);
+    return this;
+  }
+
+  /** Any link that either leg had is undone. */
+  link(other: Leg): this {
+    this.unlink();
+    other.unlink();
+    this.linked = other;
+    other.linked = this;
+    return this;
+  }
+
+  unlink(): this {
+    if (this.linked) this.linked.linked = undefined;
+    this.linked = undefined;
+    return this;
+  }
+
+  /** If it has no answer this long after its INVITE has gone, it is cancelled, and its response is a 408. */
+  giveUpAfter(ms: number): this {
+    clearTimeout(this.#noAnswer?.timer);
+    this.#noAnswer = { ms };
+    if (this.state === 'early') this.#startNoAnswerTimer();
+    return this;
+  }
+
+  /** For an incoming leg that is `early`: a response of our own to its INVITE. */
+  respond(code: number, content?: Content): void {
+    if (this.direction === 'incoming' && this.state === 'early')
+      this.send(fill(jsipMsgRes(this.invite, code), content));
+  }
+
+  /** Sends a request of our own, and resolves to its final response. A 2xx is acknowledged; a 491 is tried again. */
+  async request(method: RequestMethod, content?: Content): Promise<Jsip> {
+    for (let retries = 0; ; retries++) {
+      const request = fill(this.build(method), content);
+      const response = await new Promise<Jsip>((settle) => this.send(request, { request, settle }));
+      if (response.code !== 491 || retries === GLARE_RETRIES) return response;
+      // RFC 3261 §14.1: the side that placed the call waits longer, so that the two do not meet again.
+      await this.#pause(this.direction === 'outgoing' ? 2100 + Math.random() * 1900 : Math.random() * 2000);
+    }
+  }
+
+  /** Asks whether the peer is still there, changing nothing: by re-INVITE, or by UPDATE if that is wanted and allowed. */
+  async refresh({ withUpdate = false } = {}): Promise<boolean> {
+    const { media } = this;
+    if (withUpdate && this.allows('UPDATE')) {
+      const { code } = await this.request('UPDATE');
+      if (code !== 405 && code !== 501) return code < 300;
+    }
+    // Read when each try is made, since glare may mean that the session has changed.
+    const unchanged = {
+      get body() {
+        return media.local;
+      },
+      headers: { 'Content-Type': media.localType },
+    };
+    const { code } = await this.request('INVITE', unchanged);
+    // A peer that keeps answering 491 is busy, and so is there.
+    return code < 300 || code === 491;
+  }
+
+  /** Ends it, and the leg that it is linked to. An incoming leg that is `early` gets `code`. */
+  release(code = 480): void {
+    const { linked } = this;
+    this.hangUp(code);
+    linked?.hangUp(code);
+  }
+
+  /** Ends it, and puts a leg to another address in its place, with its name and its link. Returns that leg. */
+  reroute(to: string): Leg {
+    return this.call.reroute(this, to);
+  }
+
+  /** @internal Ends this leg alone. `farewell` is a BYE or CANCEL to use, if it suits the state. */
+  hangUp(code: number, farewell?: Jsip): void {
+    const { state, direction } = this;
+    if (state === 'ended') return;
+    if (state === 'early' && direction === 'incoming') {
+      this.#waiting = undefined;
+      return this.respond(code);
+    }
+    if (farewell?.type === (state === 'early' ? 'CANCEL' : 'BYE') && state !== 'new') this.#transmit(farewell);
+    else if (state !== 'new') sendJsipTerm(this.invite.dialogueId);
+    this.#end();
+  }
+
+  /** @internal */
+  build(method: RequestMethod | 'ACK'): Jsip {
+    const { requestUri, from, to, dialogueId } = this.invite;
+    return this.direction === 'outgoing'
+      ? jsipMsgReq(method, requestUri, from, to, dialogueId)
+      : jsipMsgReq(method, from, to, from, dialogueId);
+  }
+
+  /** @internal */
+  send(message: Jsip, open?: Open): void {
+    if (this.state === 'ended') return open && abandon(open);
+    if (this.#waiting) return void this.#waiting.push([message, open]);
+    this.#transmit(message);
+    if (open) this.#open.push(open);
+    if (this.state === 'new') {
+      this.state = 'early';
+      this.startedAt ??= this.lastActivity;
+      this.#startNoAnswerTimer();
+    } else if (this.state === 'early' && message.type === 'INVITE' && message.code >= 200) {
+      this.#conclude(message);
+    }
+  }
+
+  /** @internal Keeps the leg's state. Returns what is left to be done about the message, if anything. */
+  receive(message: Jsip): Arrival | undefined {
+    const { type, code } = message;
+    if (this.state === 'ended' || message.dialogueId !== this.invite.dialogueId) {
+      if (code === 0 && type !== 'ACK' && type !== 'BYE' && type !== 'CANCEL') sendMsg(jsipMsgRes(message, 481));
+      return undefined;
+    }
+    this.lastActivity = Date.now();
+    this.media.received(message);
+    if (code > 0) return this.#receiveResponse(message);
+    if (type === 'INVITE') this.#wasReinvited = true;
+    // Even after our 2xx, which has then come too late: the host passes on only a CANCEL that has had its effect.
+    if (type === 'BYE' || (type === 'CANCEL' && this.direction === 'incoming' && !this.#wasReinvited)) this.#end();
+    return { leg: this, message, origin: undefined };
+  }
+
+  #receiveResponse(response: Jsip): Arrival | undefined {
+    const request = response.transaction?.request;
+    const open = this.#open.find((each) => each.request === request);
+    if (!open) return undefined;
+    const { code } = response;
+    const isFirst = request === this.invite;
+    if (code >= 200) this.#open = this.#open.filter((each) => each !== open);
+    if (isFirst && code >= 300 && this.wantsRetry?.(response)) {
+      this.#redial();
+      return undefined;
+    }
+    if (isFirst && code >= 200) this.#conclude(response);
+    const isKept = isFirst && this.watcher?.(response);
+    const isRelayed = open.origin !== undefined && open.origin.leg === this.linked;
+    if (response.type === 'INVITE' && code >= 200 && code < 300 && !isRelayed && !(isFirst && this.acksLater))
+      this.send(this.build('ACK'));
+    if (code >= 200) open.settle?.(response);
+    return { leg: this, message: response, origin: isKept ? undefined : open.origin };
+  }
+
+  #transmit(message: Jsip): void {
+    // The first INVITE keeps the caller's number, which a PRACK's RAck names.
+    if (message.code === 0 && message !== this.invite) message.cseq = (this.#lastCseq % 2 ** 30) + 1;
+    if (message.code === 0) this.#lastCseq = message.cseq;
+    this.lastActivity = Date.now();
+    this.media.sending(message);
+    sendMsg(message);
+  }
+
+  #redial(): void {
+    this.wantsRetry = undefined;
+    this.invite = withoutBody(
+      jsipMsgClone(
+        this.invite,
+        this.call.newDialogueId(() => this),
+      ),
+    );
+    this.state = 'new';
+    this.send(this.invite, { request: this.invite });
+  }
+
+  #conclude(response: Jsip): void {
+    clearTimeout(this.#noAnswer?.timer);
+    this.#final = response;
+    this.concludedAt = this.lastActivity;
+    this.#response?.settle(response);
+    if (response.code < 300) this.state = 'established';
+    else this.#end();
+  }
+
+  #end(): void {
+    const open = [...this.#open, ...(this.#waiting ?? []).flatMap(([, each]) => each ?? [])];
+    this.state = 'ended';
+    this.#open = [];
+    this.#waiting = undefined;
+    clearTimeout(this.#noAnswer?.timer);
+    if (!this.#final && this.startedAt !== undefined) this.concludedAt = Date.now();
+    this.#final ??= jsipMsgRes(this.invite, 487);
+    this.#response?.settle(this.#final);
+    this.#ended?.settle();
+    for (const each of open) if (each.request !== this.invite) abandon(each);
+    this.call.legEnded();
+  }
+
+  #startNoAnswerTimer(): void {
+    const noAnswer = this.#noAnswer;
+    if (!noAnswer || this.direction === 'incoming') return;
+    clearTimeout(noAnswer.timer);
+    noAnswer.timer = setTimeout(() => {
+      sendJsipTerm(this.invite.dialogueId);
+      this.call.receive(this, jsipMsgRes(this.invite, 408));
+    }, noAnswer.ms);
+  }
+
+  async #pause(ms: number): Promise<void> {
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    await Promise.race([this.ended, new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
+    clearTimeout(timer);
+  }
+}
+
+/** The request's leg has ended, so whoever waits for its response is told. */
+function abandon({ request, origin, settle }: Open): void {
+  settle?.(jsipMsgRes(request, 487));
+  if (origin && origin.request !== origin.leg.invite) origin.leg.send(jsipMsgRes(origin.request, 487));
+}

@@ -1,0 +1,74 @@
+import { counter, type Counter } from '../rtclib/index.ts';
+import { confError, readConf } from './conf.ts';
+import { COMMON_COUNTERS, type BaseState, type Feature } from './feature.ts';
+import { KEY_FORM, Selector, type SelectionKey } from './selection-key.ts';
+import { setting, type Shape, type Values } from './settings.ts';
+
+const PROFILES = 'profiles.yaml';
+
+/** A feature, with its profiles and its counters. */
+export class Installed {
+  readonly feature: Feature;
+  readonly profiles = new Selector<Values<Shape>>();
+  readonly counters: Map<string, Counter>;
+  readonly #defaults: Values<Shape> | undefined;
+
+  constructor(feature: Feature) {
+    const names = [...COMMON_COUNTERS, ...(feature.counters ?? [])];
+    this.feature = feature;
+    this.counters = new Map(names.map((name) => [name, counter(`${feature.name}.${name}`)]));
+    try {
+      this.#defaults = feature.needsProfile ? undefined : setting.section(feature.settings ?? {}).read({}, '');
+    } catch {
+      // It has a setting with no default.
+    }
+  }
+
+  settingsFor(key: SelectionKey): Values<Shape> | undefined {
+    return this.profiles.find(key) ?? this.#defaults;
+  }
+}
+
+/** A plugin's features. */
+export class Catalogue {
+  readonly features = new Map<string, Installed>();
+  /** The names of the session's state fields. */
+  readonly fields: string[];
+  readonly #states: (() => unknown)[];
+
+  constructor(features: readonly Feature[]) {
+    for (const feature of features) {
+      if (this.features.has(feature.name)) throw new TypeError(`two features are named ${feature.name}`);
+      this.features.set(feature.name, new Installed(feature));
+    }
+    const all = new Set(features.flatMap((feature) => [feature, ...(feature.uses ?? [])]));
+    this.#states = [...all].flatMap(({ state }) => state ?? []);
+    this.fields = Object.keys(this.newState('sipcall'));
+    this.#readProfiles();
+  }
+
+  newState(sessionType: BaseState['SessionType']): BaseState {
+    const state: BaseState = {
+      SentinelSelectionKey: { platform: '', network: '', sessionType, planId: '', subscriptionId: '' },
+      SessionType: sessionType,
+      CallEstablished: false,
+      CreditOutcome: 'ControlNotRequired',
+    };
+    for (const fields of this.#states) Object.assign(state, fields());
+    return state;
+  }
+
+  #readProfiles(): void {
+    const shapes = [...this.features].map(
+      ([name, { feature }]) => [name, setting.section(feature.settings ?? {}).or(undefined)] as const,
+    );
+    for (const [key, profile] of readConf(PROFILES, setting.table(setting.section(Object.fromEntries(shapes))))) {
+      const fields = key.split(':').map((field) => field.trim());
+      if (fields.length !== 5)
+        throw confError(`${PROFILES}: "${key}" must be a selection key, ${KEY_FORM}, such as "::::"`);
+      for (const [name, settings] of Object.entries(profile))
+        if (settings && this.features.get(name)?.profiles.add(fields, settings))
+          throw confError(`${PROFILES}: "${key}" is there twice`);
+    }
+  }
+}

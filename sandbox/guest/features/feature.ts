@@ -1,0 +1,113 @@
+import type { Call } from '../calls/call.ts';
+import type { Leg } from '../calls/leg.ts';
+import type { Outgoing } from '../calls/relay.ts';
+import type { ApiRequest, ApiResult, Jsip, Task } from '../rtclib/index.ts';
+import type { CreditOutcome, ExecutionPoint } from './points.ts';
+import type { SelectionKey } from './selection-key.ts';
+import type { Shape, Values } from './settings.ts';
+
+/** The state fields that every session has. */
+export interface BaseState {
+  SentinelSelectionKey: SelectionKey;
+  SessionType: 'sipcall' | 'http_trigger';
+  /** From the moment that the call is answered. */
+  CallEstablished: boolean;
+  /** Decides which `SipAccess_…PostCC` point ends the session's opening. */
+  CreditOutcome: CreditOutcome;
+}
+
+export interface HttpTrigger {
+  request: ApiRequest;
+  /** Only the first call counts. */
+  respond: (result: ApiResult) => void;
+}
+
+/** Why scripts are running. */
+export interface Trigger {
+  /** When it happened, by `Date.now()`. It may have waited since. */
+  readonly time: number;
+  /** A message, and the leg that it came on. */
+  readonly message?: Jsip;
+  readonly leg?: Leg;
+  readonly http?: HttpTrigger;
+  /** The feature's own timer, set with `after`, has fired. No script runs for that, only the feature. */
+  readonly isTimer?: boolean;
+}
+
+/** What every feature counts. */
+export const COMMON_COUNTERS = [
+  'Started',
+  'FailedToStart',
+  'FailedDuringExecution',
+  'IssuedWarning',
+  'TimedOut',
+] as const;
+
+/** All that a feature works with, in one run. */
+export interface FeatureContext<Settings = unknown, State = object, Counter extends string = never> {
+  readonly task: Task;
+  /** The session's legs. */
+  readonly call: Call;
+  /** The session's state fields: the common ones, and those of every feature. */
+  readonly session: BaseState & State;
+  /** Its profile for the session's selection key. */
+  readonly settings: Settings;
+  /** As the script's `run` gives them. */
+  readonly parameters: Readonly<Record<string, string | undefined>>;
+  readonly point: ExecutionPoint;
+  readonly trigger: Trigger;
+  /** What will be sent when the scripts for this trigger have run. It can still be changed. */
+  readonly outgoing: readonly Outgoing[];
+  /** Aborts when this run has timed out, or the caller has gone. Nothing waits for it after that. */
+  readonly signal: AbortSignal;
+  readonly count: (counter: Counter) => void;
+  /** Logs, and counts `IssuedWarning`. */
+  readonly warn: (text: string) => void;
+  /** Ends the session when this point's scripts have run. A caller who has had no answer gets `code`. */
+  readonly endSession: (code?: number) => void;
+  /** Runs this feature again, alone, after that long. A session keeps one such timer for each feature. */
+  readonly after: (ms: number) => void;
+  /** Has the scripts of `SipAccess_<event>` or `SipMidSession_<event>` run, in their turn. */
+  readonly raise: (event: 'ServiceTimer' | 'ChargingReauth') => void;
+}
+
+/** Throw this when a feature lacks what it needs. It counts as `FailedToStart`. */
+export class CannotStart extends Error {}
+
+export interface FeatureDefinition<Of extends Shape, State extends object, Counter extends string, Shared> {
+  /** As scripts and profiles name it. */
+  name: string;
+  /** With no profile, it runs on its defaults if every setting has one, and else does nothing. */
+  settings?: Of;
+  /** Makes it do nothing without a profile, even though every setting has a default. */
+  needsProfile?: boolean;
+  /** The first values of the state fields that it brings. */
+  state?: () => State;
+  /** The features whose state fields it uses too. */
+  uses?: readonly Feature<Shared>[];
+  counters?: readonly Counter[];
+  /** For each parameter that a script may give it, the values allowed, or `'any'`. */
+  parameters?: Record<string, readonly string[] | 'any'>;
+  /** How long one run may take. By default 10,000 ms. */
+  timeoutMs?: (settings: Values<Of>) => number;
+  /** It may be async. The session's later messages wait for it, except for the caller's CANCEL or BYE. */
+  run(context: FeatureContext<Values<Of>, NoInfer<State & Shared>, Counter>): unknown;
+}
+
+export interface Feature<State = unknown> extends Omit<
+  FeatureDefinition<Shape, object, string, unknown>,
+  'state' | 'uses'
+> {
+  state?: () => State;
+  uses?: readonly Feature[];
+}
+
+/** Gives a feature its types. */
+export function defineFeature<
+  Of extends Shape = Record<string, never>,
+  State extends object = object,
+  const Counter extends string = never,
+  Shared = unknown,
+>(definition: FeatureDefinition<Of, State, Counter, Shared>): Feature<State> {
+  return definition as unknown as Feature<State>;
+}

@@ -1,0 +1,52 @@
+/** `slphost/features`: call logic as small features, which scripts put together and profiles configure. */
+import type { Leg } from '../calls/leg.ts';
+import { relayRequests } from '../calls/relay.ts';
+import type { ApiRequest, ApiResult, Handler, Task } from '../rtclib/index.ts';
+import { Catalogue } from './catalogue.ts';
+import type { Feature } from './feature.ts';
+import { Scripts } from './scripts.ts';
+import { Session } from './session.ts';
+
+export { readConf, readTable } from './conf.ts';
+export { CannotStart, defineFeature } from './feature.ts';
+export type { BaseState, Feature, FeatureContext, FeatureDefinition, HttpTrigger, Trigger } from './feature.ts';
+export type { CreditOutcome, ExecutionPoint } from './points.ts';
+export { isSelectionKey, type SelectionKey } from './selection-key.ts';
+export { setting, type Setting, type Values } from './settings.ts';
+
+export interface Service {
+  /** The SLP: a session for each call. Other dialogues are passed on as they are. */
+  getInstance: (task: Task) => { process: Handler };
+  /** Begins a session at the `SipThirdPartyAccess` points. If no feature responds before it ends, the answer is code 4. */
+  trigger: (task: Task, request: ApiRequest) => Promise<ApiResult>;
+}
+
+/**
+ * Joins features with the plugin's conf: `profiles.yaml`, and every `*.featurescript`. Call it at the top of a module,
+ * so that a mistake in either keeps the version from loading.
+ */
+export function createService(features: readonly Feature[]): Service {
+  const catalogue = new Catalogue(features);
+  const scripts = new Scripts(catalogue);
+  return {
+    getInstance(task) {
+      let caller: Leg | undefined;
+      let other: Handler | undefined;
+      return {
+        process(msg) {
+          if (msg.type === 'TERM') return;
+          if (caller) caller.call.receive(caller, msg);
+          else if (msg.type !== 'INVITE' || other) (other ??= relayRequests(task))(msg);
+          else caller = new Session(task, scripts, catalogue.newState('sipcall')).begin(msg);
+        },
+      };
+    },
+
+    trigger: (task, request) =>
+      new Promise((respond) => {
+        const session = new Session(task, scripts, catalogue.newState('http_trigger'));
+        session.onClosed = () => respond({ code: 4 });
+        session.beginByHttp({ request, respond });
+      }),
+  };
+}

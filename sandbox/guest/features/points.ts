@@ -1,0 +1,31 @@
+const OPENING = ['SessionAccept', 'SessionStart', 'NetworkCheck', 'SessionCheck', 'SubscriberCheck'] as const;
+
+/** How a credit check can end. Each has its own point, which follows the opening ones. */
+export const CREDIT_OUTCOMES = ['ControlNotRequired', 'CreditAllocated', 'CreditLimitReached', 'OCSFailure'] as const;
+export type CreditOutcome = (typeof CREDIT_OUTCOMES)[number];
+
+const IN_CALL = ['PartyRequest', 'PartyResponse', 'ServiceTimer', 'ChargingReauth'] as const;
+
+export const SIP_OPENING = OPENING.map((step) => `SipAccess_${step}` as const);
+export const THIRD_PARTY_OPENING = OPENING.map((step) => `SipThirdPartyAccess_${step}` as const);
+
+export const POINTS = [
+  ...SIP_OPENING,
+  ...THIRD_PARTY_OPENING,
+  ...CREDIT_OUTCOMES.map((outcome) => `SipAccess_${outcome}PostCC` as const),
+  ...IN_CALL.map((step) => `SipAccess_${step}` as const),
+  ...IN_CALL.map((step) => `SipMidSession_${step}` as const),
+  'SipEndSession' as const,
+];
+
+/** A moment in a session at which scripts run. */
+export type ExecutionPoint = (typeof POINTS)[number];
+
+/** Sentinel's documents also have these names. */
+export const OTHER_NAMES: Record<string, ExecutionPoint | undefined> = {
+  SipAccess_SipRequest: 'SipAccess_PartyRequest',
+  SipAccess_SipResponse: 'SipAccess_PartyResponse',
+};
+
+export const PHASES = ['pre', 'user', 'post'] as const;
+export type Phase = (typeof PHASES)[number];

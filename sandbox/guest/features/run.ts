@@ -1,0 +1,121 @@
+import type { Call } from '../calls/call.ts';
+import type { Outgoing } from '../calls/relay.ts';
+import type { Task } from '../rtclib/index.ts';
+import { CannotStart, type BaseState, type FeatureContext, type Trigger } from './feature.ts';
+import type { ExecutionPoint } from './points.ts';
+import type { FeatureFacts, RunStep } from './scripts.ts';
+import type { Session } from './session.ts';
+import type { Shape, Values } from './settings.ts';
+
+const DEFAULT_TIMEOUT_MS = 10_000;
+
+/** One run of one feature. */
+export class Run implements FeatureContext<Values<Shape>, object, string> {
+  readonly task: Task;
+  readonly call: Call;
+  readonly session: BaseState;
+  readonly parameters: RunStep['parameters'];
+  readonly point: ExecutionPoint;
+  readonly trigger: Trigger;
+  readonly facts: FeatureFacts = {};
+  settings: Values<Shape> = {};
+  readonly #owner: Session;
+  readonly #step: RunStep;
+  #abort: AbortController | undefined;
+  /** Set while it is waited for. */
+  #stopWaiting: (() => void) | undefined;
+
+  constructor(owner: Session, step: RunStep, point: ExecutionPoint, trigger: Trigger) {
+    this.#owner = owner;
+    this.#step = step;
+    this.task = owner.task;
+    this.call = owner.call;
+    this.session = owner.state;
+    this.parameters = step.parameters;
+    this.point = point;
+    this.trigger = trigger;
+  }
+
+  get outgoing(): readonly Outgoing[] {
+    return this.#owner.outgoing;
+  }
+
+  get signal(): AbortSignal {
+    return (this.#abort ??= new AbortController()).signal;
+  }
+
+  // These are properties, so that a feature can take them out of its context.
+
+  readonly count = (name: string): void => this.#step.installed.counters.get(name)?.inc();
+
+  readonly warn = (text: string): void => {
+    this.facts.issuedWarning = true;
+    this.count('IssuedWarning');
+    console.warn('%s: %s', this.#step.installed.feature.name, text);
+  };
+
+  readonly endSession = (code = 480): void => {
+    this.facts.endSession = true;
+    this.#owner.requestEnd(code);
+  };
+
+  readonly after = (ms: number): void => this.#owner.setTimer(this.#step, ms);
+
+  readonly raise: FeatureContext['raise'] = (event) => this.#owner.raise(event);
+
+  /** Returns `true` if it has finished already. If not, `finished` is called when it has. */
+  start(finished: () => void): boolean {
+    const { installed } = this.#step;
+    const settings = installed.settingsFor(this.session.SentinelSelectionKey);
+    this.count('Started');
+    if (!settings) return true;
+    this.settings = settings;
+    let result: unknown;
+    try {
+      result = installed.feature.run(this);
+    } catch (error) {
+      this.#failed(error);
+    }
+    if (typeof result !== 'object' || result === null || !('then' in result)) return true;
+
+    const timer = setTimeout(() => this.#timedOut(), installed.feature.timeoutMs?.(settings) ?? DEFAULT_TIMEOUT_MS);
+    this.#stopWaiting = () => {
+      this.#stopWaiting = undefined;
+      clearTimeout(timer);
+      finished();
+    };
+    Promise.resolve(result).then(
+      () => this.#stopWaiting?.(),
+      (error: unknown) => {
+        if (this.#stopWaiting) this.#failed(error);
+        this.#stopWaiting?.();
+      },
+    );
+    return false;
+  }
+
+  /** The script goes on without it. */
+  abandon(): void {
+    (this.#abort ??= new AbortController()).abort();
+    this.#stopWaiting?.();
+  }
+
+  #timedOut(): void {
+    this.facts.timedOut = true;
+    this.count('TimedOut');
+    this.#fail('has timed out');
+    this.abandon();
+  }
+
+  #failed(error: unknown): void {
+    const isUnfit = error instanceof CannotStart;
+    this.facts[isUnfit ? 'cannotStart' : 'failedToExecute'] = true;
+    this.count(isUnfit ? 'FailedToStart' : 'FailedDuringExecution');
+    this.#fail(isUnfit ? 'cannot start:' : 'has failed:', isUnfit ? error.message : error);
+  }
+
+  #fail(...what: unknown[]): void {
+    console.error('%s at %s', this.#step.installed.feature.name, this.point, ...what);
+    if (this.#step.isCritical) this.endSession(500);
+  }
+}

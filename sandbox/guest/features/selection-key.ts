@@ -1,0 +1,42 @@
+/** Chooses a session's scripts and profiles. A feature may change it at any time. */
+export interface SelectionKey {
+  platform: string;
+  network: string;
+  sessionType: string;
+  planId: string;
+  subscriptionId: string;
+}
+
+export const KEY_FORM = 'platform:network:sessionType:planId:subscriptionId';
+
+const FIELDS = ['platform', 'network', 'sessionType', 'planId', 'subscriptionId'] as const;
+
+export function isSelectionKey(value: unknown): value is SelectionKey {
+  const key = value as Partial<SelectionKey> | null | undefined;
+  return FIELDS.every((field) => typeof key?.[field] === 'string');
+}
+
+/** Values by selection key. A look-up blanks fields from the right until one matches. */
+export class Selector<Value> {
+  /** With the most fields first. A field that is `undefined` matches any. */
+  #entries: { fields: (string | undefined)[]; value: Value }[] = [];
+
+  /** `fields` has all five, or the last three, for any platform and network. Returns what is there already, if anything. */
+  add(given: string[], value: Value): Value | undefined {
+    const fields = given.length === FIELDS.length ? [...given] : [undefined, undefined, ...given];
+    while (fields.length > 0 && !fields.at(-1)) fields.pop();
+    const twin = this.#entries.find((entry) => JSON.stringify(entry.fields) === JSON.stringify(fields));
+    const weight = (each: typeof fields): number => 2 * each.length + Number(each[0] !== undefined);
+    if (!twin)
+      this.#entries = [...this.#entries, { fields, value }].sort((a, b) => weight(b.fields) - weight(a.fields));
+    return twin?.value;
+  }
+
+  /** A key that is not one finds only what is there for all. */
+  find(key: SelectionKey | null | undefined): Value | undefined {
+    for (const { fields, value } of this.#entries)
+      if (fields.every((field, index) => field === undefined || field === key?.[FIELDS[index] ?? 'platform']))
+        return value;
+    return undefined;
+  }
+}

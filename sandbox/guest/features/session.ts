@@ -1,0 +1,224 @@
+import { Call } from '../calls/call.ts';
+import type { Leg } from '../calls/leg.ts';
+import { badRoute, copyFor, pass, type Arrival, type Outgoing } from '../calls/relay.ts';
+import { jsipMsgReq, jsipMsgRes, sendMsg, type Jsip, type Task } from '../rtclib/index.ts';
+import type { BaseState, HttpTrigger, Trigger } from './feature.ts';
+import { PHASES, SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint } from './points.ts';
+import { Run } from './run.ts';
+import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.ts';
+
+/** Work that pauses at each feature that has not finished yet. */
+type Work = Generator<undefined, void, undefined>;
+
+/** Past this, a message that would have to wait and is not needed to end the call is refused or dropped. */
+const MAX_WAITING = 100;
+
+/** One call, with its state and its queue. Each trigger's scripts run to their end before the next one's begin. */
+export class Session implements Facts {
+  readonly task: Task;
+  readonly call: Call;
+  readonly state: BaseState;
+  lastFeature: FeatureFacts = {};
+  /** Called when the last script has run. */
+  onClosed: (() => void) | undefined;
+  readonly #scripts: Scripts;
+  readonly #queue: Work[] = [];
+  readonly #timers = new Map<unknown, ReturnType<typeof setTimeout>>();
+  #run: Run | undefined;
+  #isWorking = false;
+  #isOpening = true;
+  #trigger: Trigger | undefined;
+  #copy: Outgoing | undefined;
+  #endCode: number | undefined;
+  #hasHadAck = false;
+  /** The leg that the first BYE came on. */
+  #hungUp: Leg | undefined;
+
+  constructor(task: Task, scripts: Scripts, state: BaseState) {
+    this.task = task;
+    this.state = state;
+    this.#scripts = scripts;
+    this.call = new Call(task);
+    this.call.intercept = (arrival) => this.#arrived(arrival);
+    this.call.onOver = () => this.#add(this.#closing());
+  }
+
+  /** A call from a party. Its callee's leg is there from the start, suspended, for features to change. */
+  begin(invite: Jsip): Leg | undefined {
+    const refusal = badRoute(invite);
+    if (refusal) {
+      sendMsg(refusal);
+      return undefined;
+    }
+    const caller = this.call.accept(invite);
+    this.call.createLeg('callee', { like: caller }).link(caller);
+    this.#add(this.#opening(SIP_OPENING, { time: Date.now(), message: invite, leg: caller }));
+    return caller;
+  }
+
+  beginByHttp(http: HttpTrigger): void {
+    this.#add(this.#opening(THIRD_PARTY_OPENING, { time: Date.now(), http }));
+  }
+
+  get outgoing(): Outgoing[] {
+    if (!this.#isOpening) return this.#copy && this.#copy.leg === this.#trigger?.leg?.linked ? [this.#copy] : [];
+    return this.call.legs.flatMap((leg) => (leg.state === 'new' ? { leg, message: leg.invite } : []));
+  }
+
+  legFact(name: LegFact): boolean {
+    if (name === 'endSession') return this.#endCode !== undefined;
+    return name === 'detachAll' ? this.call.isOver : this.#trigger?.leg?.state === 'ended';
+  }
+
+  requestEnd(code: number): void {
+    this.#endCode ??= code;
+    if (!this.#isWorking && this.#queue.length === 0) this.call.end(code);
+  }
+
+  setTimer(step: RunStep, ms: number): void {
+    clearTimeout(this.#timers.get(step.installed));
+    if (!this.call.isOver)
+      this.#timers.set(
+        step.installed,
+        setTimeout(() => this.#add(this.#timer(step)), ms),
+      );
+  }
+
+  raise(event: 'ServiceTimer' | 'ChargingReauth'): void {
+    if (!this.call.isOver && this.#queue.length < MAX_WAITING) this.#add(this.#event(event));
+  }
+
+  #arrived(arrival: Arrival): void {
+    const { leg, message } = arrival;
+    const { type, code } = message;
+    const trigger = { time: Date.now(), leg, message };
+    if (type === 'BYE' && leg.linked && !this.#hungUp?.linked) this.#hungUp = leg;
+    if (code === 0 && leg === this.call.caller && leg.state === 'ended') {
+      // The caller has gone, and the other legs are told before any script runs or goes on.
+      const running = this.#run;
+      pass(arrival, copyFor(arrival));
+      this.#queue.push(this.#message(trigger, undefined));
+      this.call.end(487);
+      running?.abandon();
+    } else if (
+      this.#queue.length < MAX_WAITING ||
+      code >= 200 ||
+      type === 'BYE' ||
+      type === 'ACK' ||
+      type === 'CANCEL'
+    ) {
+      this.#add(this.#message(trigger, arrival));
+    } else if (code === 0) {
+      leg.send(jsipMsgRes(message, 503));
+    }
+  }
+
+  #add(work: Work): void {
+    this.#queue.push(work);
+    this.#proceed();
+  }
+
+  readonly #proceed = (): void => {
+    if (this.#isWorking || this.#run) return;
+    this.#isWorking = true;
+    while (this.#queue[0]?.next().done) this.#queue.shift();
+    this.#isWorking = false;
+  };
+
+  readonly #resume = (): void => {
+    this.#run = undefined;
+    this.#proceed();
+  };
+
+  *#opening(points: ExecutionPoint[], trigger: Trigger): Work {
+    const { call } = this;
+    const goesOn = (): boolean => this.#endCode === undefined && !call.isOver;
+    for (const point of points) if (goesOn()) yield* this.#at(point, trigger);
+    if (goesOn()) yield* this.#at(`SipAccess_${this.state.CreditOutcome}PostCC`, trigger);
+    this.#isOpening = false;
+    const callee = trigger.leg?.linked;
+    if (goesOn() && callee?.state === 'new') callee.resume();
+    // No feature has begun the call that the request asked for.
+    if (goesOn() && call.legs.every(({ state }) => state === 'new')) this.#endCode = 480;
+    this.#conclude();
+  }
+
+  *#message(trigger: Trigger & { leg: Leg; message: Jsip }, arrival: Arrival | undefined): Work {
+    const { leg, message } = trigger;
+    const isFirstAck = message.type === 'ACK' && !this.#hasHadAck;
+    const isSetUp = isFirstAck || message.transaction?.request === leg.invite;
+    const stage = this.state.CallEstablished && !isSetUp ? 'SipMidSession' : 'SipAccess';
+    const isAnswer = isSetUp && message.code >= 200 && message.code < 300;
+    this.#hasHadAck ||= isFirstAck;
+    this.#copy = arrival && copyFor(arrival);
+    this.state.CallEstablished ||=
+      this.call.caller?.direction === 'incoming'
+        ? isAnswer && leg.linked === this.call.caller
+        : isAnswer && leg !== this.call.caller;
+    yield* this.#at(`${stage}_${message.code === 0 ? 'PartyRequest' : 'PartyResponse'}`, trigger);
+    if (arrival && this.#endCode === undefined) pass(arrival, this.#copy);
+    this.#copy = undefined;
+    this.#conclude();
+  }
+
+  *#event(event: 'ServiceTimer' | 'ChargingReauth'): Work {
+    if (this.call.isOver) return;
+    yield* this.#at(`${this.state.CallEstablished ? 'SipMidSession' : 'SipAccess'}_${event}`, { time: Date.now() });
+    this.#conclude();
+  }
+
+  *#timer(step: RunStep): Work {
+    if (this.call.isOver) return;
+    const point = this.state.CallEstablished ? 'SipMidSession_ServiceTimer' : 'SipAccess_ServiceTimer';
+    if (!this.#start(step, point, { time: Date.now(), isTimer: true })) yield;
+    this.#conclude();
+  }
+
+  *#closing(): Work {
+    for (const timer of this.#timers.values()) clearTimeout(timer);
+    // The host concludes a BYE itself, so scripts get a 200 that stands for the other party's.
+    const leg = this.#hungUp?.linked;
+    if (leg && this.state.CallEstablished) {
+      const { from, to, dialogueId } = leg.invite;
+      const message = jsipMsgRes(jsipMsgReq('BYE', to, from, to, dialogueId), 200);
+      yield* this.#at('SipMidSession_PartyResponse', { time: Date.now(), leg, message });
+    }
+    yield* this.#at('SipEndSession', { time: Date.now() });
+    this.onClosed?.();
+  }
+
+  #conclude(): void {
+    if (this.#endCode !== undefined) this.call.end(this.#endCode);
+  }
+
+  /** Each script is chosen when its turn comes, so that the one before can change the selection key. */
+  *#at(point: ExecutionPoint, trigger: Trigger): Work {
+    const wasOver = this.call.isOver;
+    this.#trigger = trigger;
+    for (const phase of PHASES) {
+      const steps = this.#scripts.find(point, phase, this.state.SentinelSelectionKey);
+      this.lastFeature = {};
+      for (let at = 0, step; (step = steps?.[at]); at++) {
+        if ('unless' in step) {
+          if (!step.unless(this)) at += step.skip;
+          continue;
+        }
+        if (!this.#start(step, point, trigger)) {
+          yield;
+          if (this.call.isOver && !wasOver) return;
+        }
+        const { cannotStart, failedToExecute, timedOut } = this.lastFeature;
+        if (step.isCritical && (cannotStart ?? failedToExecute ?? timedOut)) break;
+      }
+    }
+  }
+
+  /** Returns `true` if the feature has finished already. */
+  #start(step: RunStep, point: ExecutionPoint, trigger: Trigger): boolean {
+    const run = new Run(this, step, point, trigger);
+    this.lastFeature = run.facts;
+    if (run.start(this.#resume)) return true;
+    this.#run = run;
+    return false;
+  }
+}

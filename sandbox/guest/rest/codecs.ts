@@ -1,0 +1,82 @@
+import { structured, type Bodies, type Checker } from './description.ts';
+
+/** Turns bodies of one media type into values, and back. Either may throw. */
+export interface Codec {
+  encode(value: unknown): string;
+  decode(text: string): unknown;
+}
+
+/** By media type, such as `application/xml`. JSON, text and forms are built in. */
+export type Codecs = Record<string, Codec>;
+
+const JSON_CODEC: Codec = { encode: (value) => JSON.stringify(value), decode: (text) => JSON.parse(text) as unknown };
+const TEXT_CODEC: Codec = { encode: String, decode: (text) => text };
+const FORM_CODEC: Codec = {
+  encode: (value) => new URLSearchParams(value as Record<string, string>).toString(),
+  decode: (text) => Object.fromEntries(new URLSearchParams(text)),
+};
+
+/** Says what is wrong with a body, and has its value as far as it was decoded. */
+export class BadBody extends Error {
+  readonly value: unknown;
+  readonly isWrongType: boolean;
+
+  constructor(message: string, value?: unknown, isWrongType = false) {
+    super(message);
+    this.value = value;
+    this.isWrongType = isWrongType;
+  }
+}
+
+/** Encodes, decodes and validates the bodies of one API. */
+export class BodyFormat {
+  readonly #checker: Checker;
+  readonly #codecs: Codecs;
+
+  constructor(checker: Checker, codecs: Codecs = {}) {
+    this.#checker = checker;
+    this.#codecs = codecs;
+  }
+
+  /** In the first of the media types that has a codec. */
+  write(content: Bodies, value: unknown): { type: string; text: string } {
+    for (const [type, schema] of Object.entries(content)) {
+      const codec = this.#codecFor(type);
+      if (!codec) continue;
+      const fault =
+        value === undefined ? 'the body is missing' : this.#checker.faultOf('body', schema, structured(value));
+      if (fault) throw new BadBody(fault, value);
+      return { type: type === '*/*' ? 'application/json' : type, text: codec.encode(value) };
+    }
+    throw new BadBody(`there is no codec for ${Object.keys(content).join(' or ') || 'a body here'}`);
+  }
+
+  /** Where only one media type is described, a body is read as that whatever it is said to be, unless `isStrict`. */
+  read(content: Bodies, contentType: string | null | undefined, text: string, isStrict = false): unknown {
+    const types = Object.keys(content);
+    const said = contentType?.split(';', 1).join().trim().toLowerCase();
+    const type =
+      types.find((each) => each.toLowerCase() === said || each === '*/*') ??
+      (types.length === 1 && !(isStrict && said) ? types[0] : undefined);
+    const codec = type === undefined ? undefined : this.#codecFor(type);
+    if (type === undefined || !codec)
+      throw new BadBody(`the body must be ${types.join(' or ')}, with a codec`, undefined, true);
+    if (text === '' && codec !== TEXT_CODEC) throw new BadBody('the body is missing');
+    let value: unknown;
+    try {
+      value = codec.decode(text);
+    } catch {
+      throw new BadBody(`the body is not ${type}`, text);
+    }
+    const fault = this.#checker.faultOf('body', content[type] ?? true, value);
+    if (fault) throw new BadBody(fault, value);
+    return value;
+  }
+
+  #codecFor(type: string): Codec | undefined {
+    if (Object.hasOwn(this.#codecs, type)) return this.#codecs[type];
+    if (/[/+]json\b|^\*\/\*$/.test(type)) return JSON_CODEC;
+    if (type === 'application/x-www-form-urlencoded') return FORM_CODEC;
+    return type.startsWith('text/') && !type.includes('xml') ? TEXT_CODEC : undefined;
+  }
+}
