@@ -6,5 +6,5 @@ import { onCall, relayRequests } from 'slphost/calls';
 import type { Slp, Task } from 'slphost/rtclib';
 
 export function getInstance(task: Task): Slp {
-  return onCall(task, (call) => call.bridge(), relayRequests);
+  return onCall(task, (call) => call.bridge({ detach: true }), relayRequests);
 }

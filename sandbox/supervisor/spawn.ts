@@ -34,6 +34,8 @@ export function spawnRunner(name: string, threads: number): ChildProcess {
     // isolated-vm cannot make isolates in a Node that started from a snapshot.
     '--no-node-snapshot',
     '--no-warnings',
+    // isolated-vm would allow 2 MiB, out of which a busy plugin's short-lived objects are promoted. It grows only with need.
+    '--max-semi-space-size=8',
     '--permission',
     '--allow-addons',
     '--allow-worker',

@@ -14,6 +14,8 @@ export interface BridgeOptions {
   noAnswerMs?: number;
   /** Whether the caller gets the media of a provisional response. By default it does, from the first that offers any. */
   earlyMedia?: boolean;
+  /** From the answer on the legs only relay, and can be released. They forget their INVITEs and media, which saves memory. */
+  detach?: boolean;
   /** For each INVITE. */
   headers?: Record<string, unknown>;
 }
@@ -110,6 +112,7 @@ export class Bridge extends Later<Outcome> {
   #conclude(leg: Leg | undefined, response: Jsip): void {
     const outcome = { leg, code: response.code, response };
     if (leg) leg.watcher = undefined;
+    if (leg && this.#options.detach) leg.isDetached = this.#caller.isDetached = true;
     for (const loser of this.#ringing.splice(0)) loser.unlink().hangUp(487);
     this.settle(outcome);
     this.#done(outcome);

@@ -17,6 +17,7 @@ export interface Open {
   settle?: (response: Jsip) => void;
 }
 
+const NONE: readonly never[] = [];
 const GLARE_RETRIES = 3;
 
 /** One INVITE dialogue of a call. */
@@ -46,7 +47,9 @@ export class Leg {
   isBeingJoined = false;
   /** @internal Where the peer's next ACK goes. */
   ackTo: Leg | undefined;
-  #open: Open[] = [];
+  /** @internal */
+  isDetached = false;
+  #open: readonly Open[] = NONE;
   #waiting: [Jsip, Open | undefined][] | undefined;
   #lastCseq = 0;
   #wasReinvited = false;
@@ -77,7 +80,8 @@ export class Leg {
   /** The final response to its first INVITE, whatever the code; 487 if the leg ends before there is one. */
   get response(): PromiseLike<Jsip> {
     this.#response ??= new Later();
-    if (this.#final) this.#response.settle(this.#final);
+    if (this.state === 'ended' || this.state === 'established')
+      this.#response.settle(this.#final ?? jsipMsgRes(this.invite, this.isDetached ? 200 : 487));
     return this.#response;
   }
 
@@ -149,6 +153,7 @@ export class Leg {
   /** Asks whether the peer is still there, changing nothing: by re-INVITE, or by UPDATE if that is wanted and allowed. */
   async refresh({ withUpdate = false } = {}): Promise<boolean> {
     const { media } = this;
+    if (this.isDetached) throw new TypeError(`the leg ${this.name} is detached, and has forgotten its media`);
     if (withUpdate && this.allows('UPDATE')) {
       const { code } = await this.request('UPDATE');
       if (code !== 405 && code !== 501) return code < 300;
@@ -203,13 +208,14 @@ export class Leg {
     if (this.state === 'ended') return open && abandon(open);
     if (this.#waiting) return void this.#waiting.push([message, open]);
     this.#transmit(message);
-    if (open) this.#open.push(open);
+    if (open) this.#open = this.#open.length === 0 ? [open] : [...this.#open, open];
     if (this.state === 'new') {
       this.state = 'early';
       this.startedAt ??= this.lastActivity;
       this.#startNoAnswerTimer();
     } else if (this.state === 'early' && message.type === 'INVITE' && message.code >= 200) {
       this.#conclude(message);
+      if (this.isDetached) this.#forget();
     }
   }
 
@@ -221,7 +227,7 @@ export class Leg {
       return undefined;
     }
     this.lastActivity = Date.now();
-    this.media.received(message);
+    if (!this.isDetached) this.media.received(message);
     if (code > 0) return this.#receiveResponse(message);
     if (type === 'INVITE') this.#wasReinvited = true;
     // Even after our 2xx, which has then come too late: the host passes on only a CANCEL that has had its effect.
@@ -235,7 +241,7 @@ export class Leg {
     if (!open) return undefined;
     const { code } = response;
     const isFirst = request === this.invite;
-    if (code >= 200) this.#open = this.#open.filter((each) => each !== open);
+    if (code >= 200) this.#open = this.#open.length === 1 ? NONE : this.#open.filter((each) => each !== open);
     if (isFirst && code >= 300 && this.wantsRetry?.(response)) {
       this.#redial();
       return undefined;
@@ -246,6 +252,7 @@ export class Leg {
     if (response.type === 'INVITE' && code >= 200 && code < 300 && !isRelayed && !(isFirst && this.acksLater))
       this.send(this.build('ACK'));
     if (code >= 200) open.settle?.(response);
+    if (isFirst && this.isDetached) this.#forget();
     return { leg: this, message: response, origin: isKept ? undefined : open.origin };
   }
 
@@ -254,7 +261,7 @@ export class Leg {
     if (message.code === 0 && message !== this.invite) message.cseq = (this.#lastCseq % 2 ** 30) + 1;
     if (message.code === 0) this.#lastCseq = message.cseq;
     this.lastActivity = Date.now();
-    this.media.sending(message);
+    if (!this.isDetached) this.media.sending(message);
     sendMsg(message);
   }
 
@@ -279,15 +286,20 @@ export class Leg {
     else this.#end();
   }
 
+  #forget(): void {
+    const { requestUri, from, to, dialogueId } = this.invite;
+    this.invite = jsipMsgReq('INVITE', requestUri, from, to, dialogueId);
+    this.#final = this.media.local = undefined;
+  }
+
   #end(): void {
-    const open = [...this.#open, ...(this.#waiting ?? []).flatMap(([, each]) => each ?? [])];
+    const open = this.#waiting ? [...this.#open, ...this.#waiting.flatMap(([, each]) => each ?? [])] : this.#open;
     this.state = 'ended';
-    this.#open = [];
+    this.#open = NONE;
     this.#waiting = undefined;
     clearTimeout(this.#noAnswer?.timer);
-    if (!this.#final && this.startedAt !== undefined) this.concludedAt = Date.now();
-    this.#final ??= jsipMsgRes(this.invite, 487);
-    this.#response?.settle(this.#final);
+    if (this.startedAt !== undefined) this.concludedAt ??= Date.now();
+    this.#response?.settle(this.#final ?? jsipMsgRes(this.invite, 487));
     this.#ended?.settle();
     for (const each of open) if (each.request !== this.invite) abandon(each);
     this.call.legEnded();
