@@ -16,6 +16,9 @@ const LOGIC = {
   reroutes: `{ const { leg } = await call.bridge({ to: 'bob' }); await sleep(1); note(leg.reroute('carol') === call.leg('callee')); }`,
   refreshes: `{ await call.bridge({ to: 'bob' }); await sleep(1); note(await caller.refresh()); }`,
   releases: `{ await call.bridge({ to: 'bob' }); await sleep(1); call.leg('callee').release(); await call.ended; note('over'); }`,
+  dropsOne: `{ const outcome = call.bridge({ to: ['bob', 'carol'] }); await sleep(1); call.leg('callee').release(); note((await outcome).code); }`,
+  diverts: `{ const outcome = call.bridge({ to: 'bob' }); await sleep(1); call.leg('callee').reroute('carol'); note((await outcome).code); }`,
+  unlinks: `{ const { leg } = await call.bridge({ to: 'bob' }); await sleep(1); leg.unlink(); }`,
   byHand: `{
     const leg = call.createLeg('watcher', { from: 'me', to: 'carol', body: 'x', headers: { Subject: 'hi' } });
     note((await leg.resume().response).code);
@@ -217,4 +220,33 @@ test('logic that does nothing gives 480, logic that throws ends the call, and a 
   expect((await alice.ask('p')).Code).toBe(405);
   await connected('throws');
   expect(await heard()).toEqual([['BYE'], ['BYE'], []]);
+});
+
+test.each([
+  ['dropsOne', 486],
+  ['diverts', 200],
+  ['diverts', 486],
+])('a bridge whose logic %s while it rings ends with the %i of the leg that is left', async (logic, code) => {
+  dial(logic);
+  await bob.next({ Type: 'INVITE' });
+  await host.advance(1);
+  await bob.next({ Type: 'CANCEL' });
+  carol.answer(await carol.next({ Type: 'INVITE' }), code);
+  expect([(await got(host, alice)).at(-1), notes()]).toEqual([code, [String(code)]]);
+});
+
+test('without early media, the caller still hears of the 180 that follows a 183', async () => {
+  dial('silent');
+  const b = await bob.next();
+  for (const code of [183, 180, 183, 180]) bob.answer(b, code, { Body: 'media' });
+  expect((await got(host, alice)).filter((code) => code > 100)).toEqual([183, 180]);
+});
+
+test('a request that is under way when its link is undone is answered', async () => {
+  const { a } = await alice.call(bob, 'p', { Logic: 'unlinks' });
+  alice.follow(a, 'INVITE', 3, { Body: 'hold' });
+  const passed = await bob.next({ Type: 'INVITE' });
+  await host.advance(1);
+  bob.answer(passed, 200);
+  expect(await heard()).toEqual([[487], ['ACK'], []]);
 });

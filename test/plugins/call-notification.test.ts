@@ -231,3 +231,52 @@ test('one command shows the demonstration, with call-director as the server', as
   );
   expect(stdout).toMatch(/EndCall.*signalling only.*gets 183.*gets 403.*callIsBeingSetup.*carol@localhost answers/s);
 });
+
+test('a route that fails after a hang-up can be routed again, and the end is told', async () => {
+  const directions = { Disconnected: route('tel:34600009901'), Busy: route('sip:annc@localhost') };
+  const { host, alice, bob, other, mrf, dial, answers, over } = await startServices({ directions });
+  bob.follow(await answers(bob, dial()), 'BYE', 1);
+  other.answer(await other.next({ Type: 'INVITE' }), 486);
+  const last = await mrf.next({ Type: 'INVITE' });
+  expect(await got(host, alice)).toEqual([]);
+  mrf.answer(last, 500);
+  await Promise.all([alice.next({ Type: 'BYE' }), bob.next({ Code: 200 }), other.next(), mrf.next()]);
+  await over(
+    'Direction CalledNumber',
+    'Event Answer',
+    'Direction Disconnected',
+    'Direction Busy',
+    'Event Disconnected',
+  );
+});
+
+test('after an announcement in mid-call, the parties are together again', async () => {
+  const { host, alice, bob, mrf, dial, answers } = await startServices({
+    files: {
+      'plugins/call-services/features/queue.ts': `import { defineFeature } from 'slphost/features';
+        export const queue = defineFeature({ name: 'Queue', run: ({ session, trigger }) =>
+          void (trigger.message.type === 'INFO' && session.EarlyMediaAnnouncementInfoQueue.push({ announcementId: 15 })) });`,
+      'plugins/call-services/index.ts': `import { createService } from 'slphost/features';
+        import { queue } from './features/queue.ts';
+        import { sipPlayAnnouncement } from './features/sip-play-announcement.ts';
+        export const { getInstance } = createService([queue, sipPlayAnnouncement]);`,
+      'conf/call-services/system.featurescript':
+        'SipMidSession_PartyRequest:::\nfeaturescript Play { run Queue run SipPlayAnnouncement }',
+      'conf/call-services/profiles.yaml':
+        "'::::': { SipPlayAnnouncement: { MrfUri: annc@localhost, Announcements: { 15: 'file:///15.wav' } } }",
+    },
+  });
+  const invite = dial();
+  const leg = await answers(bob, invite);
+  alice.follow(invite, 'INFO', 3);
+  const playing = await mrf.next({ Type: 'INVITE' });
+  mrf.answer(playing, 200, { Body: 'prompt' });
+  alice.answer(await alice.next({ Body: 'prompt' }), 200, { Body: 'listening' });
+  await Promise.all([alice.next({ Type: 'ACK' }), mrf.next({ Type: 'ACK' })]);
+  mrf.follow(playing, 'BYE', 1);
+  bob.answer(await bob.next({ Type: 'INVITE', Body: undefined }), 200, { Body: 'again' });
+  alice.answer(await alice.next({ Body: 'again' }), 200, { Body: 'back' });
+  await bob.next({ Type: 'ACK', Body: 'back' });
+  bob.follow(leg, 'BYE', 1);
+  expect((await got(host, alice)).at(-1)).toBe('BYE');
+});

@@ -144,3 +144,11 @@ test('the mappers can be replaced', async () => {
   expect(await trigger()).toBe('200 CALLISBEINGSETUP');
   await alice.next({ Type: 'INVITE' });
 });
+
+test('a B who is never called has no time stamp', async () => {
+  const { host, a, trigger, counters } = await start();
+  await trigger();
+  a.answer(await a.next(), 486);
+  await host.settle();
+  expect(await counters('RecordTimestamps')).toEqual({ RequestTimestampSet: 1, ResponseTimestampSet: 1 });
+});

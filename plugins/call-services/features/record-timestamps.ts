@@ -53,6 +53,8 @@ export const recordTimestamps = defineFeature({
       if (leg.startedAt !== undefined) noteRequest(leg, leg.startedAt);
       if (leg.direction === 'incoming' && leg.concludedAt !== undefined) noteResponse(leg, 200, leg.concludedAt);
     }
-    for (const { leg, message } of outgoing) note(leg, message, Date.now());
+    // The INVITEs of a call that nobody has placed wait their turn, and are noted above when they have gone.
+    const isPlaced = call.caller?.direction === 'incoming';
+    for (const { leg, message } of outgoing) if (isPlaced || leg.state !== 'new') note(leg, message, Date.now());
   },
 });

@@ -1,4 +1,4 @@
-import { defineFeature, setting, type FeatureContext, type Values } from 'slphost/features';
+import { defineFeature, setting, type FeatureContext, type StateOf, type Values } from 'slphost/features';
 import { RestError } from 'slphost/rest';
 import { isRoutable, participantOf } from '../addresses.ts';
 import { createClient, type Action, type CallEvents, type CallNotificationTypes } from '../call-notification.ts';
@@ -46,13 +46,13 @@ const state = () => ({
   lastNotification: undefined as Promise<unknown> | undefined,
   /** The event is `owed` after EndCall, and is sent when the call has really ended. */
   disconnection: undefined as 'asked' | 'owed' | 'told' | undefined,
+  hasToldOfAnswer: false,
   routes: 0,
 });
 
-type AnnouncementState = ReturnType<NonNullable<typeof sipPlayAnnouncement.state>>;
 type Context = FeatureContext<
   Values<typeof settings>,
-  ReturnType<typeof state> & AnnouncementState,
+  ReturnType<typeof state> & StateOf<typeof sipPlayAnnouncement>,
   (typeof counters)[number]
 >;
 
@@ -73,6 +73,7 @@ export const restSendCallNotification = defineFeature({
     if (!found) return undefined;
     const [type, event] = found;
     const isTold = type === 'CallEvent' || (settings.EventsOnly as readonly string[]).includes(event);
+    if (event === 'Answer') session.hasToldOfAnswer = true;
     if (event === 'Disconnected') session.disconnection = isTold ? 'told' : 'asked';
     if (!isTold) return direct(context, event);
     notify(context, 'CallEvent', event).catch((error: unknown) => context.warn(failure(context, error)));
@@ -84,7 +85,9 @@ function occasionOf({ point, trigger, call, session }: Context): [CallNotificati
   const { message, leg } = trigger;
   const { disconnection } = session;
   if (point === 'SipEndSession')
-    return disconnection === 'owed' || disconnection === 'asked' ? ['CallEvent', 'Disconnected'] : undefined;
+    return disconnection !== 'told' && (disconnection !== undefined || session.hasToldOfAnswer)
+      ? ['CallEvent', 'Disconnected']
+      : undefined;
   // A leg that is not one of the two parties' is an announcement's.
   if (!message || call.caller?.direction !== 'incoming' || (leg !== call.caller && leg?.linked !== call.caller))
     return undefined;

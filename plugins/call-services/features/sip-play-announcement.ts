@@ -23,6 +23,7 @@ export const sipPlayAnnouncement = defineFeature({
 
   async run({ session, call, settings, signal, count, warn, endSession }) {
     const { caller } = call;
+    const peer = caller?.linked;
     // Now, so that it ends whatever becomes of the announcements.
     if (session.EndSessionAfterAnnouncement !== undefined) endSession(session.EndSessionAfterAnnouncement);
     for (const { announcementId } of session.EarlyMediaAnnouncementInfoQueue.splice(0)) {
@@ -32,11 +33,15 @@ export const sipPlayAnnouncement = defineFeature({
         settings.MrfUri === undefined || prompt === undefined
           ? 'the profile has no MrfUri, or no prompt for it'
           : await play(call, caller, `${settings.MrfUri};play=${escaped(prompt)}`, signal);
-      if (signal.aborted) return;
+      if (signal.aborted) break;
       count(problem ? 'AnnouncementFailed' : 'AnnouncementPlayed');
       if (problem) warn(`announcement ${announcementId} is not played: ${problem}`);
       else session.AnnouncementsPlayed.push(announcementId);
     }
+    // An announcement in mid-call has parted the two.
+    if (!caller || !peer || caller.linked === peer || session.EndSessionAfterAnnouncement !== undefined) return;
+    caller.link(peer);
+    if (peer.state === 'established') await call.join(caller, peer);
   },
 });
 

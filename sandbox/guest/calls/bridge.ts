@@ -37,7 +37,8 @@ export class Bridge extends Later<Outcome> {
   readonly #done: (outcome: Outcome) => void;
   #ringing: Leg[] = [];
   #failure: Jsip | undefined;
-  #hasRung = false;
+  /** The code of the last provisional response that the caller has had. */
+  #progress = 0;
 
   constructor(call: Call, caller: Leg, options: BridgeOptions, done: (outcome: Outcome) => void) {
     super();
@@ -62,22 +63,38 @@ export class Bridge extends Later<Outcome> {
     this.#conclude(undefined, jsipMsgRes(this.#caller.invite, 487));
   }
 
+  /** The logic has ended a leg. If that was ringing, it counts as a party who is not there. */
+  released(leg: Leg): void {
+    if (this.#caller.state === 'early' && this.#ringing.includes(leg)) this.#heard(leg, jsipMsgRes(leg.invite, 480));
+  }
+
+  /** Returns the leg that rings in its place, unless it is not one that rings. */
+  reroute(leg: Leg, to: string): Leg | undefined {
+    if (!this.#ringing.includes(leg)) return undefined;
+    this.#ringing = this.#ringing.filter((other) => other !== leg);
+    leg.unlink().hangUp(487);
+    this.#caller.respond(100);
+    return this.#ring(leg.name, to, this.#ringing.length === 0);
+  }
+
   #ringNext(): void {
-    const { inTurn, noAnswerMs, headers } = this.#options;
+    const { inTurn } = this.#options;
     const caller = this.#caller;
     const targets = this.#targets.splice(0, inTurn ? 1 : Infinity);
     if (targets.length === 0) return this.#conclude(undefined, this.#failure ?? jsipMsgRes(caller.invite, 480));
     // It restarts the host's timer for the caller's INVITE.
     if (this.#call.legs.length > 1) caller.respond(100);
-    this.#ringing = targets.map((to) =>
-      this.#call.createLeg(this.#call.freeName('callee'), { like: caller, to, headers }),
-    );
-    for (const leg of this.#ringing) {
-      if (targets.length === 1) leg.link(caller);
-      if (noAnswerMs !== undefined) leg.giveUpAfter(noAnswerMs);
-      leg.watcher = (response) => this.#heard(leg, response);
-      leg.resume();
-    }
+    for (const to of targets) this.#ring(this.#call.freeName('callee'), to, targets.length === 1);
+  }
+
+  #ring(name: string, to: string | undefined, isAlone: boolean): Leg {
+    const { noAnswerMs, headers } = this.#options;
+    const leg = this.#call.createLeg(name, { like: this.#caller, to, headers });
+    this.#ringing = [...this.#ringing, leg];
+    if (isAlone) leg.link(this.#caller);
+    if (noAnswerMs !== undefined) leg.giveUpAfter(noAnswerMs);
+    leg.watcher = (response) => this.#heard(leg, response);
+    return leg.resume();
   }
 
   /** Returns `false` if the response is to be relayed as it is. */
@@ -101,10 +118,10 @@ export class Bridge extends Later<Outcome> {
     const caller = this.#caller;
     const { earlyMedia = true } = this.#options;
     if (earlyMedia && !caller.linked && hasBody(response)) leg.link(caller);
-    const hadRung = this.#hasRung;
-    this.#hasRung = true;
     if (earlyMedia && caller.linked === leg) return false;
-    if (!hadRung) caller.send(withoutBody(answerTo(caller.invite, response)));
+    const isNews = !(earlyMedia && caller.linked) && this.#progress !== 180 && this.#progress !== response.code;
+    if (isNews) this.#progress = response.code;
+    if (isNews) caller.send(withoutBody(answerTo(caller.invite, response)));
     else caller.respond(100);
     return true;
   }

@@ -23,6 +23,8 @@ export class Call {
   intercept: ((arrival: Arrival) => void) | undefined;
   /** @internal */
   onOver: (() => void) | undefined;
+  /** @internal Puts something off until the logic has seen what has arrived so far. */
+  defer: ((action: () => void) => void) | undefined;
   readonly #task: Task;
   #bridge: Bridge | undefined;
   #failure: Jsip | undefined;
@@ -107,8 +109,9 @@ export class Call {
   }
 
   /**
-   * Brings together a leg that is new or established and one that is new, as RFC 3725 advises: rings the first if need be,
-   * then the second, and carries the offer and the answer across. If either fails, both are released.
+   * Brings together two legs, each new or established, as RFC 3725 advises: rings the first if need be, then the second,
+   * and carries the offer and the answer across. If either fails, both are released; but in a session of features, not a
+   * first leg that the failure's scripts have linked anew.
    */
   join(first: Leg, second: Leg): Promise<Outcome> {
     return join(first, second);
@@ -149,12 +152,19 @@ export class Call {
   }
 
   /** @internal */
+  legReleased(leg: Leg): void {
+    if (!this.isOver) this.#bridge?.released(leg);
+  }
+
+  /** @internal */
   reroute(leg: Leg, to: string): Leg {
     parseJsipUri(to);
     if (leg.state === 'new') {
       retarget(leg.invite, to);
       return leg;
     }
+    const ringing = this.#bridge?.reroute(leg, to);
+    if (ringing) return ringing;
     const peer = leg.linked;
     if (!peer) throw new TypeError(`the leg ${leg.name} is linked to none that could be re-routed`);
     if (this.caller === leg) this.caller = peer;

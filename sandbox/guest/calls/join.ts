@@ -7,8 +7,12 @@ import { blackHole, bodyOf, emptyOffer, fill, hasBody, withoutBody } from './med
 /** @internal */
 export async function join(first: Leg, second: Leg): Promise<Outcome> {
   const failed = (response: Jsip): Outcome => {
-    first.hangUp(480);
+    const release = (): void => {
+      if ((first.linked ?? second) === second) first.hangUp(480);
+    };
     second.hangUp(480);
+    if (first.call.defer) first.call.defer(release);
+    else release();
     return { leg: undefined, code: response.code, response };
   };
   first.link(second);
@@ -16,9 +20,11 @@ export async function join(first: Leg, second: Leg): Promise<Outcome> {
   if (first.state === 'new') await ringWithoutMedia(first);
   if (first.state !== 'established') return failed(await first.response);
 
-  withoutBody(second.invite);
+  const isNew = second.state !== 'established';
+  if (isNew) withoutBody(second.invite);
   second.acksLater = true;
-  const offer = await second.resume().response;
+  const offer = await (isNew ? second.resume().response : second.request('INVITE'));
+  second.acksLater = false;
   if (offer.code >= 300) return failed(offer);
   const answer = hasBody(offer) ? await first.request('INVITE', bodyOf(offer)) : offer;
   // An offer has to be answered even if the call is then ended (RFC 3261 §13.2.2.4).
@@ -34,4 +40,5 @@ async function ringWithoutMedia(leg: Leg): Promise<void> {
   leg.wantsRetry = ({ code }) => (leg.acksLater = code === 488 || code === 606);
   const response = await leg.resume().response;
   if (leg.acksLater && response.code < 300) leg.send(fill(leg.build('ACK'), blackHole(response)));
+  leg.acksLater = false;
 }

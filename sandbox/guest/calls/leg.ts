@@ -33,6 +33,10 @@ export class Leg {
   /** When its INVITE, and the final response to that, came or went. */
   startedAt: number | undefined;
   concludedAt: number | undefined;
+  /** The code of that response. */
+  code: number | undefined;
+  /** `peer` if it has ended with a BYE or a CANCEL that we were given. */
+  endedBy: 'peer' | undefined;
   /** When a message was last sent or received, by `Date.now()`. The host's own keep-alives do not count. */
   lastActivity = Date.now();
   /** @internal */
@@ -81,7 +85,7 @@ export class Leg {
   get response(): PromiseLike<Jsip> {
     this.#response ??= new Later();
     if (this.state === 'ended' || this.state === 'established')
-      this.#response.settle(this.#final ?? jsipMsgRes(this.invite, this.isDetached ? 200 : 487));
+      this.#response.settle(this.#final ?? jsipMsgRes(this.invite, this.code ?? 487));
     return this.#response;
   }
 
@@ -173,6 +177,8 @@ export class Leg {
   /** Ends it, and the leg that it is linked to. An incoming leg that is `early` gets `code`. */
   release(code = 480): void {
     const { linked } = this;
+    // The caller first, or its bridge would go on to the next party.
+    if (linked?.direction === 'incoming') linked.hangUp(code);
     this.hangUp(code);
     linked?.hangUp(code);
   }
@@ -193,6 +199,7 @@ export class Leg {
     if (farewell?.type === (state === 'early' ? 'CANCEL' : 'BYE') && state !== 'new') this.#transmit(farewell);
     else if (state !== 'new') sendJsipTerm(this.invite.dialogueId);
     this.#end();
+    if (state === 'early') this.call.legReleased(this);
   }
 
   /** @internal */
@@ -231,7 +238,10 @@ export class Leg {
     if (code > 0) return this.#receiveResponse(message);
     if (type === 'INVITE') this.#wasReinvited = true;
     // Even after our 2xx, which has then come too late: the host passes on only a CANCEL that has had its effect.
-    if (type === 'BYE' || (type === 'CANCEL' && this.direction === 'incoming' && !this.#wasReinvited)) this.#end();
+    if (type === 'BYE' || (type === 'CANCEL' && this.direction === 'incoming' && !this.#wasReinvited)) {
+      this.endedBy = 'peer';
+      this.#end();
+    }
     return { leg: this, message, origin: undefined };
   }
 
@@ -249,7 +259,7 @@ export class Leg {
     if (isFirst && code >= 200) this.#conclude(response);
     const isKept = isFirst && this.watcher?.(response);
     const isRelayed = open.origin !== undefined && open.origin.leg === this.linked;
-    if (response.type === 'INVITE' && code >= 200 && code < 300 && !isRelayed && !(isFirst && this.acksLater))
+    if (response.type === 'INVITE' && code >= 200 && code < 300 && !isRelayed && !this.acksLater)
       this.send(this.build('ACK'));
     if (code >= 200) open.settle?.(response);
     if (isFirst && this.isDetached) this.#forget();
@@ -280,6 +290,7 @@ export class Leg {
   #conclude(response: Jsip): void {
     clearTimeout(this.#noAnswer?.timer);
     this.#final = response;
+    this.code = response.code;
     this.concludedAt = this.lastActivity;
     this.#response?.settle(response);
     if (response.code < 300) this.state = 'established';
@@ -299,6 +310,7 @@ export class Leg {
     this.#waiting = undefined;
     clearTimeout(this.#noAnswer?.timer);
     if (this.startedAt !== undefined) this.concludedAt ??= Date.now();
+    this.code ??= 487;
     this.#response?.settle(this.#final ?? jsipMsgRes(this.invite, 487));
     this.#ended?.settle();
     for (const each of open) if (each.request !== this.invite) abandon(each);

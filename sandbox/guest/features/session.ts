@@ -9,6 +9,9 @@ import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.t
 
 /** Work that pauses at each feature that has not finished yet. */
 type Work = Generator<undefined, void, undefined>;
+interface Queued {
+  next(): { done?: boolean };
+}
 
 /** Past this, a message that would have to wait and is not needed to end the call is refused or dropped. */
 const MAX_WAITING = 100;
@@ -22,7 +25,7 @@ export class Session implements Facts {
   /** Called when the last script has run. */
   onClosed: (() => void) | undefined;
   readonly #scripts: Scripts;
-  readonly #queue: Work[] = [];
+  readonly #queue: Queued[] = [];
   readonly #timers = new Map<unknown, ReturnType<typeof setTimeout>>();
   #run: Run | undefined;
   #isWorking = false;
@@ -40,6 +43,7 @@ export class Session implements Facts {
     this.#scripts = scripts;
     this.call = new Call(task);
     this.call.intercept = (arrival) => this.#arrived(arrival);
+    this.call.defer = (action) => this.#add({ next: () => (action(), { done: true }) });
     this.call.onOver = () => this.#add(this.#closing());
   }
 
@@ -113,7 +117,7 @@ export class Session implements Facts {
     }
   }
 
-  #add(work: Work): void {
+  #add(work: Queued): void {
     this.#queue.push(work);
     this.#proceed();
   }
