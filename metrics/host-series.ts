@@ -1,6 +1,6 @@
 /** The series of the host as a whole. */
 import { split, type Samples, type Series } from './series.ts';
-import type { Sources } from './stats.ts';
+import type { BillingReading, Sources } from './stats.ts';
 
 const one =
   <Value>(read: () => Value): Samples<Value> =>
@@ -44,4 +44,31 @@ export function publishHost(series: Series, sources: Sources): void {
   series.counter('runner_restarts_total', 'Times that a runner died or was killed.', ['runner'], () =>
     split('runner', sources.runnerRestarts),
   );
+}
+
+export function publishBilling(series: Series, read: () => BillingReading): void {
+  const plain = (
+    kind: 'gauge' | 'counter',
+    name: string,
+    help: string,
+    key: 'written' | 'dropped' | 'backlog' | 'failures' | 'creditSessions',
+  ): void =>
+    series[kind](
+      name,
+      help,
+      [],
+      one(() => read()[key]),
+    );
+  plain('counter', 'cdrs_written_total', 'CDRs that are on disk.', 'written');
+  plain('counter', 'cdrs_dropped_total', 'CDRs that went to the log, since too many waited.', 'dropped');
+  plain('gauge', 'cdrs_waiting', 'CDRs that wait for the disk.', 'backlog');
+  plain('counter', 'cdr_write_failures_total', 'Batches that could not be written.', 'failures');
+  plain('gauge', 'credit_sessions', 'Calls that are being charged online.', 'creditSessions');
+  series.gauge('diameter_peer_up', '1 while the peer is connected.', ['peer'], () =>
+    read().peers.map(({ name, isUp }) => [{ peer: name }, Number(isUp)]),
+  );
+  series.counter('diameter_requests_total', 'What has become of credit-control requests.', ['result'], () => {
+    const { requests } = read();
+    return requests ? split('result', requests) : [];
+  });
 }

@@ -124,6 +124,18 @@ export interface TenantReading {
   clientLimitHits: Tally;
 }
 
+export interface BillingReading {
+  /** CDRs. */
+  written: number;
+  dropped: number;
+  backlog: number;
+  /** Batches that could not be written. */
+  failures: number;
+  creditSessions: number;
+  peers: { name: string; isUp: boolean }[];
+  requests: Tally | undefined;
+}
+
 export interface RunnerReading {
   name: string;
   residentBytes: number;
@@ -138,6 +150,7 @@ export interface Sources {
   runnerRestarts: Tally;
   connections(): number;
   awayUsers(): number;
+  billing(): BillingReading;
   tenants(): TenantReading[];
   plugins(): PluginReading[];
   runners(): Iterable<RunnerReading>;

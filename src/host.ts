@@ -9,6 +9,7 @@ import { Supervisor } from '../sandbox/supervisor/supervisor.ts';
 import { ApiGate } from './access/api-auth.ts';
 import { ClientGate } from './access/client-auth.ts';
 import { createApiServer } from './api/api-server.ts';
+import { Billing } from './charging/billing.ts';
 import { systemClock, type Clock } from './clock.ts';
 import { loadConfig } from './config/load.ts';
 import { keepFixedKeys } from './config/reload.ts';
@@ -61,6 +62,7 @@ export class Host {
   readonly #router: Router;
   readonly #registry: Registry;
   readonly #egress: Outlet;
+  readonly #billing: Billing;
   readonly #store: Store;
   readonly #ports: Record<'rtc' | 'api', Port>;
   readonly #clientGate: ClientGate;
@@ -115,9 +117,10 @@ export class Host {
     this.#egress = outlet;
     this.#store = new Store(root, clock);
     const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
+    const billing = (this.#billing = new Billing(root, config, clock, log));
     const placement = new Placement(this.supervisor, config);
     this.#registry = new Registry(
-      { root, clock, config, log, placement, services, switchboard: this.#router },
+      { root, clock, config, log, placement, billing, services, switchboard: this.#router },
       tenants,
     );
 
@@ -136,13 +139,14 @@ export class Host {
       logBook,
       tenants,
       gate: () => this.#apiGate,
-      notReady: () => (this.#router.isDraining ? 'shutting down' : this.#isLoaded ? undefined : 'loading plugins'),
+      notReady: () => this.#notReady(),
       metrics: {
         stack: stats,
         accessRefusals,
         runnerRestarts,
         connections: () => this.#peers.connections,
         awayUsers: () => this.#peers.awayUsers,
+        billing: () => billing.reading(),
         tenants: () => tenants.all.map((tenant) => tenant.reading()),
         plugins: () => this.#registry.plugins.map((plugin) => plugin.reading()),
         runners: () => this.supervisor.runners,
@@ -183,7 +187,7 @@ export class Host {
     for (let waited = 0; this.#stats.transactions > 0 && waited < FAREWELL_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
     for (const port of ports) port.stopAccepting();
-    await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close()]);
+    await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
     await Promise.all([this.#egress.close(), this.#clientGate.close(), this.#api.close()]);
   }
@@ -201,12 +205,21 @@ export class Host {
     this.#isDeadline = true;
   }
 
+  #notReady(): string | undefined {
+    const { trouble } = this.#billing.writer;
+    if (this.#router.isDraining) return 'shutting down';
+    if (trouble) return 'CDRs cannot be written';
+    return this.#isLoaded ? undefined : 'loading plugins';
+  }
+
   async #open(): Promise<void> {
     const { rtc, api } = this.config.current;
     await Promise.all([this.#api.ready(), this.#names.load()]);
     // Before any request can come: it must not find `access` missing.
     await this.#registry.discover();
     this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
+    // Only now that the port shows that no other host has this root.
+    await this.#billing.open();
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
     this.ready = this.#registry.settled().then(() => {

@@ -1,6 +1,10 @@
 /** Carrier services. `conf/system.featurescript` says when each feature runs, and `profiles.yaml` how. */
 import { createService } from 'slphost/features';
 import type { Api, Task } from 'slphost/rtclib';
+import { determineCallType } from './features/determine-call-type.ts';
+import { determineCharging, doNotChargeSipSession } from './features/determine-charging.ts';
+import { onlineCharging, refuseUnchargedCall } from './features/online-charging.ts';
+import { recordCall } from './features/record-call.ts';
 import { recordTimestamps } from './features/record-timestamps.ts';
 import { restSendCallNotification } from './features/rest-send-call-notification.ts';
 import { restSetSessionPlan } from './features/rest-set-session-plan.ts';
@@ -18,6 +22,12 @@ const service = createService([
   sessionRefresh,
   sipThirdPartyHttpTrigger(mappers),
   sipThirdPartyCallSetup,
+  determineCallType,
+  determineCharging,
+  doNotChargeSipSession,
+  onlineCharging,
+  refuseUnchargedCall,
+  recordCall,
 ]);
 
 export const { getInstance } = service;

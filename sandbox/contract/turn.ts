@@ -6,6 +6,7 @@
  */
 import type { ApiAnswer, ApiCall } from './api.ts';
 import type { CallError, Services } from './calls.ts';
+import type { CreditEvent, CreditOutcome, RecordOrder } from './records.ts';
 import type { Message, Method, Request } from './message.ts';
 
 export const LOAD_TASK = 0;
@@ -59,6 +60,7 @@ export type Event =
   | [kind: 'timer', id: number]
   // The outcome of a `call`.
   | [kind: 'reply', id: number, error: CallError | null, result: unknown]
+  | [kind: 'credit', record: number, what: CreditOutcome | CreditEvent]
   | [kind: 'debug', isOn: boolean]
   // The host's clock is this far ahead of the wall clock, as it is only under test.
   | [kind: 'skew', ms: number];
@@ -83,6 +85,7 @@ export type Command =
   | [kind: 'clearTimer', id: number]
   | [kind: 'call', id: number, service: keyof Services, call: unknown]
   | [kind: 'abort', id: number]
+  | [kind: 'record', id: number, order: RecordOrder]
   | [kind: 'counter', name: string, gain: number]
   | [kind: 'gauge', name: string, value: number]
   | [kind: 'log', level: LogLevel, task: number, dialogue: string, text: string]

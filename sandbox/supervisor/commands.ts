@@ -36,6 +36,11 @@ const answer: Check = (value) =>
   typeof value.text === 'string' &&
   Array.isArray(value.headers) &&
   value.headers.every(header);
+const recordOrder: Check = (value) =>
+  Array.isArray(value) &&
+  (value[0] === 'open' || value[0] === 'answered'
+    ? integer(value[1])
+    : oneOf('describe', 'reserve', 'release', 'close')(value[0]));
 const metric: Check = (value) => typeof value === 'string' && METRIC_NAME.test(value);
 
 const SHAPES = new Map<unknown, Check[]>(
@@ -52,6 +57,7 @@ const SHAPES = new Map<unknown, Check[]>(
     setTimer: [count, count],
     clearTimer: [count],
     call: [count, oneOf(...SERVICES), call],
+    record: [count, recordOrder],
     abort: [count],
     counter: [metric, (gain) => Number.isFinite(gain) && (gain as number) >= 0],
     gauge: [metric, Number.isFinite],

@@ -26,6 +26,14 @@ const share = (text: string): number => {
   if (percent(text) > 0) return percent(text);
   throw new InvalidArgumentError('It must be above 0.');
 };
+const moment = (text: string): number => {
+  const [, date = '', time = 'T00:00', zone = 'Z'] =
+    /^(\d{4}-\d\d-\d\d)([T ][\d:.]+)?(Z|[+-]\d\d:\d\d)?$/.exec(text.trim()) ?? [];
+  const ms = Date.parse(date + time.replace(' ', 'T') + zone);
+  if (Number.isNaN(ms) || !new Date(date).toISOString().startsWith(date))
+    throw new InvalidArgumentError('It must be like 2030-01-31 or 2030-01-31T12:00.');
+  return ms;
+};
 
 /** A command's code is loaded only when it is run, which keeps the others quick to start. */
 const run =
@@ -84,6 +92,20 @@ program
   .description('turn OpenAPI 2 or 3, in YAML or JSON, into a typed client and server for a plugin')
   .option('--out <file>', 'the module to write; by default beside the document')
   .action(run(() => import('./openapi.ts'), 'openapi'));
+local('cdr', 'list call detail records, or export them')
+  .option('--tenant <name>', 'only those of this tenant')
+  .option('--party <text>', 'only those whose subscriber, caller or callee has this in it')
+  .option('--cause <cause>', 'only those that ended so')
+  .option(
+    '--since <time>',
+    'only calls that began then or later, such as 2030-01-31 or 2030-01-31T12:00; in UTC unless it says otherwise',
+    moment,
+  )
+  .option('--until <time>', 'only calls that began before then', moment)
+  .option('--interim', 'interim records too')
+  .addOption(new Option('--csv', 'print CSV that is safe to open in a spreadsheet').conflicts('json'))
+  .option('--json', 'print JSON lines')
+  .action(run(() => import('./cdr.ts'), 'cdr'));
 local('serve', 'run the host until SIGINT or SIGTERM; SIGHUP reloads its configuration').action(
   run(() => import('./serve.ts'), 'serve'),
 );

@@ -25,7 +25,7 @@ export function* tenantMistakes({ realm, tenants }: Config): Generator<Mistake> 
         yield { keys: ['tenants', name, 'domains'], problem: `has ${domain}, which belongs to the tenant ${owner}` };
       owners.set(domain.toLowerCase(), name);
     }
-    for (const [kind, granted] of Object.entries(grants)) {
+    for (const [kind, granted] of Object.entries({ slps: grants.slps, users: grants.users })) {
       const missing = granted.map((grant) => grant.split('/', 1).join()).find((other) => !exists(other));
       if (missing) yield { keys: ['tenants', name, 'grants', kind], problem: `names ${missing}, which is no tenant` };
     }

@@ -16,7 +16,14 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
     return { tls, listen: kept(`${name}.listen`, old.listen, wanted.listen) };
   };
   const reload = kept('reload.poll', running.reload, next.reload);
-  const config = { ...next, rtc: { ...next.rtc, ...port('rtc') }, api: { ...next.api, ...port('api') }, reload };
+  const diameter = kept('diameter', running.diameter, next.diameter);
+  const config = {
+    ...next,
+    diameter,
+    rtc: { ...next.rtc, ...port('rtc') },
+    api: { ...next.api, ...port('api') },
+    reload,
+  };
   for (const { keys, problem } of exposureMistakes(config)) throw new OperatorError(`${keys.join('.')} ${problem}`);
   return config;
 }

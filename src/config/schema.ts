@@ -76,6 +76,8 @@ const tenant = section({
   grants: section({
     slps: list(word.regex(/^[\w-]+\/[\w-]+$/, { error: 'must be tenant/slp, such as default/b2bua' })).default([]),
     users: list(name).default([]),
+    charging: flag.optional(),
+    cdrs: flag.optional(),
   }).prefault({}),
   auth: section(CLIENT_AUTH).optional(),
   token: secret.optional(),
@@ -113,6 +115,17 @@ export const configSchema = section({
   clients: section({ ...CLIENT_LIMITS, connections: count().default(4096) }).prefault({}),
   egress: egress.default([]),
   tenants: table(name, tenant).default({}),
+  diameter: section({
+    originHost: hostName,
+    originRealm: hostName,
+    destinationRealm: hostName,
+    peers: list(address).min(1, { error: 'must have a peer' }).max(8, { error: 'may have 8 peers' }),
+    serviceContextId: word.default('32260@3gpp.org'),
+    timeout: duration('10ms', '1m').prefault('3s'),
+    watchdog: duration('100ms').prefault('30s'),
+    reconnect: duration('10ms').prefault('5s'),
+  }).optional(),
+  cdr: section({ rotateSize: size('1KiB').prefault('64MiB'), rotateTime: duration('1s').prefault('1h') }).prefault({}),
   runner: section({
     threads: count(1, 64).default(2),
     memory: size('128MiB').prefault('1GiB'),
@@ -128,6 +141,7 @@ export const configSchema = section({
 export type Config = z.output<typeof configSchema>;
 export type TenantConfig = z.output<typeof tenant>;
 export type ClientAuth = NonNullable<TenantConfig['auth']>;
+export type DiameterConfig = NonNullable<Config['diameter']>;
 export type Tls = z.output<typeof tls>;
 export type ListedServer = Config['jsip']['servers'][number];
 export type EgressEntry = Config['egress'][number];

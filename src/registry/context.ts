@@ -1,3 +1,4 @@
+import type { Billing } from '../charging/billing.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Log } from '../log/log.ts';
@@ -13,5 +14,6 @@ export interface PluginContext {
   readonly log: Log;
   readonly placement: Placement;
   readonly switchboard: Switchboard;
+  readonly billing: Billing;
   readonly services: ServiceTable;
 }

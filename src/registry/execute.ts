@@ -30,6 +30,8 @@ export function execute(version: Version, command: Command): void {
       return holdings.dropRelid(command[1]);
     case 'call':
       return holdings.addCall(command[1], command[2], command[3]);
+    case 'record':
+      return version.records.execute(command[1], command[2]);
     case 'abort':
       return holdings.abortCall(command[1]);
     case 'counter':

@@ -22,6 +22,7 @@ import { Backpressure } from './backpressure.ts';
 import { execute } from './execute.ts';
 import { failureOf, type Failure } from './failure.ts';
 import { Holdings } from './holdings.ts';
+import { Records } from './records.ts';
 import { Requests } from './requests.ts';
 import type { Resources } from './resources.ts';
 import { Steps, type StepResult } from './steps.ts';
@@ -48,6 +49,7 @@ export class Version implements Target, Holder, SandboxClient {
   readonly holdings: Holdings;
   readonly sandbox: Sandbox;
   readonly requests = new Requests(this);
+  readonly records = new Records(this);
   readonly steps = new Steps();
   /** The guest is told its limits once, so these stay as they were when the version was made. */
   readonly guestLimits: GuestLimits;
@@ -100,7 +102,7 @@ export class Version implements Target, Holder, SandboxClient {
 
   /** Whether it has nothing under way, and no state that it could not save. */
   get isDispensable(): boolean {
-    return !this.#hasWork && this.holdings.isEmpty && !this.#keepsCtx;
+    return !this.#hasWork && this.holdings.isEmpty && this.records.size === 0 && !this.#keepsCtx;
   }
 
   get #hasWork(): boolean {
@@ -163,6 +165,7 @@ export class Version implements Target, Holder, SandboxClient {
     this.sandbox.dispose();
     this.holdings.dropAll();
     this.#backpressure.relieve();
+    this.records.closeAll(failure ? 'pluginFailed' : 'pluginStopped');
     this.bindings.releaseAll(failure ? 500 : 503);
     this.requests.failAll();
     this.steps.conclude({ failure: failure ?? UNLOADED });
@@ -204,6 +207,10 @@ export class Version implements Target, Holder, SandboxClient {
 
   tell(event: Event): void {
     this.post(JSON.stringify(event));
+  }
+
+  unbound(handle: number): void {
+    this.records.dialogueEnded(handle);
   }
 
   misplaced(message: Message, task: number | undefined): void {

@@ -25,6 +25,8 @@ export interface Holder {
   post(event: string, from?: Peer): void;
   /** Why it may not start another dialogue now, if it may not. */
   outboundRefusal(request: Request): Refusal | undefined;
+  /** The dialogue is no longer its own. */
+  unbound(handle: number): void;
   misplaced(message: Message, task: number | undefined): void;
 }
 
@@ -80,6 +82,10 @@ export class Bindings {
     return this.#all.entries();
   }
 
+  has(handle: number): boolean {
+    return this.#all.has(handle);
+  }
+
   /** Also the number of a new task. */
   newHandle(): number {
     return ++this.#lastHandle;
@@ -119,6 +125,7 @@ export class Bindings {
     const dialogue = this.#all.get(handle)?.dialogue;
     if (!dialogue) return;
     this.#all.delete(handle);
+    this.holder.unbound(handle);
     for (const request of dialogue.release(code, seen)) this.#switchboard.reroute(dialogue.peer, request);
   }
 
@@ -129,6 +136,7 @@ export class Bindings {
 
   unbind(handle: number): void {
     this.#all.delete(handle);
+    this.holder.unbound(handle);
     this.holder.post(`["end",${handle}]`);
   }
 

@@ -75,7 +75,7 @@ export function settingsOf(name: string, config: Config): TenantSettings {
     clients: { ...config.clients, ...own.clients },
     egress: own.egress ?? (isOperator ? config.egress : []),
     servers: own.servers ?? (isOperator ? config.jsip.servers : []),
-    grants: own.grants,
+    grants: { charging: isOperator, cdrs: isOperator, ...own.grants },
     auth: ownAuth ?? config.auth,
     hasOwnAuth: ownAuth !== undefined,
     plugins: new Map(Object.entries(own.plugins).map(([slp, plugin]) => [slp, pluginSettings(plugin)])),

@@ -142,7 +142,7 @@ function createWorld() {
   tenant.intake.take = (reader, text) => reader.handle(text);
   const peers = new Peers({ clock, config, stack, stats });
   const bindings = new Bindings(
-    { prefix: 'out', post: (event) => events.push(event), outboundRefusal() {}, misplaced() {} },
+    { prefix: 'out', post: (event) => events.push(event), outboundRefusal() {}, unbound() {}, misplaced() {} },
     {
       open: (_, request) => (peers.user('bob') ? stack.open(peers.user('bob'), request) : { code: 480 }),
       reroute: (peer, request) => stack.dispatch(peer, request),

@@ -14,10 +14,11 @@ export async function freePort() {
 
 /** Runs someone else's program for the length of a test. If it is not installed, the test fails. */
 export async function startPeer(command, args) {
-  const child = spawn(command, args, { stdio: 'ignore' });
+  const child = spawn(command, args, { stdio: 'ignore', detached: true });
   await once(child, 'spawn').catch(() =>
     Promise.reject(new Error(`${command} is not installed; .ci/run names its package`)),
   );
   const exited = once(child, 'exit');
-  onTestFinished(() => (child.kill('SIGKILL'), exited));
+  // Its whole process group, since some fork.
+  onTestFinished(() => (process.kill(-child.pid, 'SIGKILL'), exited));
 }

@@ -1,6 +1,6 @@
 import type { LegOptions } from 'slphost/calls';
 import { CannotStart, defineFeature, setting, type HttpTrigger, type Values } from 'slphost/features';
-import type { ApiRequest, ApiResult } from 'slphost/rtclib';
+import type { ApiRequest, ApiResult, CallType } from 'slphost/rtclib';
 
 const settings = {
   /** In seconds. Each party's phone rings this long at most. */
@@ -32,7 +32,7 @@ export interface Mappers {
 }
 
 export const thirdPartyState = () => ({
-  CallType: undefined as 'NetworkInitiated' | 'MobileOriginating' | 'MobileTerminating' | 'MobileForwarded' | undefined,
+  CallType: undefined as CallType | undefined,
   Subscriber: undefined as string | undefined,
   APartyLegName: undefined as string | undefined,
   BPartyLegName: undefined as string | undefined,

@@ -74,7 +74,12 @@ export interface FeatureContext<Settings = unknown, State = object, Counter exte
 /** Throw this when a feature lacks what it needs. It counts as `FailedToStart`. */
 export class CannotStart extends Error {}
 
-export interface FeatureDefinition<Of extends Shape, State extends object, Counter extends string, Shared> {
+export interface FeatureDefinition<
+  Of extends Shape,
+  State extends object,
+  Counter extends string,
+  Used extends Feature,
+> {
   /** As scripts and profiles name it. */
   name: string;
   /** With no profile, it runs on its defaults if every setting has one, and else does nothing. */
@@ -84,30 +89,42 @@ export interface FeatureDefinition<Of extends Shape, State extends object, Count
   /** The first values of the state fields that it brings. */
   state?: () => State;
   /** The features whose state fields it uses too. */
-  uses?: readonly Feature<Shared>[];
+  uses?: readonly Used[];
   counters?: readonly Counter[];
   /** For each parameter that a script may give it, the values allowed, or `'any'`. */
   parameters?: Record<string, readonly string[] | 'any'>;
   /** How long one run may take. By default 10,000 ms. */
   timeoutMs?: (settings: Values<Of>) => number;
   /** It may be async. The session's later messages wait for it, except for the caller's CANCEL or BYE. */
-  run(context: FeatureContext<Values<Of>, NoInfer<State & Shared>, Counter>): unknown;
+  run(context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>): unknown;
 }
 
-export interface Feature<State = unknown> extends Omit<
-  FeatureDefinition<Shape, object, string, unknown>,
-  'state' | 'uses'
-> {
+/** A feature, of which only the type of its state fields is still known. */
+export interface Feature<State = unknown> {
+  name: string;
+  settings?: Shape;
+  needsProfile?: boolean;
   state?: () => State;
   uses?: readonly Feature[];
+  counters?: readonly string[];
+  parameters?: Record<string, readonly string[] | 'any'>;
+  timeoutMs?: (settings: Values<Shape>) => number;
+  run(context: FeatureContext<Values<Shape>, object, string>): unknown;
 }
+
+/** The state fields of these features together. */
+export type StateOf<Used extends Feature> = (
+  Used extends Feature<infer State> ? (state: State) => void : never
+) extends (state: infer All) => void
+  ? All
+  : never;
 
 /** Gives a feature its types. */
 export function defineFeature<
   Of extends Shape = Record<string, never>,
   State extends object = object,
   const Counter extends string = never,
-  Shared = unknown,
->(definition: FeatureDefinition<Of, State, Counter, Shared>): Feature<State> {
+  Used extends Feature = never,
+>(definition: FeatureDefinition<Of, State, Counter, Used>): Feature<State> {
   return definition as unknown as Feature<State>;
 }

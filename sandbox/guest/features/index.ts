@@ -9,7 +9,15 @@ import { Session } from './session.ts';
 
 export { readConf, readTable } from './conf.ts';
 export { CannotStart, defineFeature } from './feature.ts';
-export type { BaseState, Feature, FeatureContext, FeatureDefinition, HttpTrigger, Trigger } from './feature.ts';
+export type {
+  BaseState,
+  Feature,
+  FeatureContext,
+  FeatureDefinition,
+  HttpTrigger,
+  StateOf,
+  Trigger,
+} from './feature.ts';
 export type { CreditOutcome, ExecutionPoint } from './points.ts';
 export { isSelectionKey, type SelectionKey } from './selection-key.ts';
 export { setting, type Setting, type Values } from './settings.ts';

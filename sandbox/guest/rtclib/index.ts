@@ -16,5 +16,7 @@ export {
   sendMsg,
 } from './messages.ts';
 export { counter, gauge, type Counter, type Gauge } from './metrics.ts';
+export type { CallDetails, CallType, CreditEvent, CreditOutcome, CreditRequest } from '../../contract/records.ts';
+export { openCallRecord, type CallRecord } from './records.ts';
 export { store, type Store, type StoreOptions } from './store.ts';
 export type { Handler, JsipSession, JsipTransaction, JsipType, Slp, Task } from './types.ts';

@@ -35,6 +35,10 @@ export class Dialogues {
     return this.#byHandle.get(handle)?.task;
   }
 
+  handleOf(id: string): number {
+    return this.#byId.get(id)?.handle ?? NO_DIALOGUE;
+  }
+
   // From the host.
 
   open(handle: number, userid: string, relid: string | null, request: Request): void {

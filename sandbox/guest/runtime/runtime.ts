@@ -7,6 +7,7 @@ import { Lifecycle, type PluginCode } from './lifecycle.ts';
 import { Meters } from './meters.ts';
 import { Outbox } from './outbox.ts';
 import { Random } from './random.ts';
+import { Records } from './records.ts';
 import { Relids } from './relids.ts';
 import { Requests } from './requests.ts';
 import { usesPromises, type Scope } from './scope.ts';
@@ -28,6 +29,7 @@ export class Runtime {
   readonly relids = new Relids(this);
   readonly timers = new Timers(this);
   readonly requests = new Requests(this);
+  readonly records = new Records(this);
   readonly calls = new Calls(this);
   readonly meters = new Meters(this);
   readonly lifecycle = new Lifecycle(this);
@@ -115,6 +117,8 @@ export class Runtime {
         return this.timers.fire(event[1]);
       case 'reply':
         return this.calls.reply(event[1], event[2], event[3]);
+      case 'credit':
+        return this.records.tell(event[1], event[2]);
       case 'debug':
         return void (this.setup.debug = event[1]);
       case 'load':

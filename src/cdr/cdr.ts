@@ -1,0 +1,72 @@
+import type { CallDetails } from '../../sandbox/contract/records.ts';
+import type { Ledger } from '../charging/credit-session.ts';
+
+export const CDR_FOLDER = 'data/cdr';
+export const CDR_VERSION = 1;
+
+/** A call that has no session CDR yet. Times are in milliseconds since 1970. */
+export interface OpenCall {
+  id: string;
+  tenant: string;
+  slp: string;
+  details: CallDetails;
+  startedAt: number;
+  answeredAt?: number;
+  endedAt?: number;
+  /** How many CDRs it has. */
+  written: number;
+  credit?: Ledger;
+}
+
+export interface Ending {
+  cause: string;
+  closedBy: 'plugin' | 'host' | 'recovery';
+}
+
+export type Cdr = ReturnType<typeof cdrOf>;
+
+const iso = (time: number | undefined): string | null => (time === undefined ? null : new Date(time).toISOString());
+
+/** A session CDR if there is an `ending`, and else an interim one. `docs/charging.md` describes the fields. */
+export function cdrOf(
+  { id, tenant, slp, details, startedAt, answeredAt, endedAt, written, credit }: OpenCall,
+  now: number,
+  ending?: Ending,
+) {
+  return {
+    version: CDR_VERSION,
+    type: ending ? 'session' : 'interim',
+    id,
+    sequence: written,
+    time: new Date(now).toISOString(),
+    tenant,
+    slp,
+    callType: details.callType ?? null,
+    subscriber: details.subscriber ?? null,
+    caller: details.caller ?? null,
+    callee: details.callee ?? null,
+    startedAt: new Date(startedAt).toISOString(),
+    ringingAt: iso(details.ringingAt),
+    answeredAt: iso(answeredAt),
+    endedAt: iso(ending && (endedAt ?? now)),
+    durationSeconds: answeredAt === undefined ? 0 : Math.max(Math.round((endedAt ?? now) - answeredAt), 0) / 1000,
+    cause: ending?.cause ?? null,
+    closedBy: ending?.closedBy ?? null,
+    legs: (details.legs ?? []).map(({ name, party, requestedAt, concludedAt, code = null }) => {
+      return { name, party, requestedAt: iso(requestedAt), concludedAt: iso(concludedAt), code };
+    }),
+    serviceIdentifier: details.serviceIdentifier ?? null,
+    ratingGroup: details.ratingGroup ?? null,
+    charging: credit
+      ? {
+          sessionId: credit.subject.sessionId,
+          outcome: credit.outcome ?? null,
+          resultCode: credit.resultCode ?? null,
+          grantedSeconds: credit.grantedSeconds,
+          usedSeconds: credit.usedSeconds,
+          unconfirmedSeconds: credit.unconfirmedSeconds,
+        }
+      : null,
+    announcements: details.announcements ?? [],
+  };
+}

@@ -1,0 +1,127 @@
+import { randomUUID } from 'node:crypto';
+import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../../sandbox/contract/records.ts';
+import { cdrOf, type Ending, type OpenCall } from '../cdr/cdr.ts';
+import type { Timer } from '../clock.ts';
+import type { Resources } from '../registry/resources.ts';
+import { CreditSession } from './credit-session.ts';
+import { TerminationCause } from './requests.ts';
+
+export interface RecordOwner {
+  tell(what: CreditOutcome | CreditEvent): void;
+  /** Ends every leg of the call. */
+  cutOff(): void;
+}
+
+/** The host's own account of one call: its times, its credit, and its CDRs. */
+export class CallRecord {
+  readonly #plugin: Resources;
+  readonly #owner: RecordOwner;
+  readonly #call: OpenCall;
+  /** Times are taken on the clock and counted from here, so that setting the wall clock changes no duration. */
+  readonly #origin: number;
+  #credit: CreditSession | undefined;
+  #interim: Timer | undefined;
+  /** Why the host has ended the call, if it has. */
+  #cause: string | undefined;
+  #isClosed = false;
+
+  constructor(plugin: Resources, owner: RecordOwner) {
+    const { context, tenant, name } = plugin;
+    const startedAt = Date.now() + context.clock.skew;
+    this.#plugin = plugin;
+    this.#owner = owner;
+    this.#origin = startedAt - context.clock.now();
+    this.#call = { id: randomUUID(), tenant: tenant.name, slp: name, details: {}, startedAt, written: 0 };
+  }
+
+  describe(details: CallDetails): void {
+    const call = this.#call;
+    const withoutCdrs = this.#plugin.tenant.settings.grants.cdrs ? {} : { sessionCdr: false, interimMs: null };
+    Object.assign(call.details, details, withoutCdrs);
+    if (!this.#interim) this.#writeInterims();
+    this.#changed();
+  }
+
+  reserve(request: CreditRequest): void {
+    const { context, tenant } = this.#plugin;
+    const { billing, clock } = context;
+    const { diameter } = billing;
+    const call = this.#call;
+    if (this.#credit) return;
+    if (!diameter || !tenant.settings.grants.charging || call.endedAt !== undefined)
+      return this.#owner.tell('notRequired');
+    const { callType, subscriber, caller, callee, serviceIdentifier, ratingGroup } = call.details;
+    const ids = { sessionId: billing.newSessionId(diameter.config.originHost), recordId: call.id };
+    const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup };
+    const tell = (what: CreditOutcome | CreditEvent): void => {
+      if (!this.#isClosed) this.#owner.tell(what);
+    };
+    const credit = (this.#credit = new CreditSession(diameter, clock, subject, {
+      decided: tell,
+      reauthorised: () => tell('reauthorised'),
+      stopped: () => tell('stopped'),
+      changed: () => this.#changed(),
+      exhausted: (cause) => {
+        this.#cause ??= cause;
+        this.ended();
+        tell('cutOff');
+        this.#owner.cutOff();
+      },
+    }));
+    call.credit = credit.ledger;
+    if (call.answeredAt !== undefined) credit.answered(clock.now());
+    credit.start();
+  }
+
+  answered(): void {
+    const call = this.#call;
+    if (call.answeredAt !== undefined || call.endedAt !== undefined) return;
+    const now = this.#plugin.context.clock.now();
+    call.answeredAt = this.#origin + now;
+    this.#credit?.answered(now);
+    this.#writeInterims();
+    this.#changed();
+  }
+
+  release(): void {
+    this.#credit?.close();
+  }
+
+  /** The call itself is over, whether or not its plugin has noticed. */
+  ended(cause: number = TerminationCause.logout): void {
+    const now = this.#plugin.context.clock.now();
+    if (this.#call.endedAt !== undefined) return;
+    this.#call.endedAt = this.#origin + now;
+    this.#interim?.cancel();
+    this.#credit?.close(cause, now);
+    this.#changed();
+  }
+
+  close({ cause, closedBy }: Ending): void {
+    this.ended(closedBy === 'plugin' ? TerminationCause.logout : TerminationCause.administrative);
+    this.#isClosed = true;
+    if (this.#call.details.sessionCdr) this.#write({ cause: this.#cause ?? cause, closedBy });
+    this.#plugin.context.billing.writer.forget(this.#call);
+  }
+
+  /** Writes an interim CDR now and at each interval, if the call is up and wants them. */
+  #writeInterims(): void {
+    const { details, answeredAt, endedAt } = this.#call;
+    this.#interim = undefined;
+    if (!details.interimMs || answeredAt === undefined || endedAt !== undefined) return;
+    this.#write();
+    this.#interim = this.#plugin.context.clock.after(details.interimMs, () => this.#writeInterims());
+  }
+
+  #write(ending?: Ending): void {
+    const { billing, clock } = this.#plugin.context;
+    billing.writer.write(cdrOf(this.#call, this.#origin + clock.now(), ending));
+    this.#call.written++;
+  }
+
+  #changed(): void {
+    const call = this.#call;
+    if (!this.#isClosed && (call.details.sessionCdr === true || call.credit))
+      this.#plugin.context.billing.writer.track(call);
+  }
+}

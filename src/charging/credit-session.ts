@@ -1,0 +1,216 @@
+import type { CreditOutcome } from '../../sandbox/contract/records.ts';
+import type { Clock, Timer } from '../clock.ts';
+import type { Addressee, DiameterClient } from '../diameter/client.ts';
+import type { Peer } from '../diameter/peer.ts';
+import { ReportingReason, requestAvps, RequestType, TerminationCause, verdictOf } from './requests.ts';
+import type { Report, Subject, Verdict } from './requests.ts';
+
+export interface CreditListener {
+  /** The answer to the first request. */
+  decided(outcome: CreditOutcome): void;
+  reauthorised(): void;
+  /** The call must end. */
+  exhausted(cause: 'creditExhausted' | 'ocsFailure' | 'aborted'): void;
+  /** Charging is over, and the call may go on. */
+  stopped(): void;
+  /** {@link CreditSession.ledger} has changed. */
+  changed(): void;
+}
+
+/** A credit session's books. */
+export interface Ledger {
+  subject: Subject;
+  outcome?: CreditOutcome;
+  resultCode?: number;
+  nextNumber: number;
+  grantedSeconds: number;
+  /** All that has been put into requests, or is about to be. */
+  usedSeconds: number;
+  /** Those of them in requests that got no answer. They are not reported again, so that none is charged twice. */
+  unconfirmedSeconds: number;
+  /** Whether the server may have a session that we have yet to end. */
+  isOpen: boolean;
+}
+
+/** An update is sent this long before the credit runs out, or halfway if that is later. */
+const MARGIN_MS = 5000;
+
+/** One call's session with the charging server (RFC 8506 §5). One request is under way at most. */
+export class CreditSession implements Addressee {
+  readonly ledger: Ledger;
+  readonly #client: DiameterClient;
+  readonly #clock: Clock;
+  readonly #listener: CreditListener;
+  #state: 'waiting' | 'granted' | 'idle' = 'waiting';
+  #peer: Peer | undefined;
+  #answeredAt: number | undefined;
+  /** `until` is in seconds of the call; `validUntil` is by the clock. */
+  #grant = { until: 0, renewAtMs: 0, validUntil: Infinity, isFinal: false };
+  #timer: Timer | undefined;
+  /** Set when charging has ended: the seconds that the last request has to report, and why. */
+  #closing: { seconds: number; cause: number } | undefined;
+
+  constructor(client: DiameterClient, clock: Clock, subject: Subject, listener: CreditListener) {
+    this.#client = client;
+    this.#clock = clock;
+    this.#listener = listener;
+    this.ledger = { subject, nextNumber: 0, grantedSeconds: 0, usedSeconds: 0, unconfirmedSeconds: 0, isOpen: true };
+  }
+
+  start(): void {
+    this.#client.sessions.set(this.ledger.subject.sessionId, this);
+    this.#ask({ type: RequestType.initial });
+  }
+
+  /** `at` is by the clock. */
+  answered(at: number): void {
+    this.#answeredAt ??= at;
+    this.#plan();
+  }
+
+  /** Only the first call counts. The last request goes at once, or as soon as the one under way is over. */
+  close(cause: number = TerminationCause.logout, at = this.#clock.now()): void {
+    if (this.#closing) return;
+    const { ledger } = this;
+    const seconds = Math.ceil(this.#elapsedMs(at) / 1000);
+    const total = Math.max(this.#grant.isFinal ? Math.min(seconds, this.#grant.until) : seconds, ledger.usedSeconds);
+    this.#closing = { seconds: total - ledger.usedSeconds, cause };
+    ledger.usedSeconds = total;
+    this.#timer?.cancel();
+    this.#client.sessions.delete(ledger.subject.sessionId);
+    if (this.#state === 'granted') this.#terminate();
+  }
+
+  mayReauthorise(): boolean {
+    return this.#state === 'granted';
+  }
+
+  reauthorise(): void {
+    if (this.#state === 'granted') this.#update(ReportingReason.forced);
+    this.#listener.reauthorised();
+  }
+
+  abort(): void {
+    this.close(TerminationCause.administrative);
+    this.#listener.exhausted('aborted');
+  }
+
+  #elapsedMs(at = this.#clock.now()): number {
+    return Math.max(at - (this.#answeredAt ?? at), 0);
+  }
+
+  #update(reason: number): void {
+    const usedSeconds = Math.max(Math.floor(this.#elapsedMs() / 1000) - this.ledger.usedSeconds, 0);
+    this.ledger.usedSeconds += usedSeconds;
+    this.#ask({ type: RequestType.update, usedSeconds, reason });
+  }
+
+  #ask(report: Omit<Report, 'number' | 'time'>): void {
+    const { ledger } = this;
+    const { usedSeconds = 0 } = report;
+    const from = ledger.usedSeconds;
+    let hasFailed = false;
+    this.#state = 'waiting';
+    this.#timer?.cancel();
+    const avps = this.#avpsOf(report);
+    this.#client.request({
+      avps,
+      peer: this.#peer,
+      answered: (answer, peer) => {
+        const verdict = verdictOf(answer);
+        this.#peer = peer;
+        if (!hasFailed) return this.#decide(verdict, report.type === RequestType.initial, from);
+        // We had given up, and the server has reserved credit after all.
+        if (report.type === RequestType.initial && verdict.isSessionOpen) this.#terminate();
+      },
+      failed: (wasSent) => {
+        hasFailed = true;
+        if (wasSent) ledger.unconfirmedSeconds += usedSeconds;
+        else if (this.#closing) this.#closing.seconds += usedSeconds;
+        else ledger.usedSeconds -= usedSeconds;
+        if (!wasSent) ledger.nextNumber--;
+        this.#decide(verdictOf({}), report.type === RequestType.initial, from);
+      },
+    });
+  }
+
+  /** `from` is the second of the call at which a grant begins. */
+  #decide(
+    { kind, code, isSessionOpen, seconds, validitySeconds = Infinity, isFinal }: Verdict,
+    isFirst: boolean,
+    from: number,
+  ): void {
+    const { ledger } = this;
+    const wasClosing = this.#closing !== undefined;
+    this.#state = isSessionOpen || !isFirst ? 'granted' : 'idle';
+    Object.assign(ledger, { outcome: kind, resultCode: code, isOpen: this.#state === 'granted' });
+    if (kind === 'granted') {
+      const early = (ms: number): number => ms - Math.min(MARGIN_MS, ms / 2);
+      const validUntil = this.#clock.now() + (validitySeconds === Infinity ? Infinity : early(validitySeconds * 1000));
+      // However small the grants are, each update has a second to report.
+      this.#grant = {
+        until: from + seconds,
+        renewAtMs: from * 1000 + Math.max(early(seconds * 1000), 1000),
+        validUntil,
+        isFinal,
+      };
+      ledger.grantedSeconds += seconds;
+    }
+    if (wasClosing && this.#state === 'granted') this.#terminate();
+    else if (kind === 'granted') this.#plan();
+    else this.close();
+    this.#listener.changed();
+
+    if (isFirst) this.#listener.decided(kind);
+    else if (wasClosing || kind === 'granted') return;
+    else if (kind === 'refused') this.#listener.exhausted('creditExhausted');
+    else if (kind === 'failed' && !ledger.subject.continueOnFailure) this.#listener.exhausted('ocsFailure');
+    else this.#listener.stopped();
+  }
+
+  #plan(): void {
+    if (this.#state !== 'granted' || this.#closing) return;
+    const { until, renewAtMs, validUntil, isFinal } = this.#grant;
+    const usedUpAt = (this.#answeredAt ?? Infinity) + (isFinal ? until * 1000 : renewAtMs);
+    const at = Math.min(usedUpAt, validUntil);
+    this.#timer?.cancel();
+    if (at === Infinity) return;
+    this.#timer = this.#clock.after(Math.max(at - this.#clock.now(), 0), () => {
+      if (at !== usedUpAt) return this.#update(ReportingReason.validityTime);
+      if (!isFinal) return this.#update(ReportingReason.threshold);
+      this.close();
+      this.#listener.exhausted('creditExhausted');
+    });
+  }
+
+  #terminate(): void {
+    const { seconds = 0, cause = TerminationCause.logout } = this.#closing ?? {};
+    const avps = this.#avpsOf({
+      type: RequestType.termination,
+      usedSeconds: seconds,
+      reason: ReportingReason.final,
+      cause,
+    });
+    this.#state = 'idle';
+    this.ledger.isOpen = false;
+    this.#listener.changed();
+    this.#client.request({
+      avps,
+      peer: this.#peer,
+      isPatient: true,
+      answered: () => undefined,
+      failed: () => undefined,
+    });
+  }
+
+  #avpsOf(report: Omit<Report, 'number' | 'time'>) {
+    const { ledger } = this;
+    const avps = requestAvps(this.#client.config, ledger.subject, {
+      ...report,
+      number: ledger.nextNumber++,
+      time: Date.now() + this.#clock.skew,
+    });
+    this.#listener.changed();
+    return avps;
+  }
+}

@@ -1,0 +1,179 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Tally } from '../../metrics/stats.ts';
+import type { Clock, Timer } from '../clock.ts';
+import type { DiameterConfig } from '../config/schema.ts';
+import type { Log } from '../log/log.ts';
+import { SparseLog } from '../log/sparse-log.ts';
+import { Flag, type DiameterMessage } from './codec.ts';
+import { CommandCode, CREDIT_CONTROL_APPLICATION, first, ResultCode, type Avps } from './dictionary.ts';
+import { newIdentifier, Peer } from './peer.ts';
+
+export interface Exchange {
+  avps: Avps;
+  /** The peer to try first. */
+  peer: Peer | undefined;
+  /** Whether it waits for a peer to come back, as the end of a session must. */
+  isPatient?: boolean;
+  /** It may still be called after `failed`, if the answer is late. */
+  answered(avps: Avps, peer: Peer | undefined): void;
+  /** `wasSent` says whether a server may have acted on it. */
+  failed(wasSent: boolean): void;
+}
+
+/** A credit session, as the server can address it. */
+export interface Addressee {
+  /** Returns whether an update will follow. */
+  mayReauthorise(): boolean;
+  reauthorise(): void;
+  abort(): void;
+}
+
+interface Pending extends Exchange {
+  id: number;
+  tried: Peer[];
+  at: Peer | undefined;
+  wasSent: boolean;
+  hasFailed: boolean;
+  timer: Timer | undefined;
+}
+
+/** How long a patient request waits for a peer, and any other for an answer that is late. */
+const PATIENCE_MS = 600_000;
+const MAX_PENDING = 200_000;
+const GOODBYE_MS = 500;
+
+/** Sends credit-control requests to the first peer that is up, and to the next if that one fails (RFC 6733 §5.5.4). */
+export class DiameterClient {
+  readonly config: DiameterConfig;
+  readonly peers: Peer[];
+  /** By Session-Id. */
+  readonly sessions = new Map<string, Addressee>();
+  readonly results = new Tally(['answered', 'failover', 'failed'] as const);
+  readonly #clock: Clock;
+  readonly #pending = new Map<number, Pending>();
+
+  constructor(config: DiameterConfig, clock: Clock, log: Log) {
+    const sparse = new SparseLog(log, clock);
+    this.config = config;
+    this.#clock = clock;
+    const events = {
+      opened: ({ name }: Peer) => {
+        log.info({ peer: name }, 'a Diameter peer is up');
+        for (const pending of this.#unanswered) if (!pending.at) this.#dispatch(pending);
+      },
+      lost: (peer: Peer, why: string) => {
+        sparse.warn(peer.name, { peer: peer.name }, `a Diameter peer is down: ${why}`);
+        for (const pending of this.#unanswered) {
+          if (pending.isPatient) pending.tried = pending.tried.filter((other) => other !== peer);
+          if (pending.at === peer || (!pending.at && !pending.isPatient)) this.#dispatch(pending);
+        }
+      },
+      answered: (answer: DiameterMessage) => this.#answered(answer),
+      asked: (request: DiameterMessage) => this.#asked(request),
+    };
+    this.peers = config.peers.map((address) => new Peer(address, config, clock, events));
+  }
+
+  open(): void {
+    for (const peer of this.peers) peer.open();
+  }
+
+  request(exchange: Exchange): void {
+    const pending = {
+      ...exchange,
+      id: newIdentifier(),
+      tried: [],
+      at: undefined,
+      wasSent: false,
+      hasFailed: false,
+      timer: undefined,
+    };
+    // The oldest gives way: by now it has most likely failed, and waits only for a late answer.
+    for (const oldest of this.#pending.size >= MAX_PENDING ? this.#pending.values().take(1).toArray() : [])
+      this.#forget(oldest);
+    this.#pending.set(pending.id, pending);
+    this.#dispatch(pending);
+  }
+
+  /** Gives what is under way up to `waitMs` of real time. */
+  async close(waitMs: number): Promise<void> {
+    for (let waited = 0; waited < waitMs && this.#unanswered.some(({ at }) => at); waited += 10) await sleep(10);
+    for (const { timer } of this.#pending.values()) timer?.cancel();
+    this.#pending.clear();
+    await Promise.all(this.peers.map((peer) => peer.close(GOODBYE_MS)));
+  }
+
+  get #unanswered(): Pending[] {
+    return [...this.#pending.values()].filter(({ hasFailed }) => !hasFailed);
+  }
+
+  #dispatch(pending: Pending): void {
+    const untried = [pending.peer ?? [], this.peers].flat().filter((peer) => !pending.tried.includes(peer));
+    const peer = untried.find(({ state }) => state === 'open');
+    pending.at = peer;
+    if (peer) {
+      const flags = Flag.request | Flag.proxiable | (pending.wasSent ? Flag.retransmitted : 0);
+      const { id, avps } = pending;
+      if (pending.wasSent) this.results.add('failover');
+      pending.tried.push(peer);
+      pending.wasSent = true;
+      this.#wait(pending, this.config.timeout, () => this.#dispatch(pending));
+      peer.send({
+        flags,
+        command: CommandCode.creditControl,
+        application: CREDIT_CONTROL_APPLICATION,
+        hopByHop: id,
+        endToEnd: id,
+        avps,
+      });
+    } else if (pending.isPatient ? untried.length > 0 : untried.some(({ state }) => state === 'connecting')) {
+      this.#wait(pending, pending.isPatient ? PATIENCE_MS : this.config.timeout, () => this.#fail(pending));
+    } else {
+      this.#fail(pending);
+    }
+  }
+
+  #fail(pending: Pending): void {
+    pending.hasFailed = true;
+    this.results.add('failed');
+    if (pending.wasSent) this.#wait(pending, PATIENCE_MS, () => this.#forget(pending));
+    else this.#forget(pending);
+    pending.failed(pending.wasSent);
+  }
+
+  #forget(pending: Pending): void {
+    pending.timer?.cancel();
+    this.#pending.delete(pending.id);
+    if (pending.hasFailed) return;
+    pending.hasFailed = true;
+    pending.failed(pending.wasSent);
+  }
+
+  #wait(pending: Pending, ms: number, action: () => void): void {
+    pending.timer?.cancel();
+    pending.timer = this.#clock.after(ms, action);
+  }
+
+  #answered({ hopByHop, avps }: DiameterMessage): void {
+    const pending = this.#pending.get(hopByHop);
+    const code = first(avps, 'Result-Code');
+    if (!pending) return;
+    if (code === ResultCode.unableToDeliver || code === ResultCode.tooBusy) {
+      if (!pending.hasFailed) this.#dispatch(pending);
+      return;
+    }
+    pending.timer?.cancel();
+    this.#pending.delete(hopByHop);
+    this.results.add('answered');
+    pending.answered(avps, pending.at);
+  }
+
+  /** RFC 8506 §5.5, and RFC 6733 §8.5 */
+  #asked({ command, avps }: DiameterMessage): [code: number, then?: () => void] {
+    if (command !== CommandCode.reAuth && command !== CommandCode.abortSession) return [ResultCode.commandUnsupported];
+    const session = this.sessions.get(first(avps, 'Session-Id') ?? '');
+    if (!session) return [ResultCode.unknownSessionId];
+    if (command === CommandCode.abortSession) return [ResultCode.success, () => session.abort()];
+    return [session.mayReauthorise() ? ResultCode.limitedSuccess : ResultCode.success, () => session.reauthorise()];
+  }
+}

@@ -1,0 +1,94 @@
+/** The part of Diameter that we speak: RFC 6733, RFC 8506 and 3GPP TS 32.299. */
+
+export const VENDOR_3GPP = 10415;
+export const CREDIT_CONTROL_APPLICATION = 4;
+
+export const CommandCode = {
+  capabilitiesExchange: 257,
+  reAuth: 258,
+  creditControl: 272,
+  abortSession: 274,
+  deviceWatchdog: 280,
+  disconnectPeer: 282,
+} as const;
+
+export const ResultCode = {
+  success: 2001,
+  limitedSuccess: 2002,
+  commandUnsupported: 3001,
+  unableToDeliver: 3002,
+  tooBusy: 3004,
+  endUserServiceDenied: 4010,
+  creditControlNotApplicable: 4011,
+  creditLimitReached: 4012,
+  unknownSessionId: 5002,
+  authorizationRejected: 5003,
+  userUnknown: 5030,
+} as const;
+
+/** `number` is Unsigned32 or Enumerated, and `time` is in milliseconds since 1970. */
+export type AvpType = 'number' | 'text' | 'address' | 'time' | 'group';
+
+/** The vendor is 0 unless it is given. Only `Product-Name` goes without the M flag. */
+export const AVPS = {
+  'Event-Timestamp': [55, 'time'],
+  'Host-IP-Address': [257, 'address'],
+  'Auth-Application-Id': [258, 'number'],
+  'Vendor-Specific-Application-Id': [260, 'group'],
+  'Session-Id': [263, 'text'],
+  'Origin-Host': [264, 'text'],
+  'Supported-Vendor-Id': [265, 'number'],
+  'Vendor-Id': [266, 'number'],
+  'Result-Code': [268, 'number'],
+  'Product-Name': [269, 'text'],
+  'Disconnect-Cause': [273, 'number'],
+  'Destination-Realm': [283, 'text'],
+  'Termination-Cause': [295, 'number'],
+  'Origin-Realm': [296, 'text'],
+  'CC-Request-Number': [415, 'number'],
+  'CC-Request-Type': [416, 'number'],
+  'CC-Time': [420, 'number'],
+  'Final-Unit-Indication': [430, 'group'],
+  'Granted-Service-Unit': [431, 'group'],
+  'Rating-Group': [432, 'number'],
+  'Requested-Service-Unit': [437, 'group'],
+  'Service-Identifier': [439, 'number'],
+  'Subscription-Id': [443, 'group'],
+  'Subscription-Id-Data': [444, 'text'],
+  'Used-Service-Unit': [446, 'group'],
+  'Validity-Time': [448, 'number'],
+  'Final-Unit-Action': [449, 'number'],
+  'Subscription-Id-Type': [450, 'number'],
+  'Multiple-Services-Indicator': [455, 'number'],
+  'Multiple-Services-Credit-Control': [456, 'group'],
+  'Service-Context-Id': [461, 'text'],
+  'Role-Of-Node': [829, 'number', VENDOR_3GPP],
+  'User-Session-Id': [830, 'text', VENDOR_3GPP],
+  'Calling-Party-Address': [831, 'text', VENDOR_3GPP],
+  'Called-Party-Address': [832, 'text', VENDOR_3GPP],
+  'Node-Functionality': [862, 'number', VENDOR_3GPP],
+  'Service-Specific-Data': [863, 'text', VENDOR_3GPP],
+  'Reporting-Reason': [872, 'number', VENDOR_3GPP],
+  'Service-Information': [873, 'group', VENDOR_3GPP],
+  'IMS-Information': [876, 'group', VENDOR_3GPP],
+  'Service-Specific-Info': [1249, 'group', VENDOR_3GPP],
+  'Service-Specific-Type': [1257, 'number', VENDOR_3GPP],
+} as const satisfies Record<string, readonly [code: number, type: AvpType, vendor?: number]>;
+
+export type AvpName = keyof typeof AVPS;
+
+type ValueOf<Name extends AvpName> = {
+  number: number;
+  time: number;
+  text: string;
+  address: string;
+  group: Avps;
+}[(typeof AVPS)[Name][1]];
+
+/** In the order in which they are sent. One that is there several times is a list. */
+export type Avps = { [Name in AvpName]?: ValueOf<Name> | ValueOf<Name>[] };
+
+export function first<Name extends AvpName>(avps: Avps | undefined, name: Name): ValueOf<Name> | undefined {
+  const value: unknown = avps?.[name];
+  return (Array.isArray(value) ? value[0] : value) as ValueOf<Name> | undefined;
+}
