@@ -1,10 +1,10 @@
 import type { CallDetails } from '../../sandbox/contract/records.ts';
-import type { Ledger } from '../charging/credit-session.ts';
+import type { Ledger } from '../charging/ledger.ts';
 
 export const CDR_FOLDER = 'data/cdr';
 export const CDR_VERSION = 1;
 
-/** A call that has no session CDR yet. Times are in milliseconds since 1970. */
+/** A call whose books are not closed yet. Times are in milliseconds since 1970. */
 export interface OpenCall {
   id: string;
   tenant: string;
@@ -16,6 +16,14 @@ export interface OpenCall {
   /** How many CDRs it has. */
   written: number;
   credit?: Ledger;
+  ending?: Ending;
+  /** Its session CDR is on disk. */
+  isRecorded?: boolean;
+}
+
+/** Whether a crash would leave nothing to be done for it. */
+export function isSettled({ ending, isRecorded, details, credit }: OpenCall): boolean {
+  return ending !== undefined && (isRecorded === true || !details.sessionCdr) && !credit?.isOpen;
 }
 
 export interface Ending {
@@ -27,11 +35,10 @@ export type Cdr = ReturnType<typeof cdrOf>;
 
 const iso = (time: number | undefined): string | null => (time === undefined ? null : new Date(time).toISOString());
 
-/** A session CDR if there is an `ending`, and else an interim one. `docs/charging.md` describes the fields. */
+/** A session CDR if the call has an `ending`, and else an interim one. `docs/charging.md` describes the fields. */
 export function cdrOf(
-  { id, tenant, slp, details, startedAt, answeredAt, endedAt, written, credit }: OpenCall,
+  { id, tenant, slp, details, startedAt, answeredAt, endedAt, written, credit, ending }: OpenCall,
   now: number,
-  ending?: Ending,
 ) {
   return {
     version: CDR_VERSION,

@@ -1,16 +1,21 @@
 import { createReadStream } from 'node:fs';
 import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
+import { OperatorError } from '../operator-error.ts';
 
 /** In the order in which they were begun. */
 export async function cdrFiles(folder: string): Promise<string[]> {
-  return (await readdir(folder).catch(() => [])).filter((name) => /^cdr-.*\.jsonl$/.test(name)).sort();
+  const names = await readdir(folder).catch((error: unknown) => {
+    const { code, message } = error as NodeJS.ErrnoException;
+    if (code === 'ENOENT') return [];
+    throw new OperatorError(`cannot read the CDRs: ${message}`);
+  });
+  return names.filter((name) => /^cdr-.*\.jsonl$/.test(name)).sort();
 }
 
 /** The value of each line from byte `start` on; `undefined` for one that is not JSON. */
 export async function* jsonLines(path: string, start = 0): AsyncGenerator {
-  for await (const line of createInterface({ input: createReadStream(path, { start }), crlfDelay: Infinity })) {
+  for await (const line of linesOf(path, start)) {
     if (line.trim() === '') continue;
     try {
       yield JSON.parse(line.trim());
@@ -18,6 +23,17 @@ export async function* jsonLines(path: string, start = 0): AsyncGenerator {
       yield undefined;
     }
   }
+}
+
+/** `readline` would also end a line at U+2028, which JSON leaves as it is. */
+async function* linesOf(path: string, start: number): AsyncGenerator<string> {
+  let rest = '';
+  for await (const chunk of createReadStream(path, { start, encoding: 'utf8' })) {
+    const lines = (rest + (chunk as string)).split('\n');
+    rest = lines.pop() ?? '';
+    yield* lines;
+  }
+  yield rest;
 }
 
 /** No line is longer. */

@@ -1,11 +1,12 @@
 /**
  * The calls that are open, so that the next start can close them after a crash. Each line is a call as it now stands, or a
- * checkpoint: how far the CDRs are on disk, which calls those have closed, and the time.
+ * checkpoint: how far the CDRs are on disk, which calls are settled, and the time.
  */
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { isObject } from '../../sandbox/contract/syntax.ts';
 import { OperatorError } from '../operator-error.ts';
-import type { Cdr, OpenCall } from './cdr.ts';
+import { isSettled, type Cdr, type OpenCall } from './cdr.ts';
 import { cdrFiles, jsonLines, repairTail } from './files.ts';
 
 export const JOURNAL = 'open-calls.journal';
@@ -26,7 +27,7 @@ export interface Remains {
   tornBytes: number;
 }
 
-/** Repairs the CDR files, and finds the calls that have no session CDR in them. */
+/** Repairs the CDR files, and finds the calls that lack their session CDR, or the end of their credit session. */
 export async function readRemains(folder: string): Promise<Remains> {
   const path = join(folder, JOURNAL);
   const calls = new Map<string, OpenCall>();
@@ -34,8 +35,9 @@ export async function readRemains(folder: string): Promise<Remains> {
   let tornBytes = 0;
   if (!existsSync(path)) return { calls: [], aliveAt: 0, tornBytes };
   for await (const line of jsonLines(path) as AsyncGenerator<Checkpoint | OpenCall | undefined>) {
-    if (line && 'id' in line) calls.set(line.id, line);
-    if (!line || !('format' in line)) continue;
+    if (!line || !isObject(line as unknown)) continue;
+    if ('id' in line) calls.set(line.id, line);
+    if (!('format' in line)) continue;
     if (line.format > JOURNAL_FORMAT)
       throw new OperatorError(`${path} has format ${line.format}, from a newer slphost`);
     for (const id of line.closed) calls.delete(id);
@@ -48,9 +50,9 @@ export async function readRemains(folder: string): Promise<Remains> {
       Cdr | undefined
     >) {
       const call = cdr && calls.get(cdr.id);
-      if (call && cdr.type === 'session') calls.delete(cdr.id);
+      if (call && cdr.type === 'session') call.isRecorded = true;
       else if (call) call.written = Math.max(call.written, cdr.sequence + 1);
     }
   }
-  return { calls: [...calls.values()], aliveAt: last?.time ?? 0, tornBytes };
+  return { calls: [...calls.values()].filter((call) => !isSettled(call)), aliveAt: last?.time ?? 0, tornBytes };
 }

@@ -5,7 +5,7 @@ import type { LiveConfig } from '../config/schema.ts';
 import { writeDurably } from '../durable.ts';
 import type { Log } from '../log/log.ts';
 import { Serial } from '../serial.ts';
-import type { Cdr, OpenCall } from './cdr.ts';
+import { cdrOf, isSettled, type Cdr, type OpenCall } from './cdr.ts';
 import { LineFile } from './files.ts';
 import { JOURNAL, JOURNAL_FORMAT, type Checkpoint } from './journal.ts';
 
@@ -23,7 +23,11 @@ interface CdrFile {
   file?: LineFile;
 }
 
-const lineOf = (value: object): string => `${JSON.stringify(value)}\n`;
+/** Many readers end a line at these. */
+const LINE_SEPARATORS = /[\u0085\u2028\u2029]/g;
+
+const lineOf = (value: object): string =>
+  `${JSON.stringify(value).replace(LINE_SEPARATORS, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)}\n`;
 
 /** Puts CDRs and the journal on disk, in batches. The writing and the waiting are done by Node's own threads. */
 export class CdrWriter {
@@ -35,11 +39,13 @@ export class CdrWriter {
   readonly #clock: Clock;
   readonly #log: Log;
   readonly #batches = new Serial();
-  /** Each call's last line in the journal, until its session CDR is on disk. */
+  /** Each call's last line in the journal, until it is settled. */
   readonly #open = new Map<string, string>();
   readonly #changed = new Set<OpenCall>();
   #lines: string[] = [];
   #backlogBytes = 0;
+  /** Those whose session CDRs are among the lines. */
+  #ended: OpenCall[] = [];
   #closed: string[] = [];
   #cdrs: CdrFile | undefined;
   #journal: LineFile | undefined;
@@ -58,38 +64,26 @@ export class CdrWriter {
     return this.#lines.length;
   }
 
-  /** The call is open, and has changed. */
+  /** The call has changed. */
   track(call: OpenCall): void {
     this.#changed.add(call);
     this.#schedule(BATCH_MS);
   }
 
-  write(cdr: Cdr): void {
+  /** Writes the call's next CDR, as of `now`. */
+  write(call: OpenCall, now: number): void {
+    const cdr = cdrOf(call, now);
     const line = lineOf(cdr);
+    if (!call.ending) call.written++;
+    this.track(call);
     if (this.#backlogBytes + line.length > MAX_BACKLOG_BYTES) {
       this.stats.dropped++;
+      call.isRecorded = call.ending && true;
       return this.#log.error({ cdr }, 'a CDR is in this line alone, since too many wait for the disk');
     }
+    if (call.ending) this.#ended.push(call);
     this.#lines.push(line);
     this.#backlogBytes += line.length;
-    this.#schedule(BATCH_MS);
-  }
-
-  /** The call is over. Its session CDR, if it has one, has been given to {@link write}. */
-  forget(call: OpenCall): void {
-    this.#changed.delete(call);
-    if (this.#open.has(call.id)) this.#closed.push(call.id);
-    this.#schedule(BATCH_MS);
-  }
-
-  /** Takes over the calls of an earlier run, which stay in the journal until what `close` writes for each is on disk. */
-  recover(calls: OpenCall[], close: (call: OpenCall) => void): Promise<void> {
-    for (const call of calls) {
-      close(call);
-      this.#open.set(call.id, lineOf({ ...call, credit: call.credit && { ...call.credit, isOpen: false } }));
-      this.forget(call);
-    }
-    return this.flush();
   }
 
   flush(): Promise<void> {
@@ -130,26 +124,43 @@ export class CdrWriter {
   }
 
   async #writeBatch(): Promise<void> {
-    const [lines, closed] = [this.#lines.slice(), this.#closed.slice()];
-    const changes = [...this.#changed].map((call) => [call.id, lineOf(call)] as const);
-    this.#changed.clear();
-    for (const [id, line] of changes) this.#open.set(id, line);
+    const [lines, ended] = [this.#lines.slice(), this.#ended.slice()];
+    let changes = this.#takeChanges();
     // There is a journal before there is a CDR, so that the next start knows to look for a torn one.
     const journal = (this.#journal ??= await this.#newJournal());
 
     if (lines.length > 0) {
+      // That a call has ended must be known even if its CDR cannot be written, or it would seem to have gone on.
+      if (changes.length > 0) await journal.append(changes);
       await (await this.#cdrFile()).append(lines);
       this.#lines.splice(0, lines.length);
       this.#backlogBytes -= lines.reduce((sum, { length }) => sum + length, 0);
       this.stats.written += lines.length;
+      for (const call of this.#ended.splice(0, ended.length))
+        this.#changed.add(Object.assign(call, { isRecorded: true }));
+      changes = this.#takeChanges();
     }
-    this.#closed.splice(0, closed.length);
-    for (const id of closed) this.#open.delete(id);
-    await journal.append([...changes.map(([, line]) => line), this.#checkpoint(closed)]);
+    await journal.append([...changes, this.#checkpoint(this.#closed.splice(0))]);
     if (journal.size < Math.max(LEAST_COMPACTED_BYTES, 4 * this.#compactedBytes)) return;
     this.#journal = undefined;
     await journal.close();
     this.#journal = await this.#newJournal();
+  }
+
+  /** Returns the journal's new lines. */
+  #takeChanges(): string[] {
+    const lines: string[] = [];
+    for (const call of this.#changed) {
+      if (isSettled(call)) {
+        if (this.#open.delete(call.id)) this.#closed.push(call.id);
+        continue;
+      }
+      const line = lineOf(call);
+      this.#open.set(call.id, line);
+      lines.push(line);
+    }
+    this.#changed.clear();
+    return lines;
   }
 
   async #newJournal(): Promise<LineFile> {

@@ -1,14 +1,15 @@
 import { randomInt } from 'node:crypto';
 import { join } from 'node:path';
 import type { BillingReading } from '../../metrics/stats.ts';
-import { CDR_FOLDER, cdrOf, type OpenCall } from '../cdr/cdr.ts';
+import { CDR_FOLDER, type OpenCall } from '../cdr/cdr.ts';
 import { readRemains } from '../cdr/journal.ts';
 import { CdrWriter } from '../cdr/writer.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import { DiameterClient } from '../diameter/client.ts';
 import type { Log } from '../log/log.ts';
-import { ReportingReason, requestAvps, RequestType, TerminationCause } from './requests.ts';
+import { closeBooks, terminate } from './ledger.ts';
+import { TerminationCause } from './requests.ts';
 
 /** In real time, for the last credit sessions to be ended when the host stops. */
 const FAREWELL_MS = 2000;
@@ -40,7 +41,8 @@ export class Billing {
     if (tornBytes > 0) this.#log.warn(`cut ${tornBytes} bytes of a torn CDR off its file`);
     if (calls.length === 0) return;
     this.#log.warn(`closing the records of ${calls.length} calls that were open when the host last ended`);
-    await this.writer.recover(calls, (call) => this.#closeRemains(call, aliveAt));
+    for (const call of calls) this.#closeRemains(call, aliveAt);
+    await this.writer.flush();
   }
 
   /** RFC 6733 §8.8 */
@@ -69,18 +71,13 @@ export class Billing {
     const { credit, answeredAt } = call;
     const time = Date.now() + this.#clock.skew;
     const endedAt = (call.endedAt ??= Math.max(aliveAt, answeredAt ?? call.startedAt));
-    if (credit?.isOpen && diameter) {
-      const usedSeconds = Math.max(Math.floor((endedAt - (answeredAt ?? endedAt)) / 1000) - credit.usedSeconds, 0);
-      const last = { type: RequestType.termination, reason: ReportingReason.final, cause: TerminationCause.linkBroken };
-      const avps = requestAvps(diameter.config, credit.subject, {
-        ...last,
-        number: credit.nextNumber,
-        time,
-        usedSeconds,
-      });
-      credit.usedSeconds += usedSeconds;
-      diameter.request({ avps, peer: undefined, isPatient: true, answered: () => undefined, failed: () => undefined });
+    call.ending ??= { cause: 'hostCrash', closedBy: 'recovery' };
+    if (credit?.isOpen) {
+      closeBooks(credit, Math.ceil((endedAt - (answeredAt ?? endedAt)) / 1000), TerminationCause.linkBroken);
+      if (diameter) terminate(diameter, credit, { time, mayRepeat: true }, () => this.writer.track(call));
+      else credit.isOpen = false;
     }
-    if (call.details.sessionCdr) this.writer.write(cdrOf(call, time, { cause: 'hostCrash', closedBy: 'recovery' }));
+    if (call.details.sessionCdr && !call.isRecorded) this.writer.write(call, time);
+    else this.writer.track(call);
   }
 }

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../../sandbox/contract/records.ts';
-import { cdrOf, type Ending, type OpenCall } from '../cdr/cdr.ts';
+import type { Ending, OpenCall } from '../cdr/cdr.ts';
 import type { Timer } from '../clock.ts';
 import type { Resources } from '../registry/resources.ts';
 import { CreditSession } from './credit-session.ts';
@@ -23,7 +23,6 @@ export class CallRecord {
   #interim: Timer | undefined;
   /** Why the host has ended the call, if it has. */
   #cause: string | undefined;
-  #isClosed = false;
 
   constructor(plugin: Resources, owner: RecordOwner) {
     const { context, tenant, name } = plugin;
@@ -54,7 +53,7 @@ export class CallRecord {
     const ids = { sessionId: billing.newSessionId(diameter.config.originHost), recordId: call.id };
     const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup };
     const tell = (what: CreditOutcome | CreditEvent): void => {
-      if (!this.#isClosed) this.#owner.tell(what);
+      if (!call.ending) this.#owner.tell(what);
     };
     const credit = (this.#credit = new CreditSession(diameter, clock, subject, {
       decided: tell,
@@ -99,9 +98,9 @@ export class CallRecord {
 
   close({ cause, closedBy }: Ending): void {
     this.ended(closedBy === 'plugin' ? TerminationCause.logout : TerminationCause.administrative);
-    this.#isClosed = true;
-    if (this.#call.details.sessionCdr) this.#write({ cause: this.#cause ?? cause, closedBy });
-    this.#plugin.context.billing.writer.forget(this.#call);
+    this.#call.ending = { cause: this.#cause ?? cause, closedBy };
+    if (this.#call.details.sessionCdr) this.#write();
+    else this.#plugin.context.billing.writer.track(this.#call);
   }
 
   /** Writes an interim CDR now and at each interval, if the call is up and wants them. */
@@ -113,15 +112,13 @@ export class CallRecord {
     this.#interim = this.#plugin.context.clock.after(details.interimMs, () => this.#writeInterims());
   }
 
-  #write(ending?: Ending): void {
+  #write(): void {
     const { billing, clock } = this.#plugin.context;
-    billing.writer.write(cdrOf(this.#call, this.#origin + clock.now(), ending));
-    this.#call.written++;
+    billing.writer.write(this.#call, this.#origin + clock.now());
   }
 
   #changed(): void {
     const call = this.#call;
-    if (!this.#isClosed && (call.details.sessionCdr === true || call.credit))
-      this.#plugin.context.billing.writer.track(call);
+    if (call.details.sessionCdr === true || call.credit) this.#plugin.context.billing.writer.track(call);
   }
 }

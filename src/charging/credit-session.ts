@@ -1,7 +1,8 @@
 import type { CreditOutcome } from '../../sandbox/contract/records.ts';
 import type { Clock, Timer } from '../clock.ts';
 import type { Addressee, DiameterClient } from '../diameter/client.ts';
-import type { Peer } from '../diameter/peer.ts';
+import { newIdentifier, type Peer } from '../diameter/peer.ts';
+import { closeBooks, terminate, type Ledger } from './ledger.ts';
 import { ReportingReason, requestAvps, RequestType, TerminationCause, verdictOf } from './requests.ts';
 import type { Report, Subject, Verdict } from './requests.ts';
 
@@ -15,21 +16,6 @@ export interface CreditListener {
   stopped(): void;
   /** {@link CreditSession.ledger} has changed. */
   changed(): void;
-}
-
-/** A credit session's books. */
-export interface Ledger {
-  subject: Subject;
-  outcome?: CreditOutcome;
-  resultCode?: number;
-  nextNumber: number;
-  grantedSeconds: number;
-  /** All that has been put into requests, or is about to be. */
-  usedSeconds: number;
-  /** Those of them in requests that got no answer. They are not reported again, so that none is charged twice. */
-  unconfirmedSeconds: number;
-  /** Whether the server may have a session that we have yet to end. */
-  isOpen: boolean;
 }
 
 /** An update is sent this long before the credit runs out, or halfway if that is later. */
@@ -47,14 +33,13 @@ export class CreditSession implements Addressee {
   /** `until` is in seconds of the call; `validUntil` is by the clock. */
   #grant = { until: 0, renewAtMs: 0, validUntil: Infinity, isFinal: false };
   #timer: Timer | undefined;
-  /** Set when charging has ended: the seconds that the last request has to report, and why. */
-  #closing: { seconds: number; cause: number } | undefined;
 
   constructor(client: DiameterClient, clock: Clock, subject: Subject, listener: CreditListener) {
     this.#client = client;
     this.#clock = clock;
     this.#listener = listener;
-    this.ledger = { subject, nextNumber: 0, grantedSeconds: 0, usedSeconds: 0, unconfirmedSeconds: 0, isOpen: true };
+    const seconds = { grantedSeconds: 0, usedSeconds: 0, unconfirmedSeconds: 0 };
+    this.ledger = { subject, nextNumber: 0, lastId: newIdentifier(), ...seconds, isOpen: true };
   }
 
   start(): void {
@@ -70,12 +55,11 @@ export class CreditSession implements Addressee {
 
   /** Only the first call counts. The last request goes at once, or as soon as the one under way is over. */
   close(cause: number = TerminationCause.logout, at = this.#clock.now()): void {
-    if (this.#closing) return;
     const { ledger } = this;
+    if (ledger.closing) return;
     const seconds = Math.ceil(this.#elapsedMs(at) / 1000);
-    const total = Math.max(this.#grant.isFinal ? Math.min(seconds, this.#grant.until) : seconds, ledger.usedSeconds);
-    this.#closing = { seconds: total - ledger.usedSeconds, cause };
-    ledger.usedSeconds = total;
+    closeBooks(ledger, this.#grant.isFinal ? Math.min(seconds, this.#grant.until) : seconds, cause);
+    this.#listener.changed();
     this.#timer?.cancel();
     this.#client.sessions.delete(ledger.subject.sessionId);
     if (this.#state === 'granted') this.#terminate();
@@ -109,29 +93,40 @@ export class CreditSession implements Addressee {
     const { ledger } = this;
     const { usedSeconds = 0 } = report;
     const from = ledger.usedSeconds;
+    const isFirst = report.type === RequestType.initial;
     let hasFailed = false;
     this.#state = 'waiting';
     this.#timer?.cancel();
-    const avps = this.#avpsOf(report);
+    ledger.unconfirmedSeconds += usedSeconds;
     this.#client.request({
-      avps,
+      avps: this.#avpsOf(report),
       peer: this.#peer,
       answered: (answer, peer) => {
         const verdict = verdictOf(answer);
         this.#peer = peer;
-        if (!hasFailed) return this.#decide(verdict, report.type === RequestType.initial, from);
-        // We had given up, and the server has reserved credit after all.
-        if (report.type === RequestType.initial && verdict.isSessionOpen) this.#terminate();
+        ledger.unconfirmedSeconds -= usedSeconds;
+        if (!hasFailed) return this.#decide(verdict, isFirst, from);
+        // We had given up, and the server may have reserved credit after all.
+        if (isFirst && verdict.isSessionOpen) this.#terminate();
+        else if (isFirst) ledger.isOpen = false;
+        this.#listener.changed();
       },
-      failed: (wasSent) => {
+      failed: (fate) => {
         hasFailed = true;
-        if (wasSent) ledger.unconfirmedSeconds += usedSeconds;
-        else if (this.#closing) this.#closing.seconds += usedSeconds;
-        else ledger.usedSeconds -= usedSeconds;
-        if (!wasSent) ledger.nextNumber--;
-        this.#decide(verdictOf({}), report.type === RequestType.initial, from);
+        if (fate === 'unsent') ledger.nextNumber--;
+        if (fate !== 'unanswered') this.#takeBack(usedSeconds);
+        this.#decide(verdictOf({}), isFirst, from, fate === 'unanswered');
       },
+      lost: () => isFirst && this.#terminate(),
     });
+  }
+
+  /** No server has counted them, so the last request will report them. */
+  #takeBack(seconds: number): void {
+    const { ledger } = this;
+    ledger.unconfirmedSeconds -= seconds;
+    if (ledger.closing) ledger.closing.seconds += seconds;
+    else ledger.usedSeconds -= seconds;
   }
 
   /** `from` is the second of the call at which a grant begins. */
@@ -139,11 +134,12 @@ export class CreditSession implements Addressee {
     { kind, code, isSessionOpen, seconds, validitySeconds = Infinity, isFinal }: Verdict,
     isFirst: boolean,
     from: number,
+    isInDoubt = false,
   ): void {
     const { ledger } = this;
-    const wasClosing = this.#closing !== undefined;
+    const wasClosing = ledger.closing !== undefined;
     this.#state = isSessionOpen || !isFirst ? 'granted' : 'idle';
-    Object.assign(ledger, { outcome: kind, resultCode: code, isOpen: this.#state === 'granted' });
+    Object.assign(ledger, { outcome: kind, resultCode: code, isOpen: this.#state === 'granted' || isInDoubt });
     if (kind === 'granted') {
       const early = (ms: number): number => ms - Math.min(MARGIN_MS, ms / 2);
       const validUntil = this.#clock.now() + (validitySeconds === Infinity ? Infinity : early(validitySeconds * 1000));
@@ -169,7 +165,7 @@ export class CreditSession implements Addressee {
   }
 
   #plan(): void {
-    if (this.#state !== 'granted' || this.#closing) return;
+    if (this.#state !== 'granted' || this.ledger.closing) return;
     const { until, renewAtMs, validUntil, isFinal } = this.#grant;
     const usedUpAt = (this.#answeredAt ?? Infinity) + (isFinal ? until * 1000 : renewAtMs);
     const at = Math.min(usedUpAt, validUntil);
@@ -184,23 +180,9 @@ export class CreditSession implements Addressee {
   }
 
   #terminate(): void {
-    const { seconds = 0, cause = TerminationCause.logout } = this.#closing ?? {};
-    const avps = this.#avpsOf({
-      type: RequestType.termination,
-      usedSeconds: seconds,
-      reason: ReportingReason.final,
-      cause,
-    });
+    const time = Date.now() + this.#clock.skew;
     this.#state = 'idle';
-    this.ledger.isOpen = false;
-    this.#listener.changed();
-    this.#client.request({
-      avps,
-      peer: this.#peer,
-      isPatient: true,
-      answered: () => undefined,
-      failed: () => undefined,
-    });
+    terminate(this.#client, this.ledger, { time, peer: this.#peer }, () => this.#listener.changed());
   }
 
   #avpsOf(report: Omit<Report, 'number' | 'time'>) {

@@ -14,10 +14,15 @@ export interface Exchange {
   peer: Peer | undefined;
   /** Whether it waits for a peer to come back, as the end of a session must. */
   isPatient?: boolean;
+  endToEnd?: number;
+  /** An earlier run of the host may have sent it. */
+  mayRepeat?: boolean | undefined;
   /** It may still be called after `failed`, if the answer is late. */
   answered(avps: Avps, peer: Peer | undefined): void;
-  /** `wasSent` says whether a server may have acted on it. */
-  failed(wasSent: boolean): void;
+  /** Only if it is `unanswered` may a server have acted on it. */
+  failed(fate: 'unsent' | 'declined' | 'unanswered'): void;
+  /** It has failed unanswered, and now not even a late answer can come. */
+  lost?(): void;
 }
 
 /** A credit session, as the server can address it. */
@@ -32,7 +37,10 @@ interface Pending extends Exchange {
   id: number;
   tried: Peer[];
   at: Peer | undefined;
-  wasSent: boolean;
+  /** How often it has been sent, and how often a peer has said that it could not take it. */
+  sent: number;
+  declined: number;
+  deadline: number;
   hasFailed: boolean;
   timer: Timer | undefined;
 }
@@ -45,6 +53,7 @@ const GOODBYE_MS = 500;
 /** Sends credit-control requests to the first peer that is up, and to the next if that one fails (RFC 6733 §5.5.4). */
 export class DiameterClient {
   readonly config: DiameterConfig;
+  readonly log: Log;
   readonly peers: Peer[];
   /** By Session-Id. */
   readonly sessions = new Map<string, Addressee>();
@@ -55,6 +64,7 @@ export class DiameterClient {
   constructor(config: DiameterConfig, clock: Clock, log: Log) {
     const sparse = new SparseLog(log, clock);
     this.config = config;
+    this.log = log;
     this.#clock = clock;
     const events = {
       opened: ({ name }: Peer) => {
@@ -67,8 +77,10 @@ export class DiameterClient {
           if (pending.isPatient) pending.tried = pending.tried.filter((other) => other !== peer);
           if (pending.at === peer || (!pending.at && !pending.isPatient)) this.#dispatch(pending);
         }
+        for (const pending of [...this.#pending.values()])
+          if (pending.hasFailed && pending.tried.includes(peer)) this.#forget(pending);
       },
-      answered: (answer: DiameterMessage) => this.#answered(answer),
+      answered: (answer: DiameterMessage, peer: Peer) => this.#answered(answer, peer),
       asked: (request: DiameterMessage) => this.#asked(request),
     };
     this.peers = config.peers.map((address) => new Peer(address, config, clock, events));
@@ -84,7 +96,9 @@ export class DiameterClient {
       id: newIdentifier(),
       tried: [],
       at: undefined,
-      wasSent: false,
+      sent: 0,
+      declined: 0,
+      deadline: this.#clock.now() + PATIENCE_MS,
       hasFailed: false,
       timer: undefined,
     };
@@ -97,10 +111,17 @@ export class DiameterClient {
 
   /** Gives what is under way up to `waitMs` of real time. */
   async close(waitMs: number): Promise<void> {
-    for (let waited = 0; waited < waitMs && this.#unanswered.some(({ at }) => at); waited += 10) await sleep(10);
+    await this.#drain(waitMs / 2);
+    // Their sessions can then be ended while there is still a peer to tell.
+    for (const pending of this.#unanswered) if (!pending.isPatient) this.#fail(pending);
+    await this.#drain(waitMs / 2);
     for (const { timer } of this.#pending.values()) timer?.cancel();
     this.#pending.clear();
     await Promise.all(this.peers.map((peer) => peer.close(GOODBYE_MS)));
+  }
+
+  async #drain(waitMs: number): Promise<void> {
+    for (let waited = 0; waited < waitMs && this.#unanswered.some(({ at }) => at); waited += 10) await sleep(10);
   }
 
   get #unanswered(): Pending[] {
@@ -112,41 +133,42 @@ export class DiameterClient {
     const peer = untried.find(({ state }) => state === 'open');
     pending.at = peer;
     if (peer) {
-      const flags = Flag.request | Flag.proxiable | (pending.wasSent ? Flag.retransmitted : 0);
-      const { id, avps } = pending;
-      if (pending.wasSent) this.results.add('failover');
+      const flags = Flag.request | Flag.proxiable | (pending.sent > 0 || pending.mayRepeat ? Flag.retransmitted : 0);
+      const { id, endToEnd = id, avps } = pending;
+      if (pending.sent++ > 0) this.results.add('failover');
       pending.tried.push(peer);
-      pending.wasSent = true;
       this.#wait(pending, this.config.timeout, () => this.#dispatch(pending));
       peer.send({
         flags,
         command: CommandCode.creditControl,
         application: CREDIT_CONTROL_APPLICATION,
         hopByHop: id,
-        endToEnd: id,
+        endToEnd,
         avps,
       });
-    } else if (pending.isPatient ? untried.length > 0 : untried.some(({ state }) => state === 'connecting')) {
-      this.#wait(pending, pending.isPatient ? PATIENCE_MS : this.config.timeout, () => this.#fail(pending));
+    } else if (pending.isPatient && this.#clock.now() < pending.deadline) {
+      this.#wait(pending, this.config.watchdog, () => this.#dispatch(Object.assign(pending, { tried: [] })));
+    } else if (!pending.isPatient && untried.some(({ state }) => state === 'connecting')) {
+      this.#wait(pending, this.config.timeout, () => this.#fail(pending));
     } else {
       this.#fail(pending);
     }
   }
 
   #fail(pending: Pending): void {
+    const { sent, declined } = pending;
     pending.hasFailed = true;
+    pending.timer?.cancel();
     this.results.add('failed');
-    if (pending.wasSent) this.#wait(pending, PATIENCE_MS, () => this.#forget(pending));
-    else this.#forget(pending);
-    pending.failed(pending.wasSent);
+    if (sent > declined) this.#wait(pending, PATIENCE_MS, () => this.#forget(pending));
+    else this.#pending.delete(pending.id);
+    pending.failed(sent > declined ? 'unanswered' : sent > 0 ? 'declined' : 'unsent');
   }
 
   #forget(pending: Pending): void {
+    if (!pending.hasFailed) this.#fail(pending);
     pending.timer?.cancel();
-    this.#pending.delete(pending.id);
-    if (pending.hasFailed) return;
-    pending.hasFailed = true;
-    pending.failed(pending.wasSent);
+    if (this.#pending.delete(pending.id)) pending.lost?.();
   }
 
   #wait(pending: Pending, ms: number, action: () => void): void {
@@ -154,18 +176,19 @@ export class DiameterClient {
     pending.timer = this.#clock.after(ms, action);
   }
 
-  #answered({ hopByHop, avps }: DiameterMessage): void {
+  #answered({ hopByHop, avps }: DiameterMessage, peer: Peer): void {
     const pending = this.#pending.get(hopByHop);
     const code = first(avps, 'Result-Code');
     if (!pending) return;
     if (code === ResultCode.unableToDeliver || code === ResultCode.tooBusy) {
-      if (!pending.hasFailed) this.#dispatch(pending);
+      pending.declined++;
+      if (!pending.hasFailed && pending.at === peer) this.#dispatch(pending);
       return;
     }
     pending.timer?.cancel();
     this.#pending.delete(hopByHop);
     this.results.add('answered');
-    pending.answered(avps, pending.at);
+    pending.answered(avps, peer);
   }
 
   /** RFC 8506 §5.5, and RFC 6733 §8.5 */

@@ -10,7 +10,7 @@ export interface PeerEvents {
   opened(peer: Peer): void;
   lost(peer: Peer, why: string): void;
   /** An application's answer. */
-  answered(answer: DiameterMessage): void;
+  answered(answer: DiameterMessage, peer: Peer): void;
   /** An application's request. Returns its Result-Code, and what is to be done once that has been sent. */
   asked(request: DiameterMessage): [code: number, then?: () => void];
 }
@@ -113,7 +113,7 @@ export class Peer {
     this.#wasHeard = true;
     if (flags & Flag.request) return this.#serve(message);
     if (command === CommandCode.disconnectPeer) return void this.#socket?.destroy();
-    if (command === CommandCode.creditControl) return this.#events.answered(message);
+    if (command === CommandCode.creditControl) return this.#events.answered(message, this);
     if (command !== CommandCode.capabilitiesExchange || this.state !== 'connecting') return;
     const code = first(avps, 'Result-Code');
     if (code !== ResultCode.success) return this.#lose(`it has refused our capabilities with ${code}`);
@@ -135,7 +135,7 @@ export class Peer {
     then?.();
   }
 
-  /** A peer that has been silent for one interval is asked, and after a second is given up. */
+  /** A peer that has been silent for one interval is asked, and after the next is given up. */
   #watch(): void {
     this.#isProbing = !this.#wasHeard;
     this.#wasHeard = false;

@@ -1,5 +1,6 @@
 import { appendFileSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { LineFile } from '../../src/cdr/files.ts';
 import { CommandCode } from '../../src/diameter/dictionary.ts';
 import { polite } from '../plugins/shipped.ts';
 import { serve, slphost } from '../support/command.ts';
@@ -31,10 +32,11 @@ test('after kill -9, the next start repairs the file, and closes the open call a
   const config = { diameter: diameterConfig([ocs], { timeout: '1m' }) };
   const killed = await serve({ shipped: ['call-services'], files: { [PROFILES]: profiles() }, config });
   const [alice, bob] = [polite(await killed.connect('alice@x')), polite(await killed.connect('bob@x'))];
-  await alice.call(bob, 'call-services');
+  await alice.call(bob, 'call-services', { From: 'a\u20281\u2028b@x' });
   alice.follow((await alice.call(bob, 'call-services')).a, 'BYE', 3);
   await untilCdrs(killed, 1);
   await expect.poll(() => ocs.requests).toHaveLength(3);
+  await expect.poll(() => readFileSync(killed.root.at('data/cdr/open-calls.journal'), 'utf8')).toMatch(/"closed":\["/);
   killed.child.kill('SIGKILL');
   await killed.exited;
   appendFileSync(cdrFilesOf(killed)[0], '{"version":1,"type":"sess');
@@ -52,6 +54,7 @@ test('after kill -9, the next start repairs the file, and closes the open call a
     { closedBy: 'plugin' },
     { closedBy: 'recovery', cause: 'hostCrash', answeredAt: /Z$/, charging: { sessionId } },
   ]);
+  expect(cdrsOf(next)[1]).toMatchObject({ caller: 'a\u20281\u2028b@x', legs: [{ code: 200 }, { code: 200 }] });
 });
 
 test('a full disk is loud, and nothing is lost when there is room again', async () => {
@@ -70,11 +73,41 @@ test('a full disk is loud, and nothing is lost when there is room again', async 
   expect([(await host.api('/readyz')).status, cdrsOf(host).length]).toEqual([200, 1]);
 });
 
+test('a call whose CDR could not be written is recorded by the next start as it really ended', async () => {
+  const scene = await startCharging({ charging: { InterimCdrsEnabled: true } });
+  const { host, ocs, alice, call, pass } = scene;
+  const { a } = await call();
+  await untilCdrs(host, 1);
+  await pass(10);
+  const { append } = LineFile.prototype;
+  const failing = vi.spyOn(LineFile.prototype, 'append').mockImplementation(function (lines) {
+    return lines[0].includes('"type":"session"') ? Promise.reject(new Error('no room')) : append.call(this, lines);
+  });
+  alice.follow(a, 'BYE', 3);
+  await host.logged(/CDRs cannot be written: no room/);
+  await pass(5);
+  await host.stage.close();
+  host.stage.close = () => {};
+  failing.mockRestore();
+  const next = await host.restart({ diameter: diameterConfig([ocs]) });
+  await next.untilMetric('diameter_peer_up', {}, 1);
+  await ocs.sync();
+  expect(ocs.briefs).toEqual(['I0', 'T1 10']);
+  expect(cdrsOf(next)[1]).toMatchObject({ sequence: 1, cause: 'callerHungUp', durationSeconds: 10 });
+});
+
 test('slphost cdr lists, filters and exports', async () => {
   const scene = await startCharging({ servers: 0 });
   await briefCall(scene);
   const [real] = await untilCdrs(scene.host, 1);
-  const odd = { ...real, tenant: 'acme', caller: '=1+1', callee: ' @a,"b"\n', startedAt: '2020-01-02T03:00:00.000Z' };
+  const odd = {
+    ...real,
+    tenant: 'acme',
+    caller: '=1+1',
+    callee: ' @a,"b"\n',
+    slp: '\u2028',
+    startedAt: '2020-01-02T03:00:00.000Z',
+  };
   const lines = [real, odd, { ...real, type: 'interim' }].map((each) => `${JSON.stringify(each)}\n`);
   const root = new Root({ files: { 'data/cdr/cdr-1.jsonl': lines.join('') } });
   const cdr = (...words) => slphost(['cdr', '--root', root.path, ...words]);
@@ -88,5 +121,8 @@ test('slphost cdr lists, filters and exports', async () => {
   expect(await cdr('--since', '2020-02-30')).toMatchObject({ code: 2, stderr: /must be like 2030-01-31/ });
   root.write('data/cdr/cdr-2.jsonl', 'nonsense\n');
   expect(await cdr()).toMatchObject({ code: 1, stdout: /2 records/, stderr: /cdr-2.jsonl has 1 lines that are not/ });
+  root.remove('data/cdr');
+  root.write('data/cdr', '');
+  expect(await cdr()).toMatchObject({ code: 1, stderr: /cannot read the CDRs/ });
   root.remove();
 });

@@ -3,7 +3,7 @@ import { Flag } from '../../src/diameter/codec.ts';
 import { CommandCode } from '../../src/diameter/dictionary.ts';
 import { got, polite } from '../plugins/shipped.ts';
 import { runnerOf } from '../support/neighbours.ts';
-import { finalGrant, grant, MSCC, result } from '../support/ocs.ts';
+import { diameterConfig, finalGrant, grant, MSCC, result } from '../support/ocs.ts';
 import { call as http } from '../support/web.ts';
 import { cdrsOf, PROFILES, profiles, startCharging } from './scene.ts';
 
@@ -59,6 +59,30 @@ test('a grant is renewed before its validity runs out, even while the callee rin
   expect(ocs.requests[1].avps[MSCC]['Reporting-Reason']).toBe(4);
   bob.answer(leg, 486);
   expect(await over('I0', 'U1 0', 'T2 0')).toMatchObject({ cause: 'notAnswered', durationSeconds: 0 });
+});
+
+test.each([
+  [{ To: 'tel:0800' }],
+  [{ To: 'tel:0800', 'Request-URI': 'tel:0800', Router: 'x;type=call-services, bob@x' }],
+])('a call is rated for the party that rings, whatever else the caller writes: %j', async (headers) => {
+  const { ocs, alice, call, over } = await startCharging();
+  alice.follow((await call(headers)).a, 'BYE', 3);
+  expect(await over('I0', 'T1 0')).toMatchObject({ callee: 'bob@x', legs: [{}, { party: 'bob@x' }] });
+  expect(ocs.requests[0].avps['Service-Information']['IMS-Information']['Called-Party-Address']).toBe('sip:bob@x');
+});
+
+test('a call from the HTTP trigger is charged from the moment that both parties are in it', async () => {
+  const { host, pass, over } = await startCharging();
+  const [a, b] = [polite(await host.connect('1@localhost')), polite(await host.connect('2@localhost'))];
+  await http(host, 'GET /sentinel-sip?subscriber=447&cgpn=1&cdpn=2');
+  const first = await a.next({ Type: 'INVITE' });
+  a.answer(first, 200);
+  const second = await b.next({ Type: 'INVITE' });
+  await pass(4);
+  b.answer(second, 200);
+  await pass(3);
+  a.follow(first, 'BYE', 1);
+  expect(await over('I0', 'T1 3')).toMatchObject({ caller: 'tel:1', callee: 'tel:2', durationSeconds: 3 });
 });
 
 describe('when credit runs out', () => {
@@ -175,6 +199,69 @@ describe('when the server fails', () => {
     expect(second.briefs).toEqual(['U1 25', 'T2 4']);
     expect(second.requests.map(({ flags }) => flags & Flag.retransmitted)).toEqual([Flag.retransmitted, 0]);
     expect(second.requests[0].endToEnd).toBe(ocs.requests[1].endToEnd);
+  });
+
+  const reconnect = async ({ host, ocs }) => {
+    ocs.socket.destroy();
+    await host.untilMetric('diameter_peer_up', {}, 0);
+    ocs.isDeaf = false;
+    await host.advance(5000);
+    await host.untilMetric('diameter_peer_up', {}, 1);
+  };
+
+  test('the end of a session that went into a dead connection is sent again', async () => {
+    const scene = await startCharging();
+    const { ocs, alice, call, pass, over } = scene;
+    const { a } = await call();
+    await pass(20);
+    ocs.isDeaf = true;
+    alice.follow(a, 'BYE', 3);
+    await pass(4);
+    await reconnect(scene);
+    await over('I0', 'T1 20');
+    expect(ocs.requests[1].flags & Flag.retransmitted).not.toBe(0);
+  });
+
+  test('the next start sends it, if the host stops first, and writes no second CDR', async () => {
+    const { host, ocs, alice, call, pass } = await startCharging();
+    const { a } = await call();
+    await pass(20);
+    ocs.isDeaf = true;
+    alice.follow(a, 'BYE', 3);
+    await pass(30);
+    await host.stage.close();
+    host.stage.close = () => {};
+    ocs.isDeaf = false;
+    const next = await host.restart({ diameter: diameterConfig([ocs]) });
+    await expect.poll(() => ocs.briefs).toEqual(['I0', 'T1 20']);
+    expect(cdrsOf(await next.restart())).toMatchObject([{ cause: 'callerHungUp', durationSeconds: 20 }]);
+  });
+
+  test('a first request whose answer is lost with the connection is followed by a last', async () => {
+    const scene = await startCharging();
+    scene.ocs.answers = [null];
+    scene.dial();
+    await scene.settle();
+    await reconnect(scene);
+    await scene.over('I0', 'T1 0');
+  });
+
+  test('seconds that the only peer was too busy for are in the last request', async () => {
+    const { ocs, call, pass, over } = await startCharging();
+    ocs.answers = [grant(30), result(3004)];
+    await call();
+    await pass(25);
+    expect(await over('I0', 'U1 25', 'T2 25')).toMatchObject({ charging: { usedSeconds: 25, unconfirmedSeconds: 0 } });
+  });
+
+  test('a host that stops during an update still ends the session', async () => {
+    const { host, ocs, call, pass } = await startCharging();
+    ocs.answers = [grant(30), null];
+    await call();
+    await pass(26);
+    await host.restart();
+    expect(ocs.briefs).toEqual(['I0', 'U1 25', 'T2 1']);
+    expect(cdrsOf(host)).toMatchObject([{ charging: { usedSeconds: 26, unconfirmedSeconds: 25 } }]);
   });
 
   test('the end of a session waits for the server to come back', async () => {

@@ -21,6 +21,15 @@ test('each call type has its subscriber, role, Service-Identifier and Rating-Gro
     [{ 'P-Asserted-Identity': '<sip:a@y>' }, 'MobileOriginating', 'sip:a@y', 0, 1, undefined],
     [{ 'P-Served-User': '<sip:b@y>;sescase=term' }, 'MobileTerminating', 'sip:b@y', 1, 2, 20],
     [{ Diversion: '<sip:c@y>;reason=no-answer' }, 'MobileForwarded', 'sip:c@y', 0, 33, undefined],
+    [{ Diversion: '"Doe, J" <sip:c@y>, <sip:e@y>' }, 'MobileForwarded', 'sip:c@y', 0, 33, undefined],
+    [
+      { 'History-Info': '<sip:c@y?Reason=x>;index=1,<sip:b@x;cause=486>' },
+      'MobileForwarded',
+      'sip:c@y',
+      0,
+      33,
+      undefined,
+    ],
     [{ 'P-Served-User': '<sip:d@y>;orig-cdiv' }, 'MobileForwarded', 'sip:d@y', 0, 33, undefined],
   ];
   for (const [index, [headers, callType, subscriber, role, serviceIdentifier, ratingGroup]] of cases.entries()) {

@@ -27,15 +27,16 @@ function servedUserOf(invite: Jsip): [CallType, string] {
   const marks = `${served ?? ''};${invite.router[0] ?? ''};`;
   const user = (otherwise: string): string =>
     participantOf(served ?? otherwise)
-      .uri.split(';', 1)
+      .uri.split(/[;?]/, 1)
       .join();
   const diverter =
-    header('Diversion')?.split(',', 1).join() ??
-    header('History-Info')
-      ?.split(',')
-      .findLast((_, at, all) => all[at + 1]?.includes('cause='));
+    valuesOf(header('Diversion'))[0] ??
+    valuesOf(header('History-Info')).findLast((_, at, all) => all[at + 1]?.includes('cause='));
   if (/;\s*orig-cdiv\b/i.test(marks)) return ['MobileForwarded', user(diverter ?? invite.to)];
   if (/;\s*(sescase=)?term\s*;/i.test(marks)) return ['MobileTerminating', user(invite.requestUri)];
   if (diverter !== undefined) return ['MobileForwarded', user(diverter)];
   return ['MobileOriginating', user(header('P-Asserted-Identity') ?? invite.from)];
 }
+
+/** A comma in quotes or in angle brackets separates nothing. */
+const valuesOf = (header = ''): string[] => header.match(/(?:"(?:[^"\\]|\\.?)*"?|<[^>]*>?|[^,"<])+/gs) ?? [];

@@ -1,4 +1,4 @@
-import type { Call } from 'slphost/calls';
+import type { Call, Leg } from 'slphost/calls';
 import { defineFeature, setting, type FeatureContext, type StateOf } from 'slphost/features';
 import { openCallRecord, type CallDetails } from 'slphost/rtclib';
 import { participantOf } from '../addresses.ts';
@@ -28,24 +28,40 @@ export const recordCall = defineFeature({
 });
 
 function detailsOf({ session, call, settings }: Context): CallDetails {
-  const { from = '', to = '' } = (call.leg(session.BPartyLegName ?? 'callee') ?? call.caller)?.invite ?? {};
+  const called = call.leg(session.BPartyLegName ?? 'callee') ?? call.caller;
   const legs = call.legs.filter(({ startedAt }) => startedAt !== undefined);
   return {
     sessionCdr: session.SessionCdrsEnabled,
     interimMs: session.InterimCdrsEnabled ? settings.InterimCdrInterval * 1000 : null,
     callType: session.CallType,
     subscriber: session.Subscriber,
-    caller: participantOf(from).uri,
-    callee: participantOf(to).uri,
-    legs: legs.map(({ name, direction, invite, startedAt, concludedAt, code }) => {
-      const party = participantOf(direction === 'incoming' ? invite.from : invite.to).uri;
-      return { name, party, requestedAt: startedAt, concludedAt, code };
+    caller: participantOf(called?.invite.from ?? '').uri,
+    callee: called ? destinationOf(called) : '',
+    legs: legs.map((leg) => {
+      const { name, direction, invite, startedAt, concludedAt, code } = leg;
+      const party = direction === 'incoming' ? participantOf(invite.from).uri : destinationOf(leg);
+      // The answer is on its way to the caller, and a crash may leave this as the last word.
+      const isBeingAnswered = code === undefined && leg === call.caller && session.CallEstablished;
+      return {
+        name,
+        party,
+        requestedAt: startedAt,
+        concludedAt,
+        code,
+        ...(isBeingAnswered && { concludedAt: Date.now(), code: 200 }),
+      };
     }),
     ringingAt: session.InitialRingingResponseTimestamp,
     serviceIdentifier: session.ServiceIdentifier,
     ratingGroup: session.RatingGroup,
     announcements: session.AnnouncementsPlayed,
   };
+}
+
+/** Whom the host rings, and so whom the call is rated for. `To` is only what the caller has chosen to write. */
+function destinationOf({ direction, invite }: Leg): string {
+  const route = invite.router[direction === 'incoming' ? 1 : 0]?.split(';', 1).join();
+  return route !== undefined && /@|^tel:/i.test(route) ? route : invite.requestUri.split(';', 1).join();
 }
 
 function causeOf({ caller, legs }: Call, credit: string, wasAnswered: boolean): string {

@@ -1,0 +1,63 @@
+import type { CreditOutcome } from '../../sandbox/contract/records.ts';
+import type { DiameterClient } from '../diameter/client.ts';
+import { first, ResultCode } from '../diameter/dictionary.ts';
+import type { Peer } from '../diameter/peer.ts';
+import { ReportingReason, requestAvps, RequestType, type Subject } from './requests.ts';
+
+/** A credit session's books. They are in the journal, and are all that it takes to end the session after a restart. */
+export interface Ledger {
+  subject: Subject;
+  outcome?: CreditOutcome;
+  resultCode?: number;
+  /** The last request keeps this number, however often it is sent. */
+  nextNumber: number;
+  /** And this End-to-End Identifier, by which a server knows a repeat. */
+  lastId: number;
+  grantedSeconds: number;
+  /** All that has been put into requests, or is about to be. */
+  usedSeconds: number;
+  /** Those of them in updates that have had no answer. They are not reported again, so that none is charged twice. */
+  unconfirmedSeconds: number;
+  /** Set when charging has ended: the seconds that the last request has to report, and why. */
+  closing?: { seconds: number; cause: number };
+  /** Whether the server may have a session that we have yet to end. */
+  isOpen: boolean;
+}
+
+/** `seconds` is the length of the whole call. Only the first closing counts. */
+export function closeBooks(ledger: Ledger, seconds: number, cause: number): void {
+  if (ledger.closing) return;
+  ledger.closing = { seconds: Math.max(seconds - ledger.usedSeconds, 0), cause };
+  ledger.usedSeconds += ledger.closing.seconds;
+}
+
+/** Sends the last request. If the host stops before it has an answer, the session stays open for the next start. */
+export function terminate(
+  client: DiameterClient,
+  ledger: Ledger,
+  { time, peer, mayRepeat }: { time: number; peer?: Peer | undefined; mayRepeat?: boolean },
+  settled: () => void,
+): void {
+  const { subject, nextNumber: number, closing } = ledger;
+  const usedSeconds = closing?.seconds ?? 0;
+  const last = { type: RequestType.termination, reason: ReportingReason.final, cause: closing?.cause };
+  const conclude = (problem?: string): void => {
+    if (problem)
+      client.log.error({ sessionId: subject.sessionId, usedSeconds }, `the end of a credit session ${problem}`);
+    ledger.isOpen = false;
+    settled();
+  };
+  client.request({
+    avps: requestAvps(client.config, subject, { ...last, number, time, usedSeconds }),
+    peer,
+    isPatient: true,
+    endToEnd: ledger.lastId,
+    mayRepeat,
+    answered(answer) {
+      const code = first(answer, 'Result-Code') ?? 0;
+      const isUnknown = code === ResultCode.unknownSessionId && usedSeconds === 0;
+      conclude(Math.floor(code / 1000) === 2 || isUnknown ? undefined : `has got ${code}`);
+    },
+    failed: () => conclude('has had no answer'),
+  });
+}
