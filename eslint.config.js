@@ -39,7 +39,7 @@ export default defineConfig(
   neverImports(['sandbox/**', 'metrics/**'], '/src/', 'Imports run from src to sandbox and metrics, never back.'),
   neverImports(
     ['src/jsip/**'],
-    '^(ws|node:(?!crypto))|/(transport|router|registry)/',
+    '^(ws|node:(?!crypto))|/(transport|router|registry|sip)/',
     'The protocol core does no I/O.',
   ),
   importsOnly(['sandbox/contract/**'], '\\./', 'The contract imports nothing else.'),

@@ -23,6 +23,9 @@ jsip:
   reconnectGrace: 30s # how long a user's calls outlast the connection
   servers: [] # other JSIP servers that plugins may reach, as host:port
 
+# Phones and trunks. See docs/sip.md.
+# sip: { udp: 127.0.0.1:5060, tcp: 127.0.0.1:5060 }
+
 # For each plugin. The manual lists more.
 limits:
   memory: 128MiB

@@ -1,6 +1,6 @@
 /** The series of the host as a whole. */
 import { split, type Samples, type Series } from './series.ts';
-import type { BillingReading, Sources } from './stats.ts';
+import type { BillingReading, SipReading, Sources } from './stats.ts';
 
 const one =
   <Value>(read: () => Value): Samples<Value> =>
@@ -71,4 +71,30 @@ export function publishBilling(series: Series, read: () => BillingReading): void
     const { requests } = read();
     return requests ? split('result', requests) : [];
   });
+}
+
+export function publishSip(series: Series, read: () => SipReading): void {
+  const gauge = (name: Exclude<keyof SipReading, 'stats'>, help: string): void =>
+    series.gauge(
+      `sip_${name}`,
+      help,
+      [],
+      one(() => read()[name]),
+    );
+  gauge('legs', 'Dialogues with SIP peers.');
+  gauge('transactions', 'SIP transactions, with those that are kept to absorb repeats.');
+  gauge('connections', 'SIP connections over TCP, TLS and WebSocket.');
+  gauge('contacts', 'Registered contacts.');
+  series.counter('sip_received_total', 'SIP messages that have come, repeats included.', ['transport'], () =>
+    split('transport', read().stats.received),
+  );
+  series.counter('sip_sent_total', 'SIP messages that have gone, repeats included.', ['transport'], () =>
+    split('transport', read().stats.sent),
+  );
+  series.counter(
+    'sip_retransmissions_total',
+    'SIP messages that were sent again.',
+    [],
+    one(() => read().stats.retransmissions),
+  );
 }

@@ -1,5 +1,5 @@
 import { collectDefaultMetrics, Registry } from 'prom-client';
-import { publishBilling, publishHost } from './host-series.ts';
+import { publishBilling, publishHost, publishSip } from './host-series.ts';
 import { seriesIn } from './series.ts';
 import type { Sources } from './stats.ts';
 import { publishPlugins, publishTenants } from './tenant-series.ts';
@@ -16,6 +16,7 @@ export function createRegistry(sources: Sources): Registry {
   const series = seriesIn(registry);
   publishHost(series, sources);
   publishBilling(series, () => sources.billing());
+  publishSip(series, () => sources.sip());
   publishTenants(series, () => sources.tenants());
   publishPlugins(series, () => sources.plugins());
   collectDefaultMetrics({ register: registry });

@@ -76,6 +76,26 @@ export class StackStats {
   }
 }
 
+/** Messages are counted by transport, repeats included. */
+export class SipStats {
+  readonly received: Tally;
+  readonly sent: Tally;
+  retransmissions = 0;
+
+  constructor(transports: readonly string[]) {
+    this.received = new Tally(transports);
+    this.sent = new Tally(transports);
+  }
+}
+
+export interface SipReading {
+  stats: SipStats;
+  legs: number;
+  transactions: number;
+  connections: number;
+  contacts: number;
+}
+
 export const PLUGIN_ERRORS = ['build', 'load', 'task', 'fatal', 'limit', 'protocol', 'crash'] as const;
 export type PluginError = (typeof PLUGIN_ERRORS)[number];
 
@@ -151,6 +171,7 @@ export interface Sources {
   connections(): number;
   awayUsers(): number;
   billing(): BillingReading;
+  sip(): SipReading;
   tenants(): TenantReading[];
   plugins(): PluginReading[];
   runners(): Iterable<RunnerReading>;

@@ -26,6 +26,7 @@ import { Router } from './router/router.ts';
 import { Serial } from './serial.ts';
 import { Egress, type Outlet } from './services/egress.ts';
 import { Fetcher } from './services/fetcher.ts';
+import { Sip } from './sip/sip.ts';
 import { Store } from './store/store.ts';
 import { Tenants } from './tenants/tenants.ts';
 import { Peers } from './transport/peers.ts';
@@ -53,6 +54,7 @@ export class Host {
   readonly log: Log;
   readonly config: { current: Config };
   readonly supervisor: Supervisor;
+  readonly sip: Sip;
   readonly #root: string;
   readonly #clock: Clock;
   readonly #stats = new StackStats(METHODS);
@@ -92,7 +94,7 @@ export class Host {
     const log = (this.log = createLog(first.log.level, output, logBook));
     const tenants = (this.#tenants = new Tenants(first, clock, log));
     const runnerRestarts = new Tally<string>([DEFAULT_TENANT]);
-    const accessRefusals = new Tally<string>(['rtc', 'api']);
+    const accessRefusals = new Tally<string>(['rtc', 'api', 'sip']);
     this.#root = root;
     this.#clock = clock;
     this.#names = new Names(root);
@@ -108,7 +110,9 @@ export class Host {
       (peer, request) => this.#router.route(peer, request),
     );
     this.#peers = new Peers({ clock, config, stack, stats });
-    this.#router = new Router(stack, this.#peers, tenants, this.#names);
+    const isDraining = (): boolean => this.#router.isDraining;
+    const sip = (this.sip = new Sip({ clock, config, stack, stats, tenants, accessRefusals, isDraining }));
+    this.#router = new Router(stack, this.#peers, tenants, this.#names, first.sip && sip.directory);
 
     this.supervisor = new Supervisor(({ name, pid }, { message, output }) => {
       runnerRestarts.add(name);
@@ -120,7 +124,7 @@ export class Host {
     const billing = (this.#billing = new Billing(root, config, clock, log));
     const placement = new Placement(this.supervisor, config);
     this.#registry = new Registry(
-      { root, clock, config, log, placement, billing, services, switchboard: this.#router },
+      { root, clock, config, log, placement, billing, services, sip: sip.local, switchboard: this.#router },
       tenants,
     );
 
@@ -134,7 +138,7 @@ export class Host {
       names: this.#names,
       peers: this.#peers,
       registry: this.#registry,
-      isDraining: () => this.#router.isDraining,
+      isDraining,
       log,
       logBook,
       tenants,
@@ -147,6 +151,7 @@ export class Host {
         connections: () => this.#peers.connections,
         awayUsers: () => this.#peers.awayUsers,
         billing: () => billing.reading(),
+        sip: () => sip.reading(),
         tenants: () => tenants.all.map((tenant) => tenant.reading()),
         plugins: () => this.#registry.plugins.map((plugin) => plugin.reading()),
         runners: () => this.supervisor.runners,
@@ -187,6 +192,7 @@ export class Host {
     for (let waited = 0; this.#stats.transactions > 0 && waited < FAREWELL_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
     for (const port of ports) port.stopAccepting();
+    this.sip.close();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
     await Promise.all([this.#egress.close(), this.#clientGate.close(), this.#api.close()]);
@@ -215,6 +221,8 @@ export class Host {
   async #open(): Promise<void> {
     const { rtc, api } = this.config.current;
     await Promise.all([this.#api.ready(), this.#names.load()]);
+    // Before any plugin loads, which is told the ports.
+    await this.sip.open();
     // Before any request can come: it must not find `access` missing.
     await this.#registry.discover();
     this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
@@ -222,9 +230,11 @@ export class Host {
     await this.#billing.open();
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
+    this.sip.isServing = true;
     this.ready = this.#registry.settled().then(() => {
       this.#isLoaded = true;
-      this.log.info(this.urls, 'ready');
+      const sip = this.sip.local.points.map(({ transport, host, port }) => `${transport}:${host}:${port}`);
+      this.log.info({ ...this.urls, sip: sip.join(' ') || undefined }, 'ready');
     });
   }
 
@@ -237,6 +247,7 @@ export class Host {
     this.supervisor.configure(config.runner);
     this.#tenants.configure(config);
     this.#peers.reassign(this.#tenants);
+    this.sip.configure();
     await this.#registry.discover();
   }
 }

@@ -8,6 +8,7 @@ import type { ApiAnswer, ApiCall } from './api.ts';
 import type { CallError, Services } from './calls.ts';
 import type { CreditEvent, CreditOutcome, RecordOrder } from './records.ts';
 import type { Message, Method, Request } from './message.ts';
+import type { LocalSip } from './sip-local.ts';
 
 export const LOAD_TASK = 0;
 
@@ -30,6 +31,7 @@ export interface Setup {
   slp: string;
   realm: string;
   root: string;
+  sip: LocalSip;
   /** Begins every dialogue id and relid that this version makes, so that no two versions make the same. */
   prefix: string;
   /** 32 random bytes in hexadecimal, for `crypto`. */
@@ -75,6 +77,8 @@ export type Command =
   // `open` starts the dialogue unless it is live; `send` never does.
   | [kind: 'open', handle: number, task: number, request: Request]
   | [kind: 'send', handle: number, message: Message]
+  // A CANCEL may have the `CSeq` of its INVITE, so its response has a command of its own.
+  | [kind: 'answerCancel', handle: number, message: Message]
   | [kind: 'terminate', handle: number]
   // The task is gone. Of the peer's requests it saw the first `seen`; those still unanswered get `code`.
   | [kind: 'release', handle: number, code: number, seen: number]
@@ -97,6 +101,9 @@ export type Command =
 
 /** The version has a ctx and no `saveCtx`, so it cannot be stopped without losing state. */
 export const KEEPS_CTX = 'ctx';
+
+/** Among the roles: the plugin answers CANCEL itself. */
+export const HANDLES_CANCEL = 'cancel';
 
 /** Text for the log is cut to this many characters. */
 export const MAX_LOG_TEXT = 8192;

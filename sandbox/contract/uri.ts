@@ -18,6 +18,7 @@ export interface JsipUri {
 export const MAX_URI_LENGTH = 2048;
 
 const ADDRESS = /^(?:(?:([^\s:@]+):)?([^\s:@][^\s@]*)@)?(\[[\da-fA-F:.]+\]|[^\s:@[\],]+)(?::(\d{1,5}))?$/;
+const SIP_HOST = /^sips?:()()(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?$/i;
 const TELEPHONE = /^tel:(\+?[\da-fA-F*#().-]+)$/i;
 
 /** Returns `undefined` for text that is not a URI. */
@@ -43,7 +44,8 @@ export function readUri(text: string): JsipUri | undefined {
     };
   }
 
-  const [, prefix = '', user = '', host, port] = ADDRESS.exec(address) ?? [];
+  // SIP also names a host alone, as in a route.
+  const [, prefix = '', user = '', host, port] = ADDRESS.exec(address) ?? SIP_HOST.exec(address) ?? [];
   if (host === undefined || (port !== undefined && (Number(port) < 1 || Number(port) > 65535))) return undefined;
   const userWithPrefix = prefix ? `${prefix}:${user}` : user;
   return {

@@ -49,6 +49,7 @@ const SHAPES = new Map<unknown, Check[]>(
     notDone: [logText, logText],
     open: [(handle) => integer(handle) && (handle as number) < 0, count, request],
     send: [integer, message],
+    answerCancel: [integer, message],
     terminate: [integer],
     release: [integer, oneOf(404, 487, 500), count],
     respond: [count, answer],

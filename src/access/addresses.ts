@@ -1,6 +1,10 @@
 import ipaddr from 'ipaddr.js';
 
-const unbracketed = (host: string): string => host.replace(/^\[(.*)\]$/, '$1');
+export const unbracketed = (host: string): string => (host.startsWith('[') ? host.replace(/^\[(.*)\]$/, '$1') : host);
+export const bracketed = (host: string): string => (host.includes(':') && !host.startsWith('[') ? `[${host}]` : host);
+
+/** An IPv4 peer of an IPv6 socket, in its own form. */
+export const unmapped = (address: string): string => (/^::ffff:\d+\./.test(address) ? address.slice(7) : address);
 
 function parse(host: string): ipaddr.IPv4 | ipaddr.IPv6 | undefined {
   const text = unbracketed(host);
@@ -10,6 +14,11 @@ function parse(host: string): ipaddr.IPv4 | ipaddr.IPv6 | undefined {
 /** `host` is an address or a name. */
 export function isLoopback(host: string): boolean {
   return host === 'localhost' || parse(host)?.range() === 'loopback';
+}
+
+/** Whether it stands for every address of the machine. */
+export function isWildcard(host: string): boolean {
+  return host === '0.0.0.0' || host === '::';
 }
 
 /** Whether an address is an ordinary one of the internet: not private, loopback, link-local, reserved or a tunnel. */
@@ -26,4 +35,40 @@ export function clientNetwork(address: string): string {
   const parsed = parse(address);
   if (!(parsed instanceof ipaddr.IPv6)) return parsed?.toString() ?? address;
   return `${new ipaddr.IPv6([...parsed.parts.slice(0, 4), 0, 0, 0, 0]).toString()}/64`;
+}
+
+/** Some addresses, and one port of theirs or, with 0, all. */
+export interface Network {
+  base: ipaddr.IPv4 | ipaddr.IPv6;
+  bits: number;
+  port: number;
+  /** The same for all ways of writing it. */
+  text: string;
+}
+
+/** Reads `192.0.2.1`, `192.0.2.1:5060`, `192.0.2.0/24`, or the same in IPv6. */
+export function readNetwork(text: string): Network | undefined {
+  const [, host = text, separator, digits] =
+    /^(\[.*\]|[\d.]+)(:)(\d+)$/.exec(text) ?? /^(.*)(\/)(\d+)$/.exec(text) ?? [];
+  const base = parse(host);
+  const width = base instanceof ipaddr.IPv4 ? 32 : 128;
+  const [bits, port] = separator === '/' ? [Number(digits), 0] : [width, Number(digits ?? 0)];
+  if (!base || bits > width || port > 65535) return undefined;
+  return {
+    base,
+    bits,
+    port,
+    text: `${bracketed(base.toString())}${bits < width ? `/${bits}` : port ? `:${port}` : ''}`,
+  };
+}
+
+export function isWithin(address: string, { base, bits }: Network): boolean {
+  if (bits === 32 && base instanceof ipaddr.IPv4) return address === base.toString();
+  const parsed = parse(address);
+  return parsed?.kind() === base.kind() && parsed.match(base, bits);
+}
+
+/** IPv6 has several ways to write one address. */
+export function isSameAddress(a: string, b: string): boolean {
+  return a === b || (a.includes(':') && parse(a)?.toString() === b);
 }

@@ -25,6 +25,7 @@ const NO_JWT: HttpRefusal = { status: 401, text: 'a JWT with a subject is needed
 
 export function useridFault(userid: string): HttpRefusal | undefined {
   if (userid === '') return { status: 400, text: 'userid is missing: open /rtc?userid=alice@example.com' };
+  if (/^trunk:[^@]*$/.test(userid)) return { status: 400, text: 'a userid like trunk:name is that of a SIP trunk' };
   if (userid.length <= MAX_USERID_LENGTH && !/\p{Cc}/u.test(userid)) return undefined;
   return { status: 400, text: `userid must be at most ${MAX_USERID_LENGTH} characters, with no control characters` };
 }

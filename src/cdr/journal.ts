@@ -4,7 +4,6 @@
  */
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { isObject } from '../../sandbox/contract/syntax.ts';
 import { OperatorError } from '../operator-error.ts';
 import { isSettled, type Cdr, type OpenCall } from './cdr.ts';
 import { cdrFiles, jsonLines, repairTail } from './files.ts';
@@ -35,7 +34,7 @@ export async function readRemains(folder: string): Promise<Remains> {
   let tornBytes = 0;
   if (!existsSync(path)) return { calls: [], aliveAt: 0, tornBytes };
   for await (const line of jsonLines(path) as AsyncGenerator<Checkpoint | OpenCall | undefined>) {
-    if (!line || !isObject(line as unknown)) continue;
+    if (!line || typeof line !== 'object') continue;
     if ('id' in line) calls.set(line.id, line);
     if (!('format' in line)) continue;
     if (line.format > JOURNAL_FORMAT)

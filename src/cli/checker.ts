@@ -1,6 +1,7 @@
 import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { Supervisor } from '../../sandbox/supervisor/supervisor.ts';
 import type { Config } from '../config/schema.ts';
+import { localSipOf } from '../config/sip.ts';
 import { rehearse } from '../deploy/rehearse.ts';
 import { buildOrder } from '../registry/layout.ts';
 import { settingsOf } from '../tenants/settings.ts';
@@ -25,7 +26,12 @@ export class Checker {
     const build = await this.#bundler.build(tenant, { ...order, folder: folder ?? order.folder });
     if ('error' in build) return `cannot build: ${build.error}`;
     const runner = this.#supervisor.runner(tenant, this.#config.runner);
-    const problem = await rehearse(runner, { root: this.#root, tenant, slp }, settings, build);
+    const problem = await rehearse(
+      runner,
+      { root: this.#root, tenant, slp, sip: localSipOf(this.#config.sip) },
+      settings,
+      build,
+    );
     return problem && `cannot load: ${problem}`;
   }
 

@@ -3,6 +3,7 @@ import { createSecureContext } from 'node:tls';
 import { isLoopback } from '../access/addresses.ts';
 import { DEFAULT_TENANT, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
+import { sipExposureMistakes } from './sip-coherence.ts';
 import { showAddress } from './units.ts';
 
 export interface Mistake {
@@ -50,13 +51,15 @@ export function* exposureMistakes(config: Config): Generator<Mistake> {
       problem: `is ${showAddress(listen)}, which others can reach, with no authentication: set ${remedies[port]}, or write auth: none`,
     };
   }
+  yield* sipExposureMistakes(config);
 }
 
 /** Once the secrets have been read. */
 export function* secretMistakes(config: Config): Generator<Mistake> {
   const all = [...secretsIn(config)];
   const isGranted = (keys: PropertyKey[]): boolean => keys.length > 3 && keys.at(-2) === 'secrets';
-  const isToken = (keys: PropertyKey[]): boolean => /token$/i.test(String(keys.at(-1))) && keys.length <= 3;
+  const isToken = (keys: PropertyKey[]): boolean =>
+    /token$/i.test(String(keys.at(-1))) && keys.length <= 3 && keys[0] !== 'sip';
   for (const [keys, { value }] of all) {
     if (isGranted(keys) || !(isToken(keys) || keys.at(-2) === 'jwt')) continue;
     const least = isToken(keys) ? LEAST_TOKEN_LENGTH : LEAST_JWT_SECRET_LENGTH;
@@ -65,12 +68,16 @@ export function* secretMistakes(config: Config): Generator<Mistake> {
     const twin = all.find(([other, secret]) => other !== keys && secret.value === value && other.at(-2) !== 'jwt');
     if (twin) yield { keys, problem: `must differ from ${twin[0].join('.')}` };
   }
-  for (const port of ['rtc', 'api'] as const) {
-    const { tls } = config[port];
+  const certificates = {
+    'rtc.tls': config.rtc.tls,
+    'api.tls': config.api.tls,
+    'sip.certificate': config.sip?.certificate,
+  };
+  for (const [key, tls] of Object.entries(certificates)) {
     try {
       if (tls) createSecureContext({ cert: tls.cert.value, key: tls.key.value });
     } catch (error) {
-      yield { keys: [port, 'tls'], problem: `is not a certificate and its key in PEM: ${(error as Error).message}` };
+      yield { keys: key.split('.'), problem: `is not a certificate and its key in PEM: ${(error as Error).message}` };
     }
   }
 }

@@ -39,6 +39,7 @@ export const TENANT_LIMITS = {
   sessions: count().default(100_000),
   dialogueRate: count().default(200_000),
   buffers: size('64KiB').prefault('256MiB'),
+  sipBuffers: size('64KiB').prefault('512MiB'),
   requests: count().default(256),
   storeTotal: size().prefault('1GiB'),
   series: count().default(2000),
@@ -56,6 +57,7 @@ export const CLIENT_LIMITS = {
   unreadOutput: size('1KiB').prefault('16MiB'),
   awayMessages: count(2).default(1000),
   users: count().default(100_000),
+  contacts: count(1, 32).default(10),
 };
 
 /** The limits whose values are not plain counts, so that a message can give the unit. */
@@ -63,5 +65,5 @@ export function unitOf(limit: string): string {
   if (limit.endsWith('Time')) return ' ms';
   if (limit.endsWith('Rate')) return ' a second';
   if (limit.endsWith('Share')) return '%';
-  return /Size$|Bytes$|^(memory|buffers|storeValue|storeTotal|unreadOutput)$/.test(limit) ? ' bytes' : '';
+  return /Size$|Bytes$|^(memory|buffers|sipBuffers|storeValue|storeTotal|unreadOutput)$/.test(limit) ? ' bytes' : '';
 }

@@ -8,6 +8,7 @@ import { exposureMistakes, secretMistakes, tenantMistakes, type Mistake } from '
 import { nearest } from './nearest.ts';
 import { configSchema, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
+import { sipMistakes } from './sip-coherence.ts';
 
 export const CONFIG_FILE = 'conf/slphost.yaml';
 const MAX_FILE_SIZE = 4 * 2 ** 20;
@@ -51,7 +52,9 @@ export function parseConfig(text: string, path = CONFIG_FILE): Config {
 
 function parse(text: string, path: string): { config: Config; mistake: (found: Mistake) => OperatorError } {
   const lines = new LineCounter();
-  const document = parseDocument(text.replace(/\r\n?/g, '\n'), { lineCounter: lines, prettyErrors: false });
+  // Keys stay as they are written, or the user +4930 would be 4930.
+  const options = { lineCounter: lines, prettyErrors: false, stringKeys: true };
+  const document = parseDocument(text.replace(/\r\n?/g, '\n'), options);
   const at = (offset: number | undefined, problem: string): OperatorError =>
     new OperatorError(`${path}${offset === undefined ? '' : `:${lines.linePos(offset).line}`}: ${problem}`);
   const mistake = ({ keys, problem }: Mistake): OperatorError =>
@@ -72,7 +75,8 @@ function parse(text: string, path: string): { config: Config; mistake: (found: M
     const { keys, problem } = explain(error.issues[0] as z.core.$ZodIssue, values);
     throw at(offsetOf(document, keys), problem);
   }
-  for (const found of [...tenantMistakes(config), ...exposureMistakes(config)]) throw mistake(found);
+  for (const found of [...tenantMistakes(config), ...sipMistakes(config), ...exposureMistakes(config)])
+    throw mistake(found);
   return { config, mistake };
 }
 

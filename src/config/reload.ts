@@ -20,10 +20,23 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
   const config = {
     ...next,
     diameter,
+    sip: keepSipPorts(next.sip, running.sip, kept),
     rtc: { ...next.rtc, ...port('rtc') },
     api: { ...next.api, ...port('api') },
     reload,
   };
   for (const { keys, problem } of exposureMistakes(config)) throw new OperatorError(`${keys.join('.')} ${problem}`);
   return config;
+}
+
+function keepSipPorts(
+  next: Config['sip'],
+  running: Config['sip'],
+  kept: <Value>(key: string, old: Value, wanted: Value) => Value,
+): Config['sip'] {
+  if (!running || !next) return kept('sip', running, next);
+  const sip = { ...next, certificate: next.certificate ?? running.certificate };
+  for (const key of ['udp', 'tcp', 'tls', 'ws', 'wss', 'advertise', 'aliases'] as const)
+    Object.assign(sip, { [key]: kept(`sip.${key}`, running[key], next[key]) });
+  return sip;
 }

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { CLIENT_LIMITS, PLUGIN_LIMITS, TENANT_LIMITS } from './limits.ts';
 import { secret, secretFile } from './secret.ts';
+import { sipParties, sipSection } from './sip.ts';
 import {
   address,
   count,
@@ -71,6 +72,7 @@ const tenant = section({
   clients: overrides(CLIENT_LIMITS),
   egress: egress.optional(),
   servers: servers.optional(),
+  sip: sipParties.optional(),
   secrets,
   runner: name.optional(),
   grants: section({
@@ -111,6 +113,7 @@ export const configSchema = section({
     reconnectGrace: duration('0s').prefault('30s'),
     servers: servers.default([]),
   }).prefault({}),
+  sip: sipSection.optional(),
   limits: section(LIMITS).prefault({}),
   clients: section({ ...CLIENT_LIMITS, connections: count().default(4096) }).prefault({}),
   egress: egress.default([]),

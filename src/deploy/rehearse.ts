@@ -6,7 +6,7 @@ import { Sandbox } from '../../sandbox/supervisor/sandbox.ts';
 import { failureOf, withPlace } from '../registry/failure.ts';
 import { fixedSettings, type PluginSettings } from '../tenants/settings.ts';
 
-type Identity = Pick<Setup, 'root' | 'tenant' | 'slp' | 'prefix' | 'debug'>;
+type Identity = Pick<Setup, 'root' | 'tenant' | 'slp' | 'sip' | 'prefix' | 'debug'>;
 
 /** The first event of every isolate. */
 export function loadEvent(identity: Identity, settings: PluginSettings, { defaults, conf }: Build): string {

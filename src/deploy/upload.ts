@@ -23,7 +23,7 @@ export async function upload(
       if (build.limit) reporter.limitHit(build.limit);
       throw new DeployError('unfit', `cannot build: ${build.error}`);
     }
-    const identity = { root: context.root, tenant: tenant.name, slp: name };
+    const identity = { root: context.root, tenant: tenant.name, slp: name, sip: context.sip };
     const problem = await rehearse(context.placement.apart(tenant, 'check'), identity, settings, build);
     if (problem) throw new DeployError('unfit', `cannot load: ${problem}`);
     await rollout.deploy(build, percent, () => install(staging, order.folder));

@@ -8,6 +8,7 @@ import {
 } from '../../sandbox/contract/message.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
+import { OpenCancel } from './open-cancel.ts';
 import type { Account, Owner, Peer, StackContext } from './parties.ts';
 import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
@@ -67,8 +68,19 @@ export class Dialogue {
 
   /** Opens a transaction for the request and passes it to the owner. */
   accept(request: Request, text: string | undefined): void {
+    if (request.Type === 'CANCEL') return this.acceptCancel(request, undefined);
     this.served.add(new ServerTransaction(this, request, ++this.#passedOn));
     this.passOn(request, text);
+  }
+
+  /** For an owner that answers CANCEL itself. */
+  acceptCancel(cancel: Request, invite: ServerTransaction | undefined): void {
+    this.served.add(new OpenCancel(this, cancel, invite));
+    this.passOn(cancel, undefined);
+  }
+
+  get openCancel(): ServerTransaction | undefined {
+    return this.served.all.find((transaction) => transaction instanceof OpenCancel);
   }
 
   /** Returns `false` if the request repeats one that is still open, whose response serves for both. */
@@ -116,6 +128,14 @@ export class Dialogue {
     return placed;
   }
 
+  /** Returns `false` if no CANCEL waits for a response. */
+  answerCancel(response: Response): boolean {
+    const cancel = this.openCancel;
+    if (cancel) cancel.respond({ ...response, CSeq: cancel.request.CSeq });
+    this.settle();
+    return cancel !== undefined;
+  }
+
   /** Ends the dialogue in whatever way its state allows. The peer's open requests get `code`. */
   terminate(code: number): void {
     this.session?.hangUp(code);
@@ -151,8 +171,9 @@ export class Dialogue {
 
   #respond(response: Response): boolean {
     const transaction = this.served.find(response.CSeq);
-    transaction?.respond(response);
-    return transaction !== undefined;
+    if (!transaction || transaction instanceof OpenCancel) return false;
+    transaction.respond(response);
+    return true;
   }
 
   #request(request: Request): boolean {
@@ -160,18 +181,18 @@ export class Dialogue {
     const isLive = session !== undefined && session.state !== 'ended';
     const { Type: method, CSeq: cseq } = request;
     if (method === 'ACK') return isLive && session.acknowledge(request);
-    if (method === 'CANCEL') return isLive && session.cancel(request);
+    const isFirst = this.#lastCseq === 0 && this.#passedOn === 0 && this.served.all.length === 0;
+    if (method === 'CANCEL' && !isFirst) return isLive && session.cancel(request);
     if (method === 'BYE') {
       session?.hangUp(487, request);
       return isLive;
     }
-    const fits = session ? isLive : method === 'NOTIFY' || (startsDialogue(method) && method !== 'INVITE');
+    const fits = session ? isLive : isFirst || method === 'NOTIFY' || (startsDialogue(method) && method !== 'INVITE');
     let refusal: Refusal | undefined;
     if (!fits) refusal = { code: 481 };
     else if (method === 'INVITE' && session?.hasPendingInvite) refusal = { code: 491 };
     // The first request was let in with its dialogue, which could not end without it.
-    else if (this.#lastCseq > 0 || this.#passedOn > 0)
-      refusal = this.sent.isFull ? TOO_MANY : this.account.requestRefusal();
+    else if (!isFirst) refusal = this.sent.isFull ? TOO_MANY : this.account.requestRefusal();
     if (refusal) {
       this.owner?.deliver(refusalOf(request, refusal), method, cseq);
     } else {
@@ -242,6 +263,7 @@ export class Dialogue {
       this.peer.dialogues.delete(this.id);
       this.context.stats.dialogues--;
       this.account.bytes -= this.#weight;
+      this.peer.closed?.(this);
     }
   }
 

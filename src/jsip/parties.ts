@@ -21,7 +21,11 @@ export interface Peer {
   readonly tenant: Account;
   /** By `DialogueID`. Only the stack writes here. */
   readonly dialogues: Map<string, Dialogue>;
+  /** It finds out by itself when the far end of a session has gone, so the stack runs no session timer. */
+  readonly timesSessions?: boolean;
   send(message: Message): void;
+  /** The dialogue has left `dialogues`. */
+  closed?(dialogue: Dialogue): void;
   /** Takes back a request that is still waiting for the peer to return. */
   withdraw(request: Request): void;
   /** Reads no more from the peer until the promise resolves. */
@@ -32,6 +36,8 @@ export interface Peer {
 
 /** The near end of one dialogue: a plugin's task. */
 export interface Owner {
+  /** It answers CANCEL itself. */
+  readonly handlesCancel?: boolean;
   /** `method` and `cseq` name the request as the owner knows it. `text` is the message as it arrived, if it did. */
   deliver(message: Message, method: Method, cseq: number, text?: string): void;
   /** Nothing more will be delivered. */

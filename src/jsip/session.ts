@@ -170,7 +170,8 @@ export class Session {
     const dialogue = this.#dialogue;
     switch (action) {
       case 'startTimer':
-        this.#timer = new (this.#weCalled ? Refresher : Expiry)(dialogue, this.#intervalMs);
+        if (!dialogue.peer.timesSessions)
+          this.#timer = new (this.#weCalled ? Refresher : Expiry)(dialogue, this.#intervalMs);
         return;
       case 'cancelOurs':
         return this.#ownInvite?.cancel();
@@ -221,15 +222,20 @@ export class Session {
   }
 
   #receiveCancel(cancel: Request, text: string | undefined): void {
+    const dialogue = this.#dialogue;
     const invite = this.#peerInvite;
     const related = cancel.RelatedID ?? invite?.request.CSeq ?? this.#lastAnswered;
-    if (invite?.request.CSeq === related) {
+    const isMatch = invite?.request.CSeq === related;
+    const isTooLate = !isMatch && related !== 0 && related === this.#lastAnswered;
+    if (dialogue.owner?.handlesCancel && !dialogue.openCancel && !isTooLate) {
+      dialogue.acceptCancel(cancel, isMatch ? invite : undefined);
+    } else if (isMatch && !dialogue.openCancel) {
       this.#answer(cancel, 200);
       invite.refuse(487);
-      this.#dialogue.passOn(cancel, text);
+      dialogue.passOn(cancel, text);
     } else {
       // A CANCEL that comes after the final response has no effect (RFC 3261 §9.2).
-      this.#answer(cancel, related !== 0 && related === this.#lastAnswered ? 200 : 481);
+      this.#answer(cancel, isMatch || isTooLate ? 200 : 481);
     }
   }
 

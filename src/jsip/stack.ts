@@ -46,7 +46,8 @@ export class Stack {
       if (!known.receiveRequest(request, text)) peer.dropped('duplicate', 'a repeat of an open request');
       return;
     }
-    const destination = startsDialogue(request.Type) ? this.#route(peer, request) : { code: 481 };
+    const isRouted = startsDialogue(request.Type) || request.Type === 'CANCEL';
+    const destination = isRouted ? this.#route(peer, request) : { code: 481 };
     if ('adopt' in destination) {
       const dialogue = new Dialogue(this.#context, peer, request, 'in');
       dialogue.owner = destination.adopt(dialogue);

@@ -1,3 +1,4 @@
+import type { LocalSip } from '../../sandbox/contract/sip-local.ts';
 import type { Billing } from '../charging/billing.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
@@ -14,6 +15,7 @@ export interface PluginContext {
   readonly log: Log;
   readonly placement: Placement;
   readonly switchboard: Switchboard;
+  readonly sip: LocalSip;
   readonly billing: Billing;
   readonly services: ServiceTable;
 }

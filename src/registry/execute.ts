@@ -12,6 +12,8 @@ export function execute(version: Version, command: Command): void {
       return bindings.send(command[1], command[2]);
     case 'open':
       return bindings.open(command[1], command[2], command[3]);
+    case 'answerCancel':
+      return bindings.answerCancel(command[1], command[2]);
     case 'terminate':
       return bindings.terminate(command[1]);
     case 'release':
@@ -72,6 +74,7 @@ function holdTo(version: Version, limit: 'timers' | 'relids'): void {
 function relatedTarget(version: Version, relid: string, task: number): Omit<Related, 'slp'> {
   return {
     task,
+    handlesCancel: version.handlesCancel,
     refusal: () => version.outboundRefusal(),
     adopt: (dialogue) => version.bindings.adopt(dialogue, { relid, task }),
   };

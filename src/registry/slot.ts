@@ -56,6 +56,10 @@ export class Slot implements Target {
     return this.#switching !== undefined;
   }
 
+  get handlesCancel(): boolean {
+    return this.current?.handlesCancel ?? false;
+  }
+
   refusal(): Refusal | undefined {
     return this.#mode === 'asleep' ? undefined : this.door.refusal();
   }

@@ -4,7 +4,7 @@ import type { Build } from '../../sandbox/bundler/build.ts';
 import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
 import type { Message } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
-import { KEEPS_CTX, type Command, type Event, type GuestLimits } from '../../sandbox/contract/turn.ts';
+import { HANDLES_CANCEL, KEEPS_CTX, type Command, type Event, type GuestLimits } from '../../sandbox/contract/turn.ts';
 import type { Fault } from '../../sandbox/supervisor/fault.ts';
 import type { Runner } from '../../sandbox/supervisor/runner.ts';
 import { Sandbox, type SandboxClient, type TurnLimits } from '../../sandbox/supervisor/sandbox.ts';
@@ -58,6 +58,7 @@ export class Version implements Target, Holder, SandboxClient {
   /** As the guest last said. */
   tasks = 0;
   roles: string[] = [];
+  handlesCancel = false;
   state: 'starting' | 'live' | 'draining' | 'gone' = 'starting';
   readonly #events: Pick<Surroundings, 'turned' | 'ended'>;
   readonly #settings: ReturnType<typeof fixedSettings>;
@@ -118,11 +119,12 @@ export class Version implements Target, Holder, SandboxClient {
   /** Evaluates the plugin's modules. */
   async load(build: Build): Promise<StepResult> {
     const { context, tenant, name, settings, reporter } = this.plugin;
-    const identity = { root: context.root, tenant: tenant.name, slp: name, prefix: this.prefix };
+    const identity = { root: context.root, tenant: tenant.name, slp: name, sip: context.sip, prefix: this.prefix };
     reporter.hide(settings.secrets);
     this.sandbox.post(loadEvent({ ...identity, debug: reporter.log.isLevelEnabled('debug') }, settings, build));
     const result = await this.#step('load');
     if ('value' in result) this.roles = ['slp', 'api'].filter((role) => result.value?.includes(role));
+    this.handlesCancel = 'value' in result && result.value?.includes(HANDLES_CANCEL) === true;
     return result;
   }
 

@@ -21,6 +21,7 @@ export interface Holder {
   readonly tenant: Tenant;
   /** Begins the `DialogueID` of each dialogue that it starts. */
   readonly prefix: string;
+  readonly handlesCancel: boolean;
   /** `from` is the peer that caused the event, if one did. */
   post(event: string, from?: Peer): void;
   /** Why it may not start another dialogue now, if it may not. */
@@ -45,6 +46,10 @@ class Binding implements Owner {
     this.task = task;
     this.dialogue = dialogue;
     this.#opening = opening;
+  }
+
+  get handlesCancel(): boolean {
+    return this.#bindings.holder.handlesCancel;
   }
 
   deliver(message: Message, method: Method, cseq: number, text = JSON.stringify(message)): void {
@@ -100,7 +105,8 @@ export class Bindings {
   }
 
   open(handle: number, task: number, request: Request): void {
-    if (this.#all.has(handle) || !startsDialogue(request.Type)) return this.send(handle, request);
+    const mayOpen = startsDialogue(request.Type) || (request.Type === 'CANCEL' && this.holder.handlesCancel);
+    if (this.#all.has(handle) || !mayOpen) return this.send(handle, request);
     request.DialogueID = `${this.holder.prefix}${handle}`;
     const dialogue = this.holder.outboundRefusal(request) ?? this.#switchboard.open(this.holder.tenant, request);
     if ('code' in dialogue) return this.#refuse(handle, request, dialogue);
@@ -115,6 +121,12 @@ export class Bindings {
     if (binding?.dialogue.send(message)) return;
     if (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type)) this.#refuse(handle, message, { code: 481 });
     else this.holder.misplaced(message, binding?.task);
+  }
+
+  answerCancel(handle: number, message: Message): void {
+    const binding = this.#all.get(handle);
+    if (message.Type !== 'RESPONSE' || !binding?.dialogue.answerCancel(message))
+      this.holder.misplaced(message, binding?.task);
   }
 
   terminate(handle: number): void {

@@ -9,6 +9,8 @@ import type { Tenants } from '../tenants/tenants.ts';
 
 /** A plugin, or the task behind a relid. */
 export interface Target extends Destination {
+  /** It wants even a CANCEL that matches nothing. */
+  readonly handlesCancel?: boolean;
   /** Why it cannot take a new dialogue now, if it cannot. */
   refusal(): Refusal | undefined;
 }

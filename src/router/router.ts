@@ -4,6 +4,7 @@ import type { Names } from '../deploy/names.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Peer } from '../jsip/parties.ts';
 import type { Destination, Stack } from '../jsip/stack.ts';
+import type { Directory } from '../sip/parties/directory.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { Peers } from '../transport/peers.ts';
@@ -11,6 +12,7 @@ import type { Switchboard } from './bindings.ts';
 import { Inbound } from './inbound.ts';
 import { selectPeer } from './outbound.ts';
 
+const NO_MATCH: Refusal = { code: 481 };
 const SHUTTING_DOWN: Refusal = { code: 503, reason: 'The server is shutting down', retryAfter: 5 };
 
 /** The stack repeats a call's addresses in each refresh, at no cost to the plugin that chose them. */
@@ -25,8 +27,10 @@ export class Router implements Switchboard {
   readonly #inbound: Inbound;
   readonly #peers: Peers;
   readonly #tenants: Tenants;
+  readonly #sip: Directory | undefined;
 
-  constructor(stack: Stack, peers: Peers, tenants: Tenants, names: Names) {
+  constructor(stack: Stack, peers: Peers, tenants: Tenants, names: Names, sip: Directory | undefined) {
+    this.#sip = sip;
     this.#inbound = new Inbound(tenants, names);
     this.#stack = stack;
     this.#peers = peers;
@@ -34,10 +38,12 @@ export class Router implements Switchboard {
   }
 
   route(peer: Peer, request: Request): Destination | Refusal {
-    if (this.isDraining) return SHUTTING_DOWN;
+    const isCancel = request.Type === 'CANCEL';
+    if (this.isDraining) return isCancel ? NO_MATCH : SHUTTING_DOWN;
     const tenant = this.#tenants.get(peer.tenant.name);
     if (!tenant) return { code: 404 };
     const target = this.#inbound.select(tenant, request);
+    if (isCancel && !('adopt' in target && target.handlesCancel)) return NO_MATCH;
     return 'adopt' in target ? (target.refusal() ?? tenant.admit(request) ?? target) : target;
   }
 
@@ -50,7 +56,7 @@ export class Router implements Switchboard {
     const isUnwieldy = Type === 'INVITE' && From.length + To.length + uri.length > MAX_ADDRESSES_LENGTH;
     const refusal = isUnwieldy ? UNWIELDY : tenant.admit(request);
     if (refusal) return refusal;
-    const peer = selectPeer(tenant, request, this.#peers);
+    const peer = selectPeer(tenant, request, this.#peers, this.#sip);
     return peer?.takesNewDialogues ? this.#stack.open(peer, request, tenant) : { code: 480 };
   }
 }

@@ -12,6 +12,7 @@ import {
   type TenantConfig,
   type TenantLimit,
 } from '../config/schema.ts';
+import { NO_PARTIES, type SipParties } from '../config/sip.ts';
 
 /** As a plugin's `runner`: one that it shares with no other. */
 export const OWN_RUNNER = 'own';
@@ -34,6 +35,7 @@ export interface TenantSettings {
   clients: Config['clients'];
   egress: EgressEntry[];
   servers: ListedServer[];
+  sip: SipParties;
   grants: TenantConfig['grants'];
   auth: ClientAuth;
   hasOwnAuth: boolean;
@@ -75,6 +77,7 @@ export function settingsOf(name: string, config: Config): TenantSettings {
     clients: { ...config.clients, ...own.clients },
     egress: own.egress ?? (isOperator ? config.egress : []),
     servers: own.servers ?? (isOperator ? config.jsip.servers : []),
+    sip: (isOperator ? config.sip : own.sip) ?? NO_PARTIES,
     grants: { charging: isOperator, cdrs: isOperator, ...own.grants },
     auth: ownAuth ?? config.auth,
     hasOwnAuth: ownAuth !== undefined,

@@ -24,6 +24,8 @@ export class Tenant implements Account {
   readonly intake = new Intake();
   sessions = 0;
   bytes = 0;
+  /** What its SIP transactions keep. */
+  sipBytes = 0;
   users = 0;
   /** HTTP requests to its plugins that are under way. */
   requests = 0;

@@ -36,6 +36,10 @@ export class Tenants {
     return this.#byDomain.get(domain.replace(/:\d+$/, '').replace(/\.$/, '')) ?? this.default;
   }
 
+  hasDomain(domain: string): boolean {
+    return this.#byDomain.has(domain.toLowerCase());
+  }
+
   configure(config: Config): void {
     const names = new Set([DEFAULT_TENANT, ...Object.keys(config.tenants)]);
     for (const [name, tenant] of this.#byName) {

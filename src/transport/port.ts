@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { createServer as createSecureServer, Server as SecureServer } from 'node:https';
-import type { AddressInfo, Socket } from 'node:net';
+import type { AddressInfo, Server as Listener, Socket } from 'node:net';
 import { AddressLimit } from '../access/address-limit.ts';
 import type { Tls } from '../config/schema.ts';
 import { showAddress, type Address } from '../config/units.ts';
@@ -15,10 +15,28 @@ const CAUSES: Record<string, string> = {
   ENOTFOUND: 'the host name does not resolve',
 };
 
-const HANDSHAKE_MS = 10_000;
+export const HANDSHAKE_MS = 10_000;
 const REQUEST_MS = 60_000;
 
-const pem = ({ cert, key }: NonNullable<Tls>) => ({ cert: cert.value, key: key.value });
+export const pem = ({ cert, key }: NonNullable<Tls>) => ({ cert: cert.value, key: key.value });
+
+/** `key` names the setting. */
+export function cannotListen(address: Address, key: string, error: unknown): OperatorError {
+  const { code = '', message } = error as NodeJS.ErrnoException;
+  return new OperatorError(`cannot listen on ${showAddress(address)} (${key}): ${CAUSES[code] ?? message}`);
+}
+
+/** Returns the port really bound. */
+export async function bind(server: Listener, address: Address, key: string): Promise<number> {
+  try {
+    await once(server.listen({ ...address, backlog: 4096 }), 'listening');
+  } catch (error) {
+    throw cannotListen(address, key, error);
+  }
+  // As when there is no file descriptor left to accept a connection with. The port stays open.
+  server.on('error', () => undefined);
+  return (server.address() as AddressInfo).port;
+}
 
 /** A port that speaks HTTP, or HTTPS. */
 export class Port {
@@ -39,15 +57,7 @@ export class Port {
   /** Returns its URL, with the port really bound. `key` names the setting, for the error. */
   async listen(scheme: 'http' | 'ws', address: Address, key: string): Promise<string> {
     const { server } = this;
-    try {
-      await once(server.listen({ ...address, backlog: 4096 }), 'listening');
-    } catch (error) {
-      const { code = '', message } = error as NodeJS.ErrnoException;
-      throw new OperatorError(`cannot listen on ${showAddress(address)} (${key}): ${CAUSES[code] ?? message}`);
-    }
-    // As when there is no file descriptor left to accept a connection with. The port stays open.
-    server.on('error', () => undefined);
-    const { port } = server.address() as AddressInfo;
+    const port = await bind(server, address, key);
     return `${scheme}${server instanceof SecureServer ? 's' : ''}://${showAddress({ ...address, port })}`;
   }
 

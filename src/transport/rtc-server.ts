@@ -32,9 +32,9 @@ export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers
   server.on('upgrade', (request: IncomingMessage, socket: Duplex, head: Buffer) => {
     socket.on('error', () => socket.destroy());
     void admit(request).then((admission) => {
-      if ('status' in admission) return refuse(socket, admission);
+      if ('status' in admission) return refuseUpgrade(socket, admission);
       if (!server.listening) return socket.destroy();
-      if (!peers.hasRoomFor(admission)) return refuse(socket, FULL);
+      if (!peers.hasRoomFor(admission)) return refuseUpgrade(socket, FULL);
       const { frameSize } = admission.tenant.settings.clients;
       sockets.options.maxPayload = frameSize;
       sockets.options.maxFragments = Math.ceil(frameSize / LEAST_MEAN_FRAGMENT);
@@ -49,7 +49,7 @@ function queryOf({ url = '' }: IncomingMessage): URLSearchParams | undefined {
   return path === '/rtc' ? new URLSearchParams(query.join('?').replaceAll('+', '%2B')) : undefined;
 }
 
-function refuse(socket: Duplex, { status, text }: HttpRefusal): void {
+export function refuseUpgrade(socket: Duplex, { status, text }: HttpRefusal): void {
   const head = [
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
     'Connection: close',

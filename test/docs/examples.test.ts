@@ -57,6 +57,14 @@ test('the example plugins do what the text says', async () => {
   bob.answer(await bob.next(), 486);
   await voicemail.next({ Type: 'INVITE' });
 
+  const carol = await host.connect('carol@x');
+  const invite = alice.start('INVITE', 'last-word', { 'Request-URI': 'carol@x' });
+  const ringing = await carol.next({ 'X-Via': 'last-word;note="a, b"' });
+  alice.follow(invite, 'CANCEL', 2);
+  await Promise.all([alice.next({ Code: 200, CSeq: 2 }), carol.next({ Type: 'CANCEL' })]);
+  carol.answer(ringing, 487, { Reason: 'as you wish' });
+  await alice.next({ Code: 487, Reason: 'as you wish' });
+
   await host.api('/notes/v1/first', { method: 'POST', body: 'hello' });
   expect(read('docs/http-apis.md')).toContain(await (await host.api('/notes/v1/first')).text());
 

@@ -3,7 +3,7 @@ import { TestRoot } from '../../src/testing/test-root.ts';
 
 export const PROJECT = join(import.meta.dirname, '../..');
 
-const IMPORTS = `import { counter, gauge, secret, store, fullPath, jsipMsgAck, jsipMsgBye, jsipMsgCancel, jsipMsgClone, jsipMsgReq, jsipMsgRes, jsipMsgUpdate, parseJsipUri, readFile, realm, sendJsipTerm, sendMsg } from 'slphost/rtclib'; const reply = (msg, body, code = 200) => { const response = jsipMsgRes(msg, code); response.body = body; sendMsg(response); };`;
+const IMPORTS = `import * as rtclib from 'slphost/rtclib'; import { counter, gauge, secret, store, fullPath, jsipMsgAck, jsipMsgBye, jsipMsgCancel, jsipMsgClone, jsipMsgReq, jsipMsgRes, jsipMsgUpdate, parseJsipUri, readFile, realm, sendJsipTerm, sendMsg } from 'slphost/rtclib'; const reply = (msg, body, code = 200) => { const response = jsipMsgRes(msg, code); response.body = body; sendMsg(response); };`;
 
 /** A plugin's source from the members of its SLP. All of rtclib, `reply` and `task` are in scope. Members start on line 2. */
 export const slp = (members) => `${IMPORTS} export function getInstance(task) { return {\n${members}\n}; }`;

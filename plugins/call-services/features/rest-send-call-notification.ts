@@ -107,13 +107,14 @@ function notify(
   notificationType: CallNotificationTypes,
   callEvent: CallEvents,
 ) {
-  const { from = '', to = '' } = (call.leg('callee') ?? call.caller)?.invite ?? {};
+  const invite = (call.leg('callee') ?? call.caller)?.invite;
+  const { from = '', to = '' } = invite ?? {};
   const calling = participantOf(from);
   const body = {
     notificationType,
     eventDescription: { callEvent },
     callingParticipant: calling.uri,
-    callingParticipantName: calling.name,
+    callingParticipantName: calling.name || (invite?.getString('From-Name') ?? ''),
     calledParticipant: participantOf(to).uri,
   };
   const send = async (): Promise<Action | undefined> => {

@@ -18,5 +18,27 @@ export {
 export { counter, gauge, type Counter, type Gauge } from './metrics.ts';
 export type { CallDetails, CallType, CreditEvent, CreditOutcome, CreditRequest } from '../../contract/records.ts';
 export { openCallRecord, type CallRecord } from './records.ts';
+export {
+  acceptCancel,
+  createResponse,
+  forwardForkedResponse,
+  getNewDialogue,
+  type MessageContent,
+  type NewDialogue,
+  type NewDialogueOptions,
+} from './provider.ts';
+export type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/sip-syntax.ts';
+export {
+  getLocalSipUri,
+  getLocalVia,
+  isLocalHostname,
+  isLocalSipUri,
+  parseSipAddress,
+  parseSipHeader,
+  parseSipUri,
+  sipAddress,
+  sipHeader,
+  sipUri,
+} from './sip.ts';
 export { store, type Store, type StoreOptions } from './store.ts';
 export type { Handler, JsipSession, JsipTransaction, JsipType, Slp, Task } from './types.ts';

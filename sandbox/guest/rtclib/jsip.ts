@@ -51,6 +51,8 @@ export class Jsip {
     return this.rawMsg.From as string;
   }
   set from(address: string) {
+    // A SIP caller's display name does not go on under another's address.
+    if (address !== this.from && 'From-Name' in this.rawMsg) this.delHeader('From-Name');
     this.rawMsg.From = address;
   }
 

@@ -39,6 +39,12 @@ export interface Task<Ctx = unknown> {
   termNotify: boolean;
 
   /**
+   * Set this to tell apart the callees of an INVITE that is forked. The messages of each after the first then have a
+   * `dialogueId` and a `session` of their own. The answer ends all but its own, each with a `TERM` if `termNotify` is set.
+   */
+  forkNotify: boolean;
+
+  /**
    * Makes the id for a dialogue that this task will start with INVITE, MESSAGE, OPTIONS, SUBSCRIBE or REGISTER.
    * Its messages go to `entry`, or to `process` if there is none.
    */

@@ -3,6 +3,8 @@ import { isAnsweredByPlugin } from '../../contract/message.ts';
 import { responseTo } from '../../contract/status.ts';
 import { Jsip } from '../rtclib/jsip.ts';
 import type { Handler, JsipSession } from '../rtclib/types.ts';
+import { runtime } from './ambient.ts';
+import type { Forks } from './forks.ts';
 import type { Scope } from './scope.ts';
 import type { GuestTask } from './task.ts';
 
@@ -33,6 +35,8 @@ export class GuestDialogue implements Scope {
   /** Whether it keeps its task alive: the host has yet to say that it has ended. */
   isHeld = false;
   session: Writable<JsipSession> | undefined;
+  /** Once the plugin knows its early dialogues by ids of their own. */
+  forks: Forks | undefined;
   /** How many of the peer's requests the plugin has been given to answer. */
   seen = 0;
   lastCseq = 0;
@@ -77,7 +81,7 @@ export class GuestDialogue implements Scope {
       if (opens && msg.type === 'INVITE') this.#startSession('outgoing', msg.requestUri, msg.from, msg.to);
       const transaction = (msg.transaction = { request: msg, code: 0 });
       const type = msg.type as Method;
-      if (isAnsweredByPlugin(type)) {
+      if (opens || isAnsweredByPlugin(type)) {
         this.#awaited = [...this.#awaited, { type, cseq: msg.cseq, transaction, isCancelled: false }];
         this.task.awaited++;
       } else if (type !== 'ACK') {
@@ -93,17 +97,17 @@ export class GuestDialogue implements Scope {
     for (const awaited of this.#awaited) if (awaited.type === 'INVITE') awaited.isCancelled = true;
   }
 
-  term(): Jsip {
-    const { requestUri = '', from = '', to = '' } = this.session ?? {};
-    const msg = new Jsip('TERM', 0, this.id, {
+  term(session: JsipSession | undefined = this.session): Jsip {
+    const { requestUri = '', from = '', to = '', dialogueId = this.id } = session ?? {};
+    const msg = new Jsip('TERM', 0, dialogueId, {
       Type: 'TERM',
       'Request-URI': requestUri,
       From: from,
       To: to,
-      DialogueID: this.id,
+      DialogueID: dialogueId,
       CSeq: 0,
     });
-    msg.session = this.session;
+    msg.session = session;
     return msg;
   }
 
@@ -133,7 +137,8 @@ export class GuestDialogue implements Scope {
     if (!session) return;
     if (type === 'BYE') session.state = 'ended';
     else if (session.state !== 'early') return;
-    else if (type === 'CANCEL' && direction === 'incoming') session.state = 'ended';
+    else if (type === 'CANCEL' && direction === 'incoming' && !runtime().lifecycle.handlesCancel)
+      session.state = 'ended';
     else if (type === 'INVITE' && code >= 200 && code !== 491 && direction !== session.direction) {
       session.state = code < 300 ? 'established' : 'ended';
     }

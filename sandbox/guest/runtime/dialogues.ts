@@ -9,8 +9,9 @@ import {
 import { MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../../contract/syntax.ts';
 import { readUri } from '../../contract/uri.ts';
 import type { Jsip } from '../rtclib/jsip.ts';
-import type { Handler } from '../rtclib/types.ts';
+import type { Handler, JsipSession } from '../rtclib/types.ts';
 import { GuestDialogue } from './dialogue.ts';
+import { Forks, readForkId } from './forks.ts';
 import type { Runtime } from './runtime.ts';
 import type { GuestTask } from './task.ts';
 
@@ -36,7 +37,7 @@ export class Dialogues {
   }
 
   handleOf(id: string): number {
-    return this.#byId.get(id)?.handle ?? NO_DIALOGUE;
+    return this.#find(id)?.handle ?? NO_DIALOGUE;
   }
 
   // From the host.
@@ -55,7 +56,22 @@ export class Dialogues {
 
   receive(handle: number, userid: string, method: Method, cseq: number, message: Message): void {
     const dialogue = this.#byHandle.get(handle);
-    if (dialogue && !dialogue.task.endCode) this.#deliver(dialogue, dialogue.receive(userid, method, cseq, message));
+    if (!dialogue || dialogue.task.endCode) return;
+    const { task, session } = dialogue;
+    if (task.api.forkNotify && message.Fork !== undefined && session?.state === 'early')
+      dialogue.forks ??= new Forks(session);
+    const msg = dialogue.receive(userid, method, cseq, message);
+    const { forks } = dialogue;
+    if (!forks) return this.#deliver(dialogue, msg);
+
+    const asked = msg.code !== 0 && method !== 'INVITE' ? msg.transaction?.request.dialogueId : undefined;
+    const fork = asked === undefined ? forks.numberOf(message.Fork) : readForkId(asked)[1];
+    msg.session = forks.sessionOf(fork);
+    msg.dialogueId = msg.session.dialogueId;
+    msg.delHeader('Fork');
+    const ended = forks.passed(fork);
+    this.#deliver(dialogue, msg);
+    this.#notifyEnds(dialogue, ended);
   }
 
   end(handle: number): void {
@@ -68,7 +84,7 @@ export class Dialogues {
     if (session) session.state = 'ended';
     if (handle < 0 && state !== 'stray' && !session) this.#keepForReuse(dialogue);
     else this.#forget(dialogue);
-    if (state === 'live' && task.api.termNotify) this.#deliver(dialogue, dialogue.term());
+    if (state === 'live' && task.api.termNotify) this.#notifyEnds(dialogue, dialogue.forks?.live ?? [session]);
   }
 
   // From the plugin.
@@ -80,15 +96,24 @@ export class Dialogues {
   }
 
   nextCseq(id: string): number {
-    const dialogue = this.#byId.get(id);
+    const dialogue = this.#find(id);
     return dialogue ? ++dialogue.lastCseq : 1;
   }
 
+  /** The id of an early dialogue of an incoming call, which stands for the dialogue `otherId`. */
+  forkFor(id: string, otherId: string): string {
+    const dialogue = this.#find(id);
+    if (dialogue?.session?.direction !== 'incoming' || dialogue.session.state !== 'early')
+      throw new TypeError('only an incoming INVITE that has no final response can have early dialogues');
+    return (dialogue.forks ??= new Forks(dialogue.session)).counterpartOf(otherId);
+  }
+
   send(msg: Jsip): void {
-    const { outbox, tasks, setup } = this.#runtime;
+    const { outbox, tasks, setup, lifecycle } = this.#runtime;
     const message = checked(msg);
-    const isAwaited = message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type);
-    let dialogue = this.#byId.get(msg.dialogueId);
+    let dialogue = this.#find(msg.dialogueId, msg.code === 0);
+    const isForwardedCancel = message.Type === 'CANCEL' && lifecycle.handlesCancel && dialogue?.state === 'reserved';
+    const isAwaited = isForwardedCancel || (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type));
     if (!dialogue && !isAwaited) return outbox.ask(['send', NO_DIALOGUE, message]);
     // The host's 481 needs somewhere to go.
     dialogue ??= new GuestDialogue(--this.#lastHandle, msg.dialogueId, tasks.scope.task, undefined, 'stray');
@@ -96,20 +121,29 @@ export class Dialogues {
     if (isAwaited && dialogue.task.awaited >= setup.limits.queuedEvents)
       throw outbox.overLimit('queuedEvents', 'open requests of one task');
 
-    const opens = message.Type !== 'RESPONSE' && mayOpen(dialogue, message);
+    const { forks } = dialogue;
+    const fork = forks ? readForkId(msg.dialogueId)[1] : 1;
+    if (forks) message.Fork = dialogue.session?.state === 'early' ? fork : undefined;
+    const opens = message.Type !== 'RESPONSE' && (isForwardedCancel || mayOpen(dialogue, message));
     if (opens) {
       if (dialogue.state === 'reserved') checkDestination(message);
       outbox.ask(['open', dialogue.handle, dialogue.task.number, message]);
       dialogue.state = 'live';
     } else {
-      outbox.ask(['send', dialogue.handle, message]);
+      outbox.ask([msg.type === 'CANCEL' && msg.code !== 0 ? 'answerCancel' : 'send', dialogue.handle, message]);
     }
     dialogue.sent(msg, opens);
+    if (forks) {
+      const [ended, forked] = [forks.passed(fork), dialogue];
+      msg.session = forks.sessionOf(fork);
+      // Not from within the handler that is sending.
+      if (ended.length > 0) queueMicrotask(() => this.#notifyEnds(forked, ended));
+    }
     if (isAwaited && !dialogue.isHeld) this.#hold(dialogue.state === 'stray' ? this.#add(dialogue) : dialogue);
   }
 
   terminate(id: string): void {
-    const dialogue = this.#byId.get(id);
+    const dialogue = this.#find(id, true);
     if (dialogue?.state !== 'live') return;
     this.#runtime.outbox.ask(['terminate', dialogue.handle]);
     dialogue.cancelInvite();
@@ -124,6 +158,19 @@ export class Dialogues {
     }
   }
 
+  /** With `isLive`, the id of a fork that has ended finds nothing. */
+  #find(id: string, isLive = false): GuestDialogue | undefined {
+    const known = this.#byId.get(id);
+    if (known && !known.forks) return known;
+    const [whole, fork] = readForkId(id);
+    const dialogue = this.#byId.get(whole);
+    return dialogue?.forks && (!isLive || dialogue.forks.isLive(fork)) ? dialogue : undefined;
+  }
+
+  #notifyEnds(dialogue: GuestDialogue, sessions: (JsipSession | undefined)[]): void {
+    for (const session of sessions) if (dialogue.task.api.termNotify) this.#deliver(dialogue, dialogue.term(session));
+  }
+
   #deliver(dialogue: GuestDialogue, msg: Jsip): void {
     const { task, entry } = dialogue;
     this.#runtime.tasks.run(dialogue, entry ?? ((message) => task.handle(message)), msg);
@@ -131,7 +178,7 @@ export class Dialogues {
 
   #add(dialogue: GuestDialogue): GuestDialogue {
     this.#byHandle.set(dialogue.handle, dialogue);
-    this.#byId.set(dialogue.id, dialogue);
+    if (!this.#byId.has(dialogue.id)) this.#byId.set(dialogue.id, dialogue);
     dialogue.task.dialogues.add(dialogue);
     return dialogue;
   }
@@ -151,7 +198,7 @@ export class Dialogues {
 
   #forget(dialogue: GuestDialogue): void {
     this.#byHandle.delete(dialogue.handle);
-    this.#byId.delete(dialogue.id);
+    if (this.#byId.get(dialogue.id) === dialogue) this.#byId.delete(dialogue.id);
     dialogue.task.dialogues.delete(dialogue);
     dialogue.task.reusable?.delete(dialogue);
   }

@@ -1,4 +1,4 @@
-import { KEEPS_CTX, type HostModule } from '../../contract/turn.ts';
+import { HANDLES_CANCEL, KEEPS_CTX, type HostModule } from '../../contract/turn.ts';
 import { libraries } from '../globals/libraries.ts';
 import type { Api } from '../rtclib/api.ts';
 import type { Slp, Task } from '../rtclib/types.ts';
@@ -8,6 +8,7 @@ import { inScope, ScopedPromise } from './scope.ts';
 import type { GuestTask } from './task.ts';
 
 interface PluginExports {
+  handlesCancel?: unknown;
   getInstance?: (task: Task) => Slp;
   apiInstance?: (task: Task) => Api | null | undefined;
 }
@@ -21,6 +22,7 @@ export interface PluginCode {
 /** The steps of a version's life: load the module, start with the saved state, save the state. */
 export class Lifecycle {
   ctx: unknown;
+  handlesCancel = false;
   readonly #runtime: Runtime;
   #exports: PluginExports = {};
   /** From `started` until the end of that turn, a failure of the load task is still a failure to start. */
@@ -47,7 +49,8 @@ export class Lifecycle {
         if (!roles.some(Boolean))
           throw new TypeError('the plugin must export a function getInstance(task), or apiInstance(task)');
         this.#exports = { getInstance, apiInstance };
-        outbox.tell(['done', roles.filter(Boolean).join(' ')]);
+        this.handlesCancel = module.exports.handlesCancel === true;
+        outbox.tell(['done', [...roles, this.handlesCancel && HANDLES_CANCEL].filter(Boolean).join(' ')]);
       },
       undefined,
     );

@@ -48,6 +48,7 @@ export class GuestTask implements Scope {
 /** A task as its author sees it. */
 class TaskApi implements Task {
   termNotify = false;
+  forkNotify = false;
   readonly #runtime: Runtime;
   readonly #task: GuestTask;
 

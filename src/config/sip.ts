@@ -1,0 +1,126 @@
+/** The keys under `sip`, and what follows from them. `docs/sip.md` says what each one does. */
+import { z } from 'zod';
+import { SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/sip-local.ts';
+import { bracketed, isLoopback, isWildcard, readNetwork, type Network } from '../access/addresses.ts';
+import type { Config } from './schema.ts';
+import { secret, secretFile, type Secret } from './secret.ts';
+import { address, count, duration, hostName, list, name, section, table, word } from './units.ts';
+
+const userName = word.regex(/^[^\s@;,<>%"]+(@[\w.-]+)?$/, {
+  error: 'must be a user, such as alice or alice@example.com',
+});
+
+/** YAML would read +49 and 0049 as the number 49. */
+const DIGITS = "must be digits in quotes, such as '+49' or ''";
+const digits = z
+  .string({ error: DIGITS })
+  .trim()
+  .regex(/^\+?[\d*#]*$/, { error: DIGITS });
+
+const source = z.unknown().transform((value, context) => {
+  const network = typeof value === 'string' ? readNetwork(value.trim()) : undefined;
+  if (!network) context.addIssue('must be an IP address, such as 192.0.2.1, 192.0.2.1:5060 or 192.0.2.0/24');
+  return network as Network;
+});
+
+const trunk = section({
+  address: address.optional(),
+  transport: z.enum(['udp', 'tcp', 'tls'], { error: 'must be udp, tcp or tls' }).default('udp'),
+  domains: list(hostName.toLowerCase()).default([]),
+  from: list(source).optional(),
+  username: word.optional(),
+  password: secret.optional(),
+  login: section({ username: word, password: secret }).optional(),
+});
+
+/** What each tenant has of its own. */
+const PARTIES = {
+  users: table(userName, secret).default({}),
+  trunks: table(name, trunk).default({}),
+  dialPlan: list(
+    section({ prefix: digits, trunk: name, strip: count(0, 32).default(0), prepend: digits.default('') }),
+  ).default([]),
+};
+
+export const sipParties = section(PARTIES);
+
+export const sipSection = section({
+  udp: address.optional(),
+  tcp: address.optional(),
+  tls: address.optional(),
+  ws: address.optional(),
+  wss: address.optional(),
+  certificate: section({ cert: secretFile, key: secretFile }).optional(),
+  ca: secretFile.optional(),
+  advertise: hostName.optional(),
+  aliases: list(hostName).default([]),
+  digest: list(z.enum(['MD5', 'SHA-256'], { error: 'must be MD5 or SHA-256' }))
+    .min(1, { error: 'must have MD5, SHA-256 or both' })
+    .default(['MD5']),
+  maxExpires: duration('1s').prefault('1h'),
+  ...PARTIES,
+});
+
+export type SipConfig = z.output<typeof sipSection>;
+export type SipParties = z.output<typeof sipParties>;
+export type TrunkConfig = z.output<typeof trunk>;
+export type Login = NonNullable<TrunkConfig['login']>;
+export type DigestAlgorithm = SipConfig['digest'][number];
+
+export const NO_PARTIES: SipParties = sipParties.parse({});
+
+/** Somebody with a password. */
+export interface Account {
+  /** A user's userid, or a trunk's user name. */
+  login: string;
+  password: Secret;
+  tenant: string;
+  trunk?: string;
+  /** Where it is written. */
+  keys: string[];
+}
+
+/** Each tenant's section, with the keys that lead to it, and the domain of the users who are named with none. */
+export function* partiesOf({ sip, realm, tenants }: Config): Generator<[string, SipParties, string[], string]> {
+  if (sip) yield ['default', sip, ['sip'], realm];
+  for (const [name, own] of Object.entries(tenants))
+    if (own.sip) yield [name, own.sip, ['tenants', name, 'sip'], own.domains[0] ?? realm];
+}
+
+export function* accountsOf(config: Config): Generator<Account> {
+  for (const [tenant, { users, trunks }, path, home] of partiesOf(config)) {
+    for (const [key, password] of Object.entries(users)) {
+      const [user, written = home] = key.split('@');
+      const domain = written.toLowerCase() === config.realm.toLowerCase() ? config.realm : written.toLowerCase();
+      yield { login: `${user}@${domain}`, password, tenant, keys: [...path, 'users', key] };
+    }
+    for (const [trunk, { username = trunk, password }] of Object.entries(trunks))
+      if (password) yield { login: username, password, tenant, trunk, keys: [...path, 'trunks', trunk] };
+  }
+}
+
+const implied = new WeakMap<TrunkConfig, Network[]>();
+
+/** The addresses by which a trunk is known: unless it says otherwise, or has a password, the one that we send to. */
+export function sourcesOf(config: TrunkConfig): Network[] {
+  let sources = config.from ?? implied.get(config);
+  if (!sources) {
+    const { address, password } = config;
+    const own = address && !password ? readNetwork(`${bracketed(address.host)}:${address.port}`) : undefined;
+    implied.set(config, (sources = own ? [own] : []));
+  }
+  return sources;
+}
+
+/** A port that is 0 here is known once it is bound. */
+export function localSipOf(sip: SipConfig | undefined): LocalSip {
+  const names = [sip?.advertise ?? [], sip?.aliases ?? []].flat();
+  const points = SIP_TRANSPORTS.flatMap((transport) => {
+    const { host, port = 0 } = sip?.[transport] ?? {};
+    if (host === undefined) return [];
+    names.push(isWildcard(host) ? '127.0.0.1' : host);
+    if (isWildcard(host) || isLoopback(host)) names.push('localhost');
+    return { transport, host: bracketed(sip?.advertise ?? host).toLowerCase(), port };
+  });
+  return { points, hostnames: [...new Set(names.map((host) => bracketed(host).toLowerCase()))] };
+}

@@ -1,0 +1,85 @@
+import { answerChallenge } from '../parties/digest.ts';
+import { MAX_MESSAGE_BYTES, type Bytes, type SipMessage } from '../syntax/message.ts';
+import type { Content, OwnRequest } from '../syntax/write.ts';
+import type { ClientTransaction, Outcome } from '../transaction/client.ts';
+import type { Flow, Hop } from '../transport/flow.ts';
+import type { Leg } from './leg.ts';
+
+/** For a challenge, a stale nonce and a session interval. */
+const MAX_RETRIES = 3;
+/** Left for the lines that every request has. */
+const ENVELOPE_BYTES = 1024;
+
+/** What has become of a request: a response, or a code that stands in for one. */
+export interface Result {
+  code: number;
+  response?: SipMessage;
+  flow?: Flow;
+}
+
+/** One request to one peer, sent again when a response says how it would be taken. */
+export class Exchange {
+  readonly hop: Hop;
+  /** As it was last sent, but for credentials and session interval. */
+  request: OwnRequest;
+  /** The ACK of its 2xx repeats them (RFC 3261 §13.2.2.4). */
+  credentials: Bytes = '';
+  readonly #leg: Leg;
+  readonly #report: (result: Result, exchange: Exchange) => void;
+  #transaction: ClientTransaction | undefined;
+  #retries = 0;
+
+  constructor(leg: Leg, hop: Hop, request: OwnRequest, report: (result: Result, exchange: Exchange) => void) {
+    this.#leg = leg;
+    this.hop = hop;
+    this.request = request;
+    this.#report = report;
+    this.#send();
+  }
+
+  cancel(content?: Content): void {
+    this.#retries = MAX_RETRIES;
+    this.#transaction?.cancel(content);
+  }
+
+  #send(): void {
+    const { party, context, sessionTimer } = this.#leg;
+    const { request } = this;
+    const { uri, from, to, routes, lines, body } = request;
+    const size = uri.length + from.length + to.length + routes.join().length + lines.length + body.length;
+    const isTooLarge = size + ENVELOPE_BYTES > MAX_MESSAGE_BYTES;
+    const flow = isTooLarge ? undefined : context.transactions.transports.reach(this.hop);
+    if (!flow) return queueMicrotask(() => this.#report({ code: isTooLarge ? 513 : party.unreachable }, this));
+    const own = this.credentials + sessionTimer.offer(request.method);
+    const whole = own === '' ? request : { ...request, lines: own + lines };
+    this.#transaction = context.transactions.request(party.tenant, flow, whole, (outcome) => this.#heard(outcome));
+  }
+
+  #heard(outcome: Outcome): void {
+    if (typeof outcome === 'string') {
+      const code = { timeout: 408, cancel: 487, transportError: this.#leg.party.unreachable }[outcome];
+      return this.#report({ code }, this);
+    }
+    const { response, flow } = outcome;
+    const { code } = response;
+    if (code >= 400 && this.#retries < MAX_RETRIES && this.#amend(response)) {
+      this.#retries++;
+      this.request = { ...this.request, cseq: this.#leg.nextCseq() };
+      return this.#send();
+    }
+    // A challenge is for this hop. Passed on, it would ask another party for credentials that are not this peer's to see.
+    this.#report(code === 401 || code === 407 ? { code: 403 } : { code, response, flow }, this);
+    // What is left to do, for 64 T1, is to acknowledge.
+    if (code >= 200) this.request = { ...this.request, lines: '', body: '' };
+  }
+
+  #amend(response: SipMessage): boolean {
+    const { party, sessionTimer } = this.#leg;
+    if (response.code === 422) return sessionTimer.raise(response);
+    if (response.code !== 401 && response.code !== 407) return false;
+    const credentials = party.login && answerChallenge(response, this.request, party.login, this.credentials !== '');
+    if (credentials) this.credentials = credentials;
+    else party.warn('challenged', `a SIP peer has answered ${response.code}, and we have no credentials that it takes`);
+    return Boolean(credentials);
+  }
+}

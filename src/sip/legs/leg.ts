@@ -1,0 +1,175 @@
+import type { Method, Request, Response } from '../../../sandbox/contract/message.ts';
+import { readAddress } from '../../../sandbox/contract/sip-syntax.ts';
+import type { Timer } from '../../clock.ts';
+import type { Dialogue } from '../../jsip/dialogue.ts';
+import { copyContent } from '../mapping/headers.ts';
+import type { Party } from '../parties/party.ts';
+import { tagOf, toText, type Bytes, type SipMessage } from '../syntax/message.ts';
+import type { Incoming } from '../transaction/incoming.ts';
+import { newToken } from '../transaction/layer.ts';
+import { isBehindNat, type Flow, type Hop } from '../transport/flow.ts';
+import { Asking } from './asking.ts';
+import type { SipContext } from './context.ts';
+import { contactOf, nextUriOf, type SipDialogue } from './dialogue.ts';
+import { Serving } from './serving.ts';
+import { SessionTimer } from './session-timer.ts';
+
+/**
+ * The SIP side of one of the stack's dialogues. The stack decides what is said; the leg keeps what only SIP needs to say
+ * it: tags, targets, route sets and sequence numbers. Its two kinds differ in how they treat the first request.
+ */
+export abstract class Leg {
+  readonly context: SipContext;
+  readonly party: Party;
+  /** The stack's `DialogueID`. */
+  readonly id: string;
+  readonly callId: Bytes;
+  readonly tag = newToken();
+  readonly sessionTimer: SessionTimer;
+  /** The peer's requests, and ours. */
+  readonly serving = new Serving(this);
+  readonly asking = new Asking(this);
+  /** The early ones, and from the answer on the only one. */
+  dialogues: SipDialogue[] = [];
+  isConfirmed = false;
+  /** The stack has let go of it. */
+  isClosed = false;
+  allowsUpdate = false;
+  #lastCseq: number;
+  #lastPassed = 0;
+  #unclaim: (() => void) | undefined;
+  #grace: Timer | undefined;
+
+  constructor(party: Party, id: string, callId: Bytes, seconds: number | null | undefined, lastCseq = 0) {
+    const { context } = party;
+    this.context = context;
+    this.party = party;
+    this.id = id;
+    this.callId = callId;
+    this.#lastCseq = lastCseq;
+    this.sessionTimer = new SessionTimer(
+      context.clock,
+      this.asking,
+      seconds || context.config.current.jsip.sessionTimer / 1000,
+    );
+    context.legs.set(this.tag, this);
+    party.legs.set(id, this);
+  }
+
+  /** The stack's side. */
+  get counterpart(): Dialogue | undefined {
+    return this.isClosed ? undefined : this.party.dialogues.get(this.id);
+  }
+
+  /** Who owns the `Call-ID` waits longer after glare (RFC 3261 §14.1). */
+  abstract readonly ownsCallId: boolean;
+
+  // From the peer.
+
+  /** The dialogue that a request with a tag in `To` belongs to, if it is one of ours. */
+  dialogueOf({ callId, from, to }: SipMessage): SipDialogue | undefined {
+    const [local, remote] = [tagOf(to), tagOf(from)];
+    const found = this.dialogues.find(({ localTag, remoteTag }) => localTag === local && remoteTag === remote);
+    return callId === this.callId ? found : undefined;
+  }
+
+  abstract receivePrack(prack: Incoming, dialogue: SipDialogue): void;
+
+  /** The request as the stack is to see it. Its number is its own, unless that would not be new. */
+  translate(request: SipMessage, dialogue?: SipDialogue): Request {
+    const { addresses } = this.context;
+    const To = addresses.partyToJsip(request.to.uri);
+    const message: Request = {
+      Type: request.method as Method,
+      'Request-URI': To,
+      From: addresses.partyToJsip(request.from.uri),
+      To,
+      DialogueID: this.id,
+      CSeq: (this.#lastPassed = Math.max(request.cseq, this.#lastPassed + 1)),
+    };
+    if (request.from.name !== '') message['From-Name'] = readAddress(toText(request.headers.get('From') ?? ''))?.name;
+    this.copy(request, message, dialogue);
+    return message;
+  }
+
+  /** Completes a message for the stack from the SIP message that it stands for. */
+  copy(source: SipMessage, message: Request | Response, dialogue: SipDialogue | undefined): void {
+    copyContent(source, message, this.context.addresses);
+    this.party.assertIdentity(message);
+    if (source.headers.get('Allow') !== undefined) this.allowsUpdate = source.headers.lists('Allow', 'update');
+    if (dialogue && !this.isConfirmed && (dialogue.fork > 1 || this.dialogues.length > 1)) message.Fork = dialogue.fork;
+  }
+
+  pass(message: Request | Response): void {
+    if (!this.isClosed) this.context.stack.receive(this.party, message);
+  }
+
+  /** Takes a new target from the peer, and the way to it (RFC 3261 §12.2). */
+  retarget(dialogue: SipDialogue, message: SipMessage, flow: Flow, usual?: Hop): void {
+    dialogue.target = contactOf(message) ?? dialogue.target;
+    const isHidden = usual ? !usual.place : isBehindNat(message.via, flow);
+    const place = isHidden ? undefined : this.party.placeOf(nextUriOf(dialogue), flow);
+    dialogue.hop = place ? this.party.hopTo(place, flow) : (usual ?? { flow });
+  }
+
+  /** From now on it has this dialogue alone. */
+  confirm(dialogue: SipDialogue): void {
+    this.dialogues = [dialogue];
+    this.isConfirmed = true;
+    this.watchFlow();
+  }
+
+  /** A call whose connection has closed ends after the reconnect grace, unless there is another way to its peer by then. */
+  watchFlow(flow = this.dialogues[0]?.hop.flow): void {
+    const { clock, config } = this.context;
+    this.#unclaim?.();
+    this.#grace?.cancel();
+    if (this.isClosed) return;
+    this.#unclaim = flow?.claim(this.party.tenant, () => {
+      this.#grace = clock.after(config.current.jsip.reconnectGrace, () => {
+        const { flow, place } = (this.dialogues[0] && this.hopOf(this.dialogues[0])) ?? {};
+        if (flow?.isOpen) this.watchFlow(flow);
+        else if (!place) this.counterpart?.losePeer();
+      });
+    });
+  }
+
+  hopOf({ hop, target }: SipDialogue): Hop {
+    return hop.place || hop.flow?.isOpen ? hop : (this.party.otherHopTo(target) ?? hop);
+  }
+
+  // From the stack.
+
+  send(message: Request | Response): void {
+    if (message.Type === 'RESPONSE') this.serving.respond(message);
+    else this.asking.send(message);
+  }
+
+  /** The dialogue for a request of the stack's. */
+  dialogueFor({ Fork }: Request): SipDialogue | undefined {
+    return typeof Fork === 'number' ? this.dialogues.find(({ fork }) => fork === Fork) : this.dialogues[0];
+  }
+
+  /** The `RAck` line of a PRACK that has waited for the plugin's, if one has. It is then no longer owed. */
+  abstract takeOwedPrack(dialogue: SipDialogue): Bytes | undefined;
+
+  nextCseq(): number {
+    return ++this.#lastCseq;
+  }
+
+  /** The stack is done with it. It stays known for as long as a 2xx of ours waits for its ACK. */
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.sessionTimer.stop();
+    this.watchFlow();
+    this.serving.close();
+    this.asking.close();
+    this.party.legClosed(this);
+    this.settle();
+  }
+
+  settle(): void {
+    if (this.isClosed && !this.serving.awaitsAck) this.context.legs.delete(this.tag);
+  }
+}
