@@ -20,7 +20,7 @@ export default defineConfig(
   js.configs.recommended,
   { files: ['**/*.{js,mjs}'], languageOptions: { globals: globals.node } },
   {
-    files: ['{src,sandbox,metrics,plugins,templates}/**/*.ts'],
+    files: ['{src,sandbox,metrics,plugins,templates}/**/*.ts', 'console/**/*.{ts,tsx}'],
     extends: [typescript.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {
@@ -60,6 +60,11 @@ export default defineConfig(
     ['sandbox/guest/{calls,features,rest}/**'],
     '\\./|\\.\\./rtclib/index|\\.\\./calls/|yaml$|@cfworker/json-schema$',
     'The libraries use only what any third party can.',
+  ),
+  importsOnly(
+    ['console/**'],
+    '\\.\\.?/[\\w/-]+\\.tsx?$(?<!src/.*)|preact|(\\.\\./)+(sandbox/contract/|src/(client/index|trace/rungs|(trace|api/routes)/shapes))',
+    'The console uses only the public API.',
   ),
   importsOnly(['plugins/**'], '\\.\\.?/|slphost/', 'The plugins that ship use only what any third party can.'),
   {

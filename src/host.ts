@@ -9,6 +9,7 @@ import { Supervisor } from '../sandbox/supervisor/supervisor.ts';
 import { ApiGate } from './access/api-auth.ts';
 import { ClientGate } from './access/client-auth.ts';
 import { createApiServer } from './api/api-server.ts';
+import { CONSOLE_PATH } from './api/console.ts';
 import { Billing } from './charging/billing.ts';
 import { systemClock, type Clock } from './clock.ts';
 import { loadConfig } from './config/load.ts';
@@ -137,10 +138,12 @@ export class Host {
       config,
       names: this.#names,
       peers: this.#peers,
+      sip: sip.directory,
       registry: this.#registry,
       isDraining,
       log,
       logBook,
+      urls: this.urls,
       tenants,
       gate: () => this.#apiGate,
       notReady: () => this.#notReady(),
@@ -234,7 +237,7 @@ export class Host {
     this.ready = this.#registry.settled().then(() => {
       this.#isLoaded = true;
       const sip = this.sip.local.points.map(({ transport, host, port }) => `${transport}:${host}:${port}`);
-      this.log.info({ ...this.urls, sip: sip.join(' ') || undefined }, 'ready');
+      this.log.info({ console: this.urls.api + CONSOLE_PATH, ...this.urls, sip: sip.join(' ') || undefined }, 'ready');
     });
   }
 

@@ -23,11 +23,14 @@ function decide({
     return { actionToPerform: 'EndCall', announcementId: rules.announcement };
   const routes =
     callEvent === 'CalledNumber' ? rules.translate : callEvent === 'Busy' ? rules.forwardOnBusy : undefined;
-  const routingAddress = routes?.get(plain(calledParticipant));
+  const routingAddress = routes?.get(plain(calledParticipant)) ?? routes?.get(asNumber(plain(calledParticipant)));
   return routingAddress ? { actionToPerform: 'Route', routingAddress } : { actionToPerform: 'Continue' };
 }
 
-const plain = (participant: string): string => participant.replace(/^sips?:/i, '');
+const plain = (participant: string): string => participant.replace(/^sips?:|;.*/gis, '');
+
+/** A phone dials a number as a user at its server. */
+const asNumber = (user: string): string => user.replace(/^(\+?\d+)@.*/s, 'tel:$1');
 
 export const apiInstance = serveRest(
   createServer({

@@ -45,6 +45,7 @@ export interface FreshBuild extends Build {
 export interface BuildFailure extends Partial<Conf> {
   error: string;
   limit?: BuildError['limit'];
+  source?: BuildError['source'];
 }
 
 export default async function build(order: BuildOrder): Promise<FreshBuild | BuildFailure> {
@@ -69,7 +70,8 @@ export default async function build(order: BuildOrder): Promise<FreshBuild | Bui
     const error = allowance.exceeded ?? thrown;
     const isWorded = error instanceof BuildError && error !== allowance.exceeded;
     const message = error instanceof BuildError ? error.message : String(error);
-    return { ...settings, error: isWorded ? message : `${label}: ${message}`, limit: (error as BuildError).limit };
+    const { limit, source } = error as BuildError;
+    return { ...settings, error: isWorded ? message : `${label}: ${message}`, limit, source };
   } finally {
     clearTimeout(timer);
   }

@@ -4,7 +4,7 @@ import * as esbuild from 'esbuild';
 import { DEFINE_PLUGIN, HOST_MODULES, LIBRARIES } from '../contract/turn.ts';
 import type { PluginScript } from '../runner/frames.ts';
 import { withoutComputedImports } from './computed-imports.ts';
-import { BuildError, type Folder } from './folder.ts';
+import { BuildError, type Folder, type SourceLine } from './folder.ts';
 import { ISOLATE_LANGUAGE } from './language.ts';
 import { libraries } from './libraries.ts';
 import { resolverFor } from './resolver.ts';
@@ -12,6 +12,7 @@ import { decodeText } from './text.ts';
 
 /** Not `file`, so esbuild looks for no tsconfig.json or package.json on disk. */
 const NAMESPACE = 'source';
+const SHOWN_COLUMNS = 240;
 const ENTRIES = ['index.ts', 'index.js'];
 const LOADERS: Record<string, esbuild.Loader> = {
   '.ts': 'ts',
@@ -63,7 +64,10 @@ export async function bundle(folder: Folder, label: string): Promise<PluginScrip
     if (!first) throw error;
     const { location, text } = first;
     const place = location ? `${shown(location.file)}:${location.line}:${columnOf(location)}` : label;
-    throw new BuildError(`${place}: ${reworded(text)}${others.length > 0 ? ` (and ${others.length} more)` : ''}`);
+    const mistake = new BuildError(
+      `${place}: ${reworded(text)}${others.length > 0 ? ` (and ${others.length} more)` : ''}`,
+    );
+    throw Object.assign(mistake, { source: location ? sourceAt(location) : undefined });
   }
 }
 
@@ -126,6 +130,12 @@ function linkHint({ escapingLink }: Folder): string {
 /** esbuild counts bytes from 0; an editor counts characters from 1. */
 function columnOf({ lineText, column }: esbuild.Location): number {
   return Buffer.from(lineText).toString('utf8', 0, column).length + 1;
+}
+
+function sourceAt(location: esbuild.Location): SourceLine {
+  const column = columnOf(location);
+  const start = Math.max(column - SHOWN_COLUMNS / 2, 0);
+  return { line: location.line, column: column - start, text: location.lineText.slice(start, start + SHOWN_COLUMNS) };
 }
 
 function reworded(text: string): string {

@@ -17,6 +17,7 @@ const MAX_LINKS = 40;
 
 /** A build's mistake that its author can put right. */
 export class BuildError extends Error {
+  source: SourceLine | undefined;
   /** The limit that was passed, if that is the mistake. */
   readonly limit: 'sourceSize' | 'sourceFiles' | 'buildTime' | undefined;
 
@@ -146,4 +147,11 @@ export class Folder {
     const parts = inside === '' ? [] : inside.split(sep);
     return parts[0] === '..' || isAbsolute(inside) ? undefined : parts;
   }
+}
+
+/** Where a mistake is. `column` counts from 1 within `text`, which is only a part of a long line. */
+export interface SourceLine {
+  line: number;
+  column: number;
+  text: string;
 }

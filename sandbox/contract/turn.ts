@@ -63,6 +63,8 @@ export type Event =
   // The outcome of a `call`.
   | [kind: 'reply', id: number, error: CallError | null, result: unknown]
   | [kind: 'credit', record: number, what: CreditOutcome | CreditEvent]
+  // The task that the next event makes is traced, and so may give a `note`.
+  | [kind: 'trace', task: number]
   | [kind: 'debug', isOn: boolean]
   // The host's clock is this far ahead of the wall clock, as it is only under test.
   | [kind: 'skew', ms: number];
@@ -87,12 +89,13 @@ export type Command =
   | [kind: 'dropRelid', relid: string]
   | [kind: 'setTimer', id: number, ms: number]
   | [kind: 'clearTimer', id: number]
-  | [kind: 'call', id: number, service: keyof Services, call: unknown]
+  | [kind: 'call', id: number, service: keyof Services, call: unknown, task: number]
   | [kind: 'abort', id: number]
   | [kind: 'record', id: number, order: RecordOrder]
   | [kind: 'counter', name: string, gain: number]
   | [kind: 'gauge', name: string, value: number]
   | [kind: 'log', level: LogLevel, task: number, dialogue: string, text: string]
+  | [kind: 'note', task: number, label: string, detail: string]
   | [kind: 'taskFailed', task: number, dialogue: string, error: string, stack: string]
   | [kind: 'fatal', task: number, dialogue: string, text: string]
   | [kind: 'limitHit', limit: keyof GuestLimits, times: number]

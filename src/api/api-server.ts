@@ -5,6 +5,7 @@ import type { Caller } from '../access/api-auth.ts';
 import type { Port } from '../transport/port.ts';
 import { sendAnswer } from './answer.ts';
 import { ApiError, deny } from './api-error.ts';
+import { CONSOLE_ROUTES, serveConsole } from './console.ts';
 import type { ApiContext } from './context.ts';
 import { Gateway } from './gateway.ts';
 import { serveGortc } from './gortc/serve.ts';
@@ -34,6 +35,7 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
   api.decorateRequest('caller');
   api.addHook('onRequest', (request, _reply, next) => {
     const excess = port.addressLimit.refusal(request.socket);
+    if (!excess && CONSOLE_ROUTES.has(request.routeOptions.url ?? '')) return next();
     const caller = excess ?? gate().identify(request.headers);
     if (
       'status' in caller &&
@@ -63,6 +65,7 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
     const reason = context.notReady();
     return reply.code(reason ? 503 : 200).send(`${reason ?? 'ready'}\n`);
   });
+  serveConsole(api);
   serveRoutes(api, context, gateway, meter);
 
   api.setNotFoundHandler(async (request, reply) => {

@@ -6,6 +6,7 @@ import type { Names } from '../deploy/names.ts';
 import type { LogBook } from '../log/log-book.ts';
 import type { Log } from '../log/log.ts';
 import type { Registry } from '../registry/registry.ts';
+import type { Directory } from '../sip/parties/directory.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { Peers } from '../transport/peers.ts';
 
@@ -18,8 +19,10 @@ export interface ApiContext {
   readonly tenants: Tenants;
   readonly names: Names;
   readonly peers: Peers;
+  readonly sip: Directory;
   readonly registry: Registry;
   readonly metrics: Sources;
+  readonly urls: { rtc: string };
   readonly gate: () => ApiGate;
   /** Why the host should not be sent new calls, if it should not. */
   readonly notReady: () => string | undefined;

@@ -3,10 +3,12 @@ import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../
 import type { Ending, OpenCall } from '../cdr/cdr.ts';
 import type { Timer } from '../clock.ts';
 import type { Resources } from '../registry/resources.ts';
+import type { DiameterTap } from '../trace/taps.ts';
 import { CreditSession } from './credit-session.ts';
 import { TerminationCause } from './requests.ts';
 
 export interface RecordOwner {
+  readonly tap: DiameterTap | undefined;
   tell(what: CreditOutcome | CreditEvent): void;
   /** Ends every leg of the call. */
   cutOff(): void;
@@ -56,6 +58,7 @@ export class CallRecord {
       if (!call.ending) this.#owner.tell(what);
     };
     const credit = (this.#credit = new CreditSession(diameter, clock, subject, {
+      tap: this.#owner.tap,
       decided: tell,
       reauthorised: () => tell('reauthorised'),
       stopped: () => tell('stopped'),

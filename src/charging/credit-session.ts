@@ -2,11 +2,13 @@ import type { CreditOutcome } from '../../sandbox/contract/records.ts';
 import type { Clock, Timer } from '../clock.ts';
 import type { Addressee, DiameterClient } from '../diameter/client.ts';
 import { newIdentifier, type Peer } from '../diameter/peer.ts';
+import type { DiameterTap } from '../trace/taps.ts';
 import { closeBooks, terminate, type Ledger } from './ledger.ts';
 import { ReportingReason, requestAvps, RequestType, TerminationCause, verdictOf } from './requests.ts';
 import type { Report, Subject, Verdict } from './requests.ts';
 
 export interface CreditListener {
+  readonly tap: DiameterTap | undefined;
   /** The answer to the first request. */
   decided(outcome: CreditOutcome): void;
   reauthorised(): void;
@@ -24,6 +26,7 @@ const MARGIN_MS = 5000;
 /** One call's session with the charging server (RFC 8506 §5). One request is under way at most. */
 export class CreditSession implements Addressee {
   readonly ledger: Ledger;
+  readonly tap: DiameterTap | undefined;
   readonly #client: DiameterClient;
   readonly #clock: Clock;
   readonly #listener: CreditListener;
@@ -38,6 +41,7 @@ export class CreditSession implements Addressee {
     this.#client = client;
     this.#clock = clock;
     this.#listener = listener;
+    this.tap = listener.tap;
     const seconds = { grantedSeconds: 0, usedSeconds: 0, unconfirmedSeconds: 0 };
     this.ledger = { subject, nextNumber: 0, lastId: newIdentifier(), ...seconds, isOpen: true };
   }
@@ -101,6 +105,7 @@ export class CreditSession implements Addressee {
     this.#client.request({
       avps: this.#avpsOf(report),
       peer: this.#peer,
+      tap: this.tap,
       answered: (answer, peer) => {
         const verdict = verdictOf(answer);
         this.#peer = peer;
@@ -182,7 +187,7 @@ export class CreditSession implements Addressee {
   #terminate(): void {
     const time = Date.now() + this.#clock.skew;
     this.#state = 'idle';
-    terminate(this.#client, this.ledger, { time, peer: this.#peer }, () => this.#listener.changed());
+    terminate(this.#client, this.ledger, { time, peer: this.#peer, tap: this.tap }, () => this.#listener.changed());
   }
 
   #avpsOf(report: Omit<Report, 'number' | 'time'>) {

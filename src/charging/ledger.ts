@@ -1,7 +1,6 @@
 import type { CreditOutcome } from '../../sandbox/contract/records.ts';
-import type { DiameterClient } from '../diameter/client.ts';
+import type { DiameterClient, Exchange } from '../diameter/client.ts';
 import { first, ResultCode } from '../diameter/dictionary.ts';
-import type { Peer } from '../diameter/peer.ts';
 import { ReportingReason, requestAvps, RequestType, type Subject } from './requests.ts';
 
 /** A credit session's books. They are in the journal, and are all that it takes to end the session after a restart. */
@@ -35,7 +34,7 @@ export function closeBooks(ledger: Ledger, seconds: number, cause: number): void
 export function terminate(
   client: DiameterClient,
   ledger: Ledger,
-  { time, peer, mayRepeat }: { time: number; peer?: Peer | undefined; mayRepeat?: boolean },
+  { time, ...way }: { time: number } & Partial<Pick<Exchange, 'peer' | 'tap' | 'mayRepeat'>>,
   settled: () => void,
 ): void {
   const { subject, nextNumber: number, closing } = ledger;
@@ -49,10 +48,10 @@ export function terminate(
   };
   client.request({
     avps: requestAvps(client.config, subject, { ...last, number, time, usedSeconds }),
-    peer,
+    peer: undefined,
+    ...way,
     isPatient: true,
     endToEnd: ledger.lastId,
-    mayRepeat,
     answered(answer) {
       const code = first(answer, 'Result-Code') ?? 0;
       const isUnknown = code === ResultCode.unknownSessionId && usedSeconds === 0;

@@ -123,6 +123,13 @@ remote('logs [plugin]', 'print the latest lines of the log')
   .option('-n, --lines <count>', 'how many lines to begin with', numberUpTo(1000, /^\d+$/), 100)
   .addOption(new Option('--level <level>', 'the least level to show').choices(LOG_LEVELS).default('debug'))
   .action(run(manage, 'logs'));
+remote('trace [id]', 'draw a live or recent call as a ladder; by default the latest')
+  .option('--list', 'list the traces')
+  .option('--search <text>', 'only those with this in a userid, an address, a dialogue or an SLP')
+  .option('--plugin <name>', 'only those of this plugin')
+  .option('--whole', 'print each message in full')
+  .addOption(new Option('--script', 'print a script that `slphost play` replays').conflicts(['list', 'whole']))
+  .action(run(() => import('./trace.ts'), 'trace'));
 remote('rollback <plugin>', 'end its trial, or else go back to the version before')
   .option('--to <version>', 'the stored version to go to', whole)
   .action(run(manage, 'rollback'));

@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGzip } from 'node:zlib';
 import { pack } from 'tar-stream';
-import type { PluginStatus, VersionStatus } from '../api/routes/plugins.ts';
+import type { PluginStatus, VersionStatus } from '../api/routes/shapes.ts';
 import { forTerminal, oneLine } from '../log/terminal.ts';
 import { OperatorError } from '../operator-error.ts';
 import { columns, print, report } from './output.ts';

@@ -8,7 +8,7 @@ import { oneLine } from '../log/terminal.ts';
 import { OperatorError } from '../operator-error.ts';
 import { labelOf, Ladder } from '../play/ladder.ts';
 import { differing, Player, type Mismatch, type Watcher } from '../play/player.ts';
-import { loadScript, userOf, type Script } from '../play/script.ts';
+import { loadScripts, userOf, type Script } from '../play/script.ts';
 import { columns, print } from './output.ts';
 import { urlOf } from './remote.ts';
 
@@ -27,7 +27,7 @@ const SERVER = 'server';
 /** Different users' scripts run at once, and one user's run in turn on one connection. */
 export async function play(paths: string[], options: PlayOptions): Promise<void> {
   const { listen, user = [], timeout, json } = options;
-  const scripts = await Promise.all(paths.map(loadScript));
+  const scripts = (await Promise.all(paths.map(loadScripts))).flat();
   const userAt = (script: Script, index: number): string =>
     listen ? SERVER : ((user.length === 1 ? user[0] : user[index]) ?? userOf(script) ?? 'player@localhost');
   const cast = [...Map.groupBy(scripts, userAt)];
@@ -68,7 +68,7 @@ export async function play(paths: string[], options: PlayOptions): Promise<void>
     if (json) print(JSON.stringify({ results, messages }));
     else
       for (const { script, mismatch } of results)
-        print(mismatch ? `\nFAILED  ${script}${explain(mismatch)}` : `ok  ${script}`);
+        print(mismatch ? `\nFAILED  ${oneLine(script)}${explain(mismatch)}` : `ok  ${oneLine(script)}`);
     if (results.some(({ ok }) => !ok)) process.exitCode = 1;
   } finally {
     for (const player of players) player.close();

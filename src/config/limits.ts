@@ -43,6 +43,8 @@ export const TENANT_LIMITS = {
   requests: count().default(256),
   storeTotal: size().prefault('1GiB'),
   series: count().default(2000),
+  traceRate: count(0).default(5),
+  traceSize: size('1MiB').prefault('8MiB'),
   apiShare: count(1, 100).default(10),
   plugins: count().default(500),
   runners: count(0).default(8),

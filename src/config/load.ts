@@ -1,6 +1,6 @@
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { isMap, isNode, isScalar, LineCounter, parseDocument, type Document } from 'yaml';
+import { isMap, isNode, isPair, isScalar, LineCounter, parseDocument, visit, type Document } from 'yaml';
 import type { z } from 'zod';
 import { decodeText } from '../../sandbox/bundler/text.ts';
 import { OperatorError } from '../operator-error.ts';
@@ -63,6 +63,14 @@ function parse(text: string, path: string): { config: Config; mistake: (found: M
   // The parser may quote the text that it stumbled on, which may be a token.
   const [syntax] = [...document.errors, ...document.warnings];
   if (syntax) throw at(syntax.pos[0], syntax.message.replace(/(: ["!*|>]|\n).*/s, ''));
+  // Left out, as other empty keys are, it would leave a user or a trunk with no password.
+  visit(document, {
+    Pair(_, { key, value }, path) {
+      const names = [...path.filter(isPair).map((pair) => pair.key), key].map(String).join('.');
+      if (isScalar(value) && value.value === null && /(^|\.)sip\.(users\..+|trunks\..+\.password)$/.test(names))
+        throw at(value.range?.[0], `${named([names])} has no password`);
+    },
+  });
   let values: unknown;
   try {
     // A key with nothing after it, as when all that was under it is commented out, is as good as absent.

@@ -45,7 +45,7 @@ async function readText(path: string): Promise<string> {
 
 export const secret = z
   .union([z.string(), z.strictObject({ env: z.string() }), z.strictObject({ file: z.string() })], {
-    error: 'must be text, { env: NAME } or { file: path }',
+    error: 'must be text (a number needs quotes), { env: NAME } or { file: path }',
   })
   .transform((source) => new Secret(typeof source === 'string' ? { text: source } : source));
 

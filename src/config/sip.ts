@@ -1,12 +1,12 @@
 /** The keys under `sip`, and what follows from them. `docs/sip.md` says what each one does. */
 import { z } from 'zod';
-import { SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/sip-local.ts';
+import { defaultPort, SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/sip-local.ts';
 import { bracketed, isLoopback, isWildcard, readNetwork, type Network } from '../access/addresses.ts';
 import type { Config } from './schema.ts';
 import { secret, secretFile, type Secret } from './secret.ts';
-import { address, count, duration, hostName, list, name, section, table, word } from './units.ts';
+import { address, count, duration, flag, hostName, list, name, section, table, word } from './units.ts';
 
-const userName = word.regex(/^[^\s@;,<>%"]+(@[\w.-]+)?$/, {
+const userName = word.regex(/^(?!sips?:)[^\s@;,<>%"]+(@[\w.-]+)?$/, {
   error: 'must be a user, such as alice or alice@example.com',
 });
 
@@ -24,14 +24,23 @@ const source = z.unknown().transform((value, context) => {
 });
 
 const trunk = section({
-  address: address.optional(),
+  address: z
+    .preprocess(
+      (value) => (typeof value === 'string' && !/:\d+\s*$/.test(value) ? `${value.trim()}:0` : value),
+      address,
+    )
+    .optional(),
+  hairpin: flag.default(false),
   transport: z.enum(['udp', 'tcp', 'tls'], { error: 'must be udp, tcp or tls' }).default('udp'),
   domains: list(hostName.toLowerCase()).default([]),
   from: list(source).optional(),
   username: word.optional(),
   password: secret.optional(),
   login: section({ username: word, password: secret }).optional(),
-});
+}).transform((own) => ({
+  ...own,
+  address: own.address && { ...own.address, port: own.address.port || defaultPort(own.transport) },
+}));
 
 /** What each tenant has of its own. */
 const PARTIES = {

@@ -53,7 +53,7 @@ export class Rollout {
     this.#lastSeen = seen;
     this.#noteConf(result);
     if ('error' in result) {
-      const failure = { kind: 'build', message: result.error, limit: result.limit } as const;
+      const failure = { kind: 'build', message: result.error, limit: result.limit, source: result.source } as const;
       reporter.failure('cannot build', failure, undefined, this.main.current?.release.number);
       reporter.attempted('failed');
     } else {

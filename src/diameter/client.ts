@@ -4,6 +4,7 @@ import type { Clock, Timer } from '../clock.ts';
 import type { DiameterConfig } from '../config/schema.ts';
 import type { Log } from '../log/log.ts';
 import { SparseLog } from '../log/sparse-log.ts';
+import type { DiameterTap } from '../trace/taps.ts';
 import { Flag, type DiameterMessage } from './codec.ts';
 import { CommandCode, CREDIT_CONTROL_APPLICATION, first, ResultCode, type Avps } from './dictionary.ts';
 import { newIdentifier, Peer } from './peer.ts';
@@ -14,6 +15,7 @@ export interface Exchange {
   peer: Peer | undefined;
   /** Whether it waits for a peer to come back, as the end of a session must. */
   isPatient?: boolean;
+  tap?: DiameterTap | undefined;
   endToEnd?: number;
   /** An earlier run of the host may have sent it. */
   mayRepeat?: boolean | undefined;
@@ -27,6 +29,7 @@ export interface Exchange {
 
 /** A credit session, as the server can address it. */
 export interface Addressee {
+  readonly tap: DiameterTap | undefined;
   /** Returns whether an update will follow. */
   mayReauthorise(): boolean;
   reauthorise(): void;
@@ -81,7 +84,7 @@ export class DiameterClient {
           if (pending.hasFailed && pending.tried.includes(peer)) this.#forget(pending);
       },
       answered: (answer: DiameterMessage, peer: Peer) => this.#answered(answer, peer),
-      asked: (request: DiameterMessage) => this.#asked(request),
+      asked: (request: DiameterMessage, peer: Peer) => this.#asked(request, peer),
     };
     this.peers = config.peers.map((address) => new Peer(address, config, clock, events));
   }
@@ -137,6 +140,7 @@ export class DiameterClient {
       const { id, endToEnd = id, avps } = pending;
       if (pending.sent++ > 0) this.results.add('failover');
       pending.tried.push(peer);
+      pending.tap?.('out', peer.name, CommandCode.creditControl, avps);
       this.#wait(pending, this.config.timeout, () => this.#dispatch(pending));
       peer.send({
         flags,
@@ -180,6 +184,7 @@ export class DiameterClient {
     const pending = this.#pending.get(hopByHop);
     const code = first(avps, 'Result-Code');
     if (!pending) return;
+    pending.tap?.('in', peer.name, CommandCode.creditControl, avps);
     if (code === ResultCode.unableToDeliver || code === ResultCode.tooBusy) {
       pending.declined++;
       if (!pending.hasFailed && pending.at === peer) this.#dispatch(pending);
@@ -192,11 +197,14 @@ export class DiameterClient {
   }
 
   /** RFC 8506 §5.5, and RFC 6733 §8.5 */
-  #asked({ command, avps }: DiameterMessage): [code: number, then?: () => void] {
+  #asked({ command, avps }: DiameterMessage, peer: Peer): [code: number, then?: () => void] {
     if (command !== CommandCode.reAuth && command !== CommandCode.abortSession) return [ResultCode.commandUnsupported];
     const session = this.sessions.get(first(avps, 'Session-Id') ?? '');
     if (!session) return [ResultCode.unknownSessionId];
-    if (command === CommandCode.abortSession) return [ResultCode.success, () => session.abort()];
-    return [session.mayReauthorise() ? ResultCode.limitedSuccess : ResultCode.success, () => session.reauthorise()];
+    const isAbort = command === CommandCode.abortSession;
+    const code = !isAbort && session.mayReauthorise() ? ResultCode.limitedSuccess : ResultCode.success;
+    session.tap?.('in', peer.name, command, avps);
+    session.tap?.('out', peer.name, command, { 'Result-Code': code });
+    return [code, () => (isAbort ? session.abort() : session.reauthorise())];
   }
 }

@@ -12,7 +12,7 @@ export interface PeerEvents {
   /** An application's answer. */
   answered(answer: DiameterMessage, peer: Peer): void;
   /** An application's request. Returns its Result-Code, and what is to be done once that has been sent. */
-  asked(request: DiameterMessage): [code: number, then?: () => void];
+  asked(request: DiameterMessage, peer: Peer): [code: number, then?: () => void];
 }
 
 const MAX_UNSENT_BYTES = 16 * 2 ** 20;
@@ -124,7 +124,7 @@ export class Peer {
 
   #serve(request: DiameterMessage): void {
     const isBase = request.command === CommandCode.deviceWatchdog || request.command === CommandCode.disconnectPeer;
-    const [code, then] = isBase ? [ResultCode.success] : this.#events.asked(request);
+    const [code, then] = isBase ? [ResultCode.success] : this.#events.asked(request, this);
     const flags = (request.flags & Flag.proxiable) | (code >= 3000 && code < 4000 ? Flag.error : 0);
     this.send({
       ...request,

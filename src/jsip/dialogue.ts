@@ -9,7 +9,7 @@ import {
 import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
 import { OpenCancel } from './open-cancel.ts';
-import type { Account, Owner, Peer, StackContext } from './parties.ts';
+import type { Account, Owner, Peer, StackContext, Tap } from './parties.ts';
 import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
 import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
@@ -36,6 +36,7 @@ export class Dialogue {
   readonly served: TransactionList<ServerTransaction>;
   readonly sent: TransactionList<ClientTransaction>;
   owner: Owner | undefined;
+  tap: Tap | undefined;
   /** `From`, `To` and `Request-URI` of the requests that we make ourselves. */
   readonly #local: string;
   readonly #remote: string;
@@ -64,6 +65,12 @@ export class Dialogue {
     return this.#local.length + this.#remote.length + this.#target.length;
   }
 
+  watch(tap: Tap | undefined): Tap | undefined {
+    this.tap = tap;
+    this.peer.watched?.(this);
+    return tap;
+  }
+
   // From the peer.
 
   /** Opens a transaction for the request and passes it to the owner. */
@@ -86,6 +93,7 @@ export class Dialogue {
   /** Returns `false` if the request repeats one that is still open, whose response serves for both. */
   receiveRequest(request: Request, text: string | undefined): boolean {
     const { Type: method } = request;
+    this.tap?.message('in', request, method);
     const twin = method === 'ACK' || method === 'CANCEL' ? undefined : this.served.find(request.CSeq);
     if (twin?.request.Type === method) return false;
     if (twin) this.answer(request, { code: 400, reason: 'CSeq is in use by another open request' });
@@ -106,6 +114,7 @@ export class Dialogue {
   /** Returns the method of the request that it answers, or `undefined` for a stray response. */
   receiveResponse(response: Response, text: string | undefined): Method | undefined {
     const transaction = this.sent.find(response.CSeq);
+    if (transaction) this.tap?.message('in', response, transaction.request.Type);
     transaction?.receive(response, text);
     this.settle();
     return transaction?.request.Type;
@@ -207,6 +216,7 @@ export class Dialogue {
   transmit(message: Message, method: Method): void {
     message.DialogueID = this.id;
     this.context.stats.message('out', method, message.Type === 'RESPONSE' ? message.Code : 0);
+    this.tap?.message('out', message, method);
     this.peer.send(message);
   }
 
@@ -264,6 +274,7 @@ export class Dialogue {
       this.context.stats.dialogues--;
       this.account.bytes -= this.#weight;
       this.peer.closed?.(this);
+      this.tap?.closed();
     }
   }
 

@@ -21,8 +21,10 @@ export interface Peer {
   readonly tenant: Account;
   /** By `DialogueID`. Only the stack writes here. */
   readonly dialogues: Map<string, Dialogue>;
-  /** It finds out by itself when the far end of a session has gone, so the stack runs no session timer. */
-  readonly timesSessions?: boolean;
+  /** If so it finds out by itself when the far end of a session has gone, and the stack runs no session timer. */
+  readonly speaksSip?: boolean;
+  /** The dialogue has been given a tap. */
+  watched?(dialogue: Dialogue): void;
   send(message: Message): void;
   /** The dialogue has left `dialogues`. */
   closed?(dialogue: Dialogue): void;
@@ -42,6 +44,15 @@ export interface Owner {
   deliver(message: Message, method: Method, cseq: number, text?: string): void;
   /** Nothing more will be delivered. */
   ended(): void;
+}
+
+/** Sees all that passes in a dialogue that is being traced. */
+export interface Tap {
+  /** `method` is that of the request. */
+  message(direction: 'in' | 'out', message: Message, method: Method): void;
+  /** A message as SIP has it, one character for each byte. */
+  wire(direction: 'in' | 'out', bytes: string, isRepeat?: boolean): void;
+  closed(): void;
 }
 
 /** In milliseconds. */

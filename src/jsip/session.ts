@@ -170,7 +170,7 @@ export class Session {
     const dialogue = this.#dialogue;
     switch (action) {
       case 'startTimer':
-        if (!dialogue.peer.timesSessions)
+        if (!dialogue.peer.speaksSip)
           this.#timer = new (this.#weCalled ? Refresher : Expiry)(dialogue, this.#intervalMs);
         return;
       case 'cancelOurs':

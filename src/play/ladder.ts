@@ -6,6 +6,9 @@ const MARGIN = 9;
 
 const fit = (text: string, width: number): string => (text.length > width ? `${text.slice(0, width - 1)}…` : text);
 
+const stamped = (ms: number, line: string): string =>
+  `${(ms / 1000).toFixed(3).padStart(MARGIN - 1)} ${line.trimEnd()}`;
+
 /** What a message is, in a few words. */
 export function labelOf({ Type, Code, CSeq }: Record<string, unknown>): string {
   const what = typeof Code === 'number' ? `${Code} ${statusPhrase(Code)}` : typeof Type === 'string' ? Type : '?';
@@ -34,6 +37,11 @@ export class Ladder {
     const rail = '│'.padEnd(GAP);
     const arrow = from < to ? `│${shaft}▶` : `│◀${shaft}`;
     const line = rail.repeat(left) + arrow + rail.repeat(this.#parties.length - right);
-    return `${(ms / 1000).toFixed(3).padStart(MARGIN - 1)} ${line.trimEnd()}`;
+    return stamped(ms, line);
+  }
+
+  /** Something that happens at one party. */
+  note(ms: number, at: number, label: string): string {
+    return stamped(ms, `${'│'.padEnd(GAP).repeat(at)}├ ${fit(oneLine(label), 3 * GAP)}`);
   }
 }

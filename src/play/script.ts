@@ -1,6 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
 import { z } from 'zod';
 import { decodeText } from '../../sandbox/bundler/text.ts';
+import { isObject } from '../../sandbox/contract/syntax.ts';
 import { duration } from '../config/units.ts';
 import { OperatorError } from '../operator-error.ts';
 
@@ -34,10 +35,13 @@ export type Step = z.output<typeof stepSchema>;
 
 export interface Script {
   path: string;
+  /** Whom it plays, if the file says so. */
+  user?: string;
   steps: Step[];
 }
 
-export async function loadScript(path: string): Promise<Script> {
+/** A file is one script, or has one for each of its `users`. */
+export async function loadScripts(path: string): Promise<Script[]> {
   const mistake = (problem: string): OperatorError => new OperatorError(`${path}: ${problem}`);
   const found = await stat(path).catch(() => undefined);
   if (!found || found.isDirectory()) throw mistake('there is no such file');
@@ -48,10 +52,20 @@ export async function loadScript(path: string): Promise<Script> {
   } catch (error) {
     throw mistake((error as Error).message.replace(/\s+/g, ' '));
   }
+  const users = isObject(values) && isObject(values.users) ? Object.entries(values.users) : [];
+  if (users.length === 0) return [{ path, steps: stepsOf(values, mistake) }];
+  return users.map(([user, own]) => ({
+    path: `${path} (${user})`,
+    user,
+    steps: stepsOf(own, (problem) => mistake(`${user}: ${problem}`)),
+  }));
+}
+
+function stepsOf(values: unknown, mistake: (problem: string) => OperatorError): Step[] {
   if (!Array.isArray(values) || values.length === 0) throw mistake('a script is a JSON array of one step or more');
 
   const saved = new Set<string>();
-  const steps = values.map((value, index) => {
+  return values.map((value, index) => {
     const { data: step, error } = stepSchema.safeParse(value);
     const at = `step ${index + 1}`;
     if (!step) throw mistake([at, error.issues[0]?.path.join('.'), error.issues[0]?.message].filter(Boolean).join(' '));
@@ -61,11 +75,11 @@ export async function loadScript(path: string): Promise<Script> {
     if (unknown) throw mistake(`${at} uses ${unknown}, which no earlier step saves`);
     return step;
   });
-  return { path, steps };
 }
 
 /** Whom a script plays: the sender of its first request, or else the addressee of the first that it gets or answers. */
-export function userOf({ steps }: Script): string | undefined {
+export function userOf({ user: named, steps }: Script): string | undefined {
+  if (named !== undefined) return named;
   for (const { type, value = {} } of steps) {
     const isOurs = (type === 'send') === (value.Type !== 'RESPONSE' && value.Code === undefined);
     const user = isOurs ? value.From : (value['Request-URI'] ?? value.To);

@@ -31,7 +31,9 @@ export function execute(version: Version, command: Command): void {
     case 'dropRelid':
       return holdings.dropRelid(command[1]);
     case 'call':
-      return holdings.addCall(command[1], command[2], command[3]);
+      return holdings.addCall(command[1], command[2], command[3], version.tracer.of(command[4]));
+    case 'note':
+      return version.tracer.of(command[1])?.note('feature', command[2], command[3]);
     case 'record':
       return version.records.execute(command[1], command[2]);
     case 'abort':
@@ -40,12 +42,12 @@ export function execute(version: Version, command: Command): void {
     case 'gauge':
       return metrics.write(command[0], command[1], command[2], version.serial);
     case 'log':
-      return reporter.line(command[1], place(version, command[2], command[3]), command[4]);
+      return version.log(command[1], place(version, command[2], command[3]), command[4]);
     case 'taskFailed': {
       const [, task, dialogue, error, stack] = command;
       reporter.stats.errors.add('task');
       const fields = { ...place(version, task, dialogue), stack };
-      return reporter.line('error', fields, `task failed: ${withPlace(error, stack)}`);
+      return version.log('error', fields, `task failed: ${withPlace(error, stack)}`);
     }
     case 'fatal': {
       const [, task, dialogue, text] = command;

@@ -1,4 +1,5 @@
 import type { PluginError } from '../../metrics/stats.ts';
+import type { SourceLine } from '../../sandbox/bundler/folder.ts';
 import type { Fault } from '../../sandbox/supervisor/fault.ts';
 import type { PluginLimit } from '../config/schema.ts';
 
@@ -9,6 +10,7 @@ export interface Failure {
   message: string;
   limit?: PluginLimit | 'runnerMemory' | 'buffers';
   stack?: string;
+  source?: SourceLine | undefined;
   task?: number;
   dialogue?: string;
   tookRunner?: boolean;

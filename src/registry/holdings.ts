@@ -1,7 +1,10 @@
-import type { Services } from '../../sandbox/contract/calls.ts';
+import type { FetchResult, Services } from '../../sandbox/contract/calls.ts';
 import type { Event } from '../../sandbox/contract/turn.ts';
 import type { Timer } from '../clock.ts';
 import type { Related } from '../router/inbound.ts';
+import { fetchCall } from '../services/fetcher.ts';
+import { tapFetch } from '../trace/taps.ts';
+import type { Trace } from '../trace/trace.ts';
 import type { Resources } from './resources.ts';
 
 /** About what a timer or a relid takes of the host's memory. */
@@ -66,10 +69,13 @@ export class Holdings {
     tenant.bytes -= ENTRY_BYTES;
   }
 
-  addCall(id: number, service: keyof Services, call: unknown): void {
+  addCall(id: number, service: keyof Services, call: unknown, trace: Trace | undefined): void {
     const controller = new AbortController();
+    const fetched = trace && service === 'fetch' ? fetchCall.safeParse(call).data : undefined;
+    const answered = trace && fetched && tapFetch(trace, fetched);
     this.#calls.set(id, controller);
     void this.#plugin.calls.make(service, call, controller.signal).then((outcome) => {
+      answered?.(outcome[0]?.message ?? (outcome[1] as FetchResult));
       if (this.#calls.delete(id)) this.#tell(['reply', id, ...outcome]);
     });
   }

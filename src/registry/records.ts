@@ -3,6 +3,7 @@ import type { RecordOrder } from '../../sandbox/contract/records.ts';
 import { LOAD_TASK } from '../../sandbox/contract/turn.ts';
 import { CallRecord } from '../charging/call-record.ts';
 import { causeSchema, creditRequestSchema, detailsSchema } from '../charging/details.ts';
+import { tapDiameter } from '../trace/taps.ts';
 import type { Version } from './version.ts';
 
 /** About what a record takes of the host's memory, counted against its tenant. */
@@ -64,7 +65,9 @@ export class Records {
         message: 'it has more call records than limits.dialogues',
         limit: 'dialogues',
       });
+    const trace = version.tracer.of(task);
     const record = new CallRecord(version.plugin, {
+      tap: trace && tapDiameter(trace),
       tell: (what) => version.tell(['credit', id, what]),
       cutOff: () => {
         const anchor = this.#all.get(id)?.anchor;

@@ -1,4 +1,5 @@
 import { PluginStats } from '../../metrics/stats.ts';
+import type { SourceLine } from '../../sandbox/bundler/folder.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { LogLevel } from '../../sandbox/contract/turn.ts';
 import { Budget } from '../budget.ts';
@@ -27,7 +28,7 @@ export class Reporter {
   /** For the host's own lines about the plugin. */
   readonly log: Log;
   /** Why it last failed to build or load, or stopped. A new version that loads clears it. */
-  lastError: { time: string; message: string } | undefined;
+  lastError: { time: string; message: string; source?: SourceLine } | undefined;
   readonly #sparse: SparseLog;
   readonly #plugin: { readonly settings: PluginSettings };
   readonly #clock: Clock;
@@ -53,12 +54,12 @@ export class Reporter {
 
   /** `what` happened to a version because of the failure. `staying` is the version that goes on in its place. */
   failure(what: string, failure: Failure, version?: number, staying?: number): void {
-    const { kind, message, limit, stack, task, dialogue } = failure;
+    const { kind, message, limit, stack, task, dialogue, source } = failure;
     const text = `${what}: ${withPlace(message, stack)}`;
     const outcome = staying === undefined ? '' : `; version ${staying} stays`;
     if (kind) this.stats.errors.add(kind);
     if (limit) this.stats.limitHits.add(limit);
-    this.lastError = { time: new Date().toISOString(), message: this.#withoutSecrets(text) };
+    this.lastError = { time: new Date().toISOString(), message: this.withoutSecrets(text), source };
     this.#write('error', { version, task, dialogue, limit, stack }, text + outcome);
   }
 
@@ -82,14 +83,11 @@ export class Reporter {
 
   denied(reason: string): void {
     this.stats.limitHits.add('egress');
-    this.#sparse.warn('egress', { limit: 'egress' }, `refused a fetch: ${this.#withoutSecrets(reason)}`);
+    this.#sparse.warn('egress', { limit: 'egress' }, `refused a fetch: ${this.withoutSecrets(reason)}`);
   }
 
   #write(level: LogLevel, fields: LineFields & { limit?: string }, text: string): void {
-    this.log[level](
-      { ...fields, stack: fields.stack && this.#withoutSecrets(fields.stack) },
-      this.#withoutSecrets(text),
-    );
+    this.log[level]({ ...fields, stack: fields.stack && this.withoutSecrets(fields.stack) }, this.withoutSecrets(text));
   }
 
   /** A secret that has been withdrawn stays hidden, since a draining version may still have it. */
@@ -99,7 +97,6 @@ export class Reporter {
   }
 
   /** Against accidents only: a plugin that means to can spell a secret in some other way. */
-  #withoutSecrets(text: string): string {
-    return this.#hidden.reduce((rest, secret) => rest.replaceAll(secret, '[secret]'), text);
-  }
+  readonly withoutSecrets = (text: string): string =>
+    this.#hidden.reduce((rest, secret) => rest.replaceAll(secret, '[secret]'), text);
 }

@@ -2,12 +2,21 @@ import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { Build } from '../../sandbox/bundler/build.ts';
 import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
-import type { Message } from '../../sandbox/contract/message.ts';
+import { firstRoute, type Message, type Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
-import { HANDLES_CANCEL, KEEPS_CTX, type Command, type Event, type GuestLimits } from '../../sandbox/contract/turn.ts';
+import {
+  HANDLES_CANCEL,
+  KEEPS_CTX,
+  type Command,
+  type Event,
+  type GuestLimits,
+  LOAD_TASK,
+  type LogLevel,
+} from '../../sandbox/contract/turn.ts';
 import type { Fault } from '../../sandbox/supervisor/fault.ts';
 import type { Runner } from '../../sandbox/supervisor/runner.ts';
 import { Sandbox, type SandboxClient, type TurnLimits } from '../../sandbox/supervisor/sandbox.ts';
+import { abortable } from '../abortable.ts';
 import type { Timer } from '../clock.ts';
 import type { Release } from '../deploy/history.ts';
 import { loadEvent } from '../deploy/rehearse.ts';
@@ -18,11 +27,13 @@ import type { Target } from '../router/inbound.ts';
 import { Serial } from '../serial.ts';
 import { fixedSettings } from '../tenants/settings.ts';
 import type { Tenant } from '../tenants/tenant.ts';
+import { Tracer } from '../trace/tracer.ts';
 import { Backpressure } from './backpressure.ts';
 import { execute } from './execute.ts';
 import { failureOf, type Failure } from './failure.ts';
 import { Holdings } from './holdings.ts';
 import { Records } from './records.ts';
+import type { LineFields } from './reporter.ts';
 import { Requests } from './requests.ts';
 import type { Resources } from './resources.ts';
 import { Steps, type StepResult } from './steps.ts';
@@ -50,6 +61,7 @@ export class Version implements Target, Holder, SandboxClient {
   readonly sandbox: Sandbox;
   readonly requests = new Requests(this);
   readonly records = new Records(this);
+  readonly tracer = new Tracer(this);
   readonly steps = new Steps();
   /** The guest is told its limits once, so these stay as they were when the version was made. */
   readonly guestLimits: GuestLimits;
@@ -197,7 +209,11 @@ export class Version implements Target, Holder, SandboxClient {
 
   serve(call: ApiCall, method: string, overdue: AbortSignal): Promise<ApiAnswer> {
     this.#newTasks++;
-    return this.requests.pass(this.bindings.newHandle(), call, method, overdue);
+    const task = this.bindings.newHandle();
+    const answered = this.tracer.requested(task, call, method);
+    const answer = this.requests.pass(task, call, method, overdue);
+    if (answered) abortable(answer, overdue).then(answered, () => answered());
+    return answer;
   }
 
   post(event: string, from?: Peer): void {
@@ -218,7 +234,19 @@ export class Version implements Target, Holder, SandboxClient {
   misplaced(message: Message, task: number | undefined): void {
     const what = message.Type === 'RESPONSE' ? `a ${message.Code} response` : message.Type;
     const fields = { version: this.release.number, task, dialogue: message.DialogueID.slice(0, 512) };
-    this.plugin.reporter.line('info', fields, `dropped ${what} from the plugin: nothing in the dialogue waits for it`);
+    this.log('info', fields, `dropped ${what} from the plugin: nothing in the dialogue waits for it`);
+  }
+
+  refused(task: number, request: Request, { code, reason = '' }: Refusal): void {
+    const text = `${request.Type} to ${(firstRoute(request) ?? request['Request-URI']).slice(0, 256)} gets ${code}: ${reason}`;
+    this.log('debug', { version: this.release.number, task }, text);
+  }
+
+  /** A line about one of its tasks. */
+  log(level: LogLevel, fields: LineFields, text: string): void {
+    this.plugin.reporter.line(level, fields, text);
+    const whole = `${level}: ${text}${fields.stack ? `\n${fields.stack}` : ''}`;
+    this.tracer.of(fields.task ?? LOAD_TASK)?.note('log', text, whole, level === 'error');
   }
 
   // As the client of its sandbox.

@@ -10,6 +10,7 @@ import type { Event } from '../../sandbox/contract/turn.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner, Peer } from '../jsip/parties.ts';
 import type { Tenant } from '../tenants/tenant.ts';
+import type { Tracer } from '../trace/tracer.ts';
 
 export interface Switchboard {
   open(tenant: Tenant, request: Request): Dialogue | Refusal;
@@ -22,12 +23,15 @@ export interface Holder {
   /** Begins the `DialogueID` of each dialogue that it starts. */
   readonly prefix: string;
   readonly handlesCancel: boolean;
+  readonly tracer: Tracer;
   /** `from` is the peer that caused the event, if one did. */
   post(event: string, from?: Peer): void;
   /** Why it may not start another dialogue now, if it may not. */
   outboundRefusal(request: Request): Refusal | undefined;
   /** The dialogue is no longer its own. */
   unbound(handle: number): void;
+  /** The host has answered a task's first request itself. */
+  refused(task: number, request: Request, refusal: Refusal): void;
   misplaced(message: Message, task: number | undefined): void;
 }
 
@@ -58,6 +62,7 @@ class Binding implements Owner {
     const userid = JSON.stringify(peer.id);
     if (this.#opening === undefined)
       return holder.post(`["message",${this.#handle},${userid},"${method}",${cseq},${text}]`, peer);
+    holder.tracer.adopted(this.task, this.dialogue, message as Request, this.#opening === null);
     holder.post(`["open",${this.#handle},${userid},${JSON.stringify(this.#opening)},${text}]`, peer);
     this.#opening = undefined;
   }
@@ -109,7 +114,11 @@ export class Bindings {
     if (this.#all.has(handle) || !mayOpen) return this.send(handle, request);
     request.DialogueID = `${this.holder.prefix}${handle}`;
     const dialogue = this.holder.outboundRefusal(request) ?? this.#switchboard.open(this.holder.tenant, request);
-    if ('code' in dialogue) return this.#refuse(handle, request, dialogue);
+    if ('code' in dialogue) {
+      this.holder.refused(task, request, dialogue);
+      return this.#refuse(handle, request, dialogue);
+    }
+    this.holder.tracer.opened(task, dialogue, request);
     const binding = new Binding(this, handle, task, dialogue);
     this.#all.set(handle, binding);
     dialogue.owner = binding;

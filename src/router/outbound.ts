@@ -20,7 +20,7 @@ export function selectPeer(
   if (!uri) return undefined;
   const { homeDomain, servers, grants } = tenant.settings;
   const named = uri.host === '' ? `${uri.user}@${homeDomain}` : uri.userWithHost;
-  const plain = sip?.useridAt(uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
+  const plain = sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
   const client = peers.user(named) ?? peers.user(plain);
   const user = client?.connection ? client : (sip?.user(plain) ?? client);
   if (user && (user.tenant === tenant || grants.users.includes(user.tenant.name))) return user;

@@ -7,12 +7,14 @@ import type { Destination, Stack } from '../jsip/stack.ts';
 import type { Directory } from '../sip/parties/directory.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
+import { traceRefusal } from '../trace/tracer.ts';
 import type { Peers } from '../transport/peers.ts';
 import type { Switchboard } from './bindings.ts';
 import { Inbound } from './inbound.ts';
 import { selectPeer } from './outbound.ts';
 
 const NO_MATCH: Refusal = { code: 481 };
+const UNREACHABLE: Refusal = { code: 480, reason: 'No user, server or trunk of that name can be reached' };
 const SHUTTING_DOWN: Refusal = { code: 503, reason: 'The server is shutting down', retryAfter: 5 };
 
 /** The stack repeats a call's addresses in each refresh, at no cost to the plugin that chose them. */
@@ -44,7 +46,9 @@ export class Router implements Switchboard {
     if (!tenant) return { code: 404 };
     const target = this.#inbound.select(tenant, request);
     if (isCancel && !('adopt' in target && target.handlesCancel)) return NO_MATCH;
-    return 'adopt' in target ? (target.refusal() ?? tenant.admit(request) ?? target) : target;
+    const outcome = 'adopt' in target ? (target.refusal() ?? tenant.admit(request) ?? target) : target;
+    if ('code' in outcome) traceRefusal(tenant, peer, request, outcome);
+    return outcome;
   }
 
   reroute(peer: Peer, request: Request): void {
@@ -57,6 +61,6 @@ export class Router implements Switchboard {
     const refusal = isUnwieldy ? UNWIELDY : tenant.admit(request);
     if (refusal) return refusal;
     const peer = selectPeer(tenant, request, this.#peers, this.#sip);
-    return peer?.takesNewDialogues ? this.#stack.open(peer, request, tenant) : { code: 480 };
+    return peer?.takesNewDialogues ? this.#stack.open(peer, request, tenant) : UNREACHABLE;
   }
 }

@@ -88,6 +88,7 @@ export class Core implements Receiver {
     if (!invite) return false;
     const { onCancel } = invite;
     invite.onCancel = undefined;
+    cancel.watch(invite.tap);
     cancel.accept(invite.tenant).tag = invite.tag;
     if (onCancel) onCancel(cancel);
     else cancel.respond({ code: 200 });
@@ -110,7 +111,10 @@ export class Core implements Receiver {
     if ('code' in identity) return identity;
     const party = directory.enter(identity);
     if (!party) return FULL;
-    const refusal = party.refusal(true) ?? (method === 'INVITE' ? tooBrief(request) : undefined);
+    const overload = party.refusal(true);
+    // Its credentials are spent, so a repeat must find its response kept.
+    if (!overload) incoming.accept(party.tenant);
+    const refusal = overload ?? (method === 'INVITE' ? tooBrief(request) : undefined);
     if (refusal) {
       party.settle();
       return refusal;

@@ -10,6 +10,7 @@ import type { Log } from '../log/log.ts';
 import { SparseLog } from '../log/sparse-log.ts';
 import type { Plugin } from '../registry/plugin.ts';
 import type { Related } from '../router/inbound.ts';
+import { Ring } from '../trace/ring.ts';
 import { Intake } from './intake.ts';
 import type { PluginSettings, TenantSettings } from './settings.ts';
 
@@ -22,6 +23,7 @@ export class Tenant implements Account {
   /** For what its users and plugins can cause at will. Each tenant has its own, so one's noise hides no other's. */
   readonly sparseLog: SparseLog;
   readonly intake = new Intake();
+  readonly traces: Ring;
   sessions = 0;
   bytes = 0;
   /** What its SIP transactions keep. */
@@ -40,6 +42,7 @@ export class Tenant implements Account {
     this.name = name;
     this.settings = settings;
     this.#clock = clock;
+    this.traces = new Ring(this, clock);
     this.sparseLog = new SparseLog(log.child({ tenant: name }), clock);
   }
 

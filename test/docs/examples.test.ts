@@ -10,7 +10,12 @@ import { startHost } from '../support/host.ts';
 import { PROJECT } from '../support/root.ts';
 import { webServer } from '../support/web.ts';
 
-const PAGES = ['README.md', ...readdirSync(join(PROJECT, 'docs')).map((name) => `docs/${name}`)];
+const PAGES = [
+  'README.md',
+  ...readdirSync(join(PROJECT, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
 const read = (page) => readFileSync(join(PROJECT, page), 'utf8');
 const blocks = (language, pages = PAGES) =>
   pages.flatMap((page) =>

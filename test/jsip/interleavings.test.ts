@@ -142,7 +142,15 @@ function createWorld() {
   tenant.intake.take = (reader, text) => reader.handle(text);
   const peers = new Peers({ clock, config, stack, stats });
   const bindings = new Bindings(
-    { prefix: 'out', post: (event) => events.push(event), outboundRefusal() {}, unbound() {}, misplaced() {} },
+    {
+      prefix: 'out',
+      post: (event) => events.push(event),
+      outboundRefusal() {},
+      unbound() {},
+      tracer: { adopted() {}, opened() {} },
+      refused() {},
+      misplaced() {},
+    },
     {
       open: (_, request) => (peers.user('bob') ? stack.open(peers.user('bob'), request) : { code: 480 }),
       reroute: (peer, request) => stack.dispatch(peer, request),

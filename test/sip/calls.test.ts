@@ -147,6 +147,24 @@ test('no text of a JSIP client adds a header or a message', async () => {
   expect(await got(bob)).toEqual([]);
 });
 
+test('no value of a JSIP client, in any header that SIP reads, does harm', async () => {
+  const { host, registered, nothingLeft } = await startSip();
+  const [alice, bob] = [await host.connect('alice@x'), await registered('bob@localhost')];
+  const names =
+    'Privacy RSeq RAck Supported Fork Desc Reason Expires Contact Max-Forwards Content-Type From-Name SIP:Call-ID P-Asserted-Identity Body';
+  for (const value of [{ toString: 1, valueOf: 1, base64: 1 }, [[null]], -1.5, true, '']) {
+    const odd = { ...Object.fromEntries(names.split(' ').map((name) => [name, value])), Require: '100rel' };
+    alice.start('INVITE', undefined, { 'Request-URI': 'bob@localhost', ...odd });
+    bob.answer(await bob.next({ method: 'INVITE' }), 486);
+    await Promise.all([bob.next({ method: 'ACK' }), alice.next({ Code: 486 })]);
+    bob.start('INVITE', 'sip:alice@x', { Supported: '100rel' });
+    const invite = await alice.next({ Type: 'INVITE' });
+    for (const code of [183, 302]) alice.answer(invite, code, odd);
+    await Promise.all([bob.next({ code: 183 }), bob.next({ code: 302 }), alice.next({ Type: 'ACK' })]);
+  }
+  await nothingLeft();
+});
+
 test('a phone picks an SLP by Route or in the dial string, and the rest of Route is Router', async () => {
   const plugins = { show: answering('JSON.stringify([msg.requestUri, msg.router, msg.userid])') };
   const { phone } = await startSip({ plugins, sip: { aliases: ['PBX.test'] } });
@@ -170,15 +188,16 @@ test('a phone picks an SLP by Route or in the dial string, and the rest of Route
 });
 
 test('a phone is in a chat room with a JSIP user', async () => {
-  const { host, registered } = await startSip({ shipped: ['chatroom'], config: { defaultSlp: 'chatroom' } });
+  const { host, registered } = await startSip({ shipped: ['chatroom'] });
   const [alice, bob] = [await registered('alice@localhost'), await host.connect('bob@x')];
-  const joined = await alice.ask('SUBSCRIBE', 'sip:room@localhost', { Expires: 60 });
+  const joined = await alice.ask('SUBSCRIBE', 'sip:room@localhost;type=chatroom', { Expires: 60 });
+  expect(joined).toMatchObject({ code: 200, Expires: '60' });
   const inRoom = { 'Request-URI': 'room@localhost', 'P-Asserted-Identity': 'bob@x' };
   bob.start('SUBSCRIBE', 'chatroom', { ...inRoom, Expire: 60 });
   await bob.next({ Code: 200 });
   await bob.ask('chatroom', 'hello', inRoom);
   alice.answer(await alice.next({ method: 'MESSAGE', body: 'hello', 'Content-Type': /^text\/plain/ }), 200);
-  alice.start('SUBSCRIBE', 'sip:room@localhost', { To: joined.To, 'Call-ID': joined['Call-ID'], Expires: 0 });
+  alice.follow(joined, 'SUBSCRIBE', { Expires: 0 });
   await alice.next({ code: 200, To: joined.To });
   await bob.ask('chatroom', 'anyone?', inRoom);
   await host.settle();

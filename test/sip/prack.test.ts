@@ -18,6 +18,14 @@ describe('reliable provisional responses', () => {
     await alice.next({ code: 200, body: sdp('b'), 'Content-Type': 'application/sdp' });
   });
 
+  test('get no more PRACKs while many are unanswered', async () => {
+    const { bob, dial, got } = await start();
+    dial();
+    const b = await bob.next();
+    for (let RSeq = 1; RSeq < 50; RSeq++) bob.answer(b, 183, { ...RELIABLE, RSeq });
+    expect(await got(bob)).toEqual(Array(15).fill('PRACK'));
+  });
+
   test('are repeated until their PRACK, and hold back the next and the 2xx', async () => {
     const { alice, bob, dial, watch, got } = await start();
     const invite = dial({ Require: '100rel' });

@@ -283,6 +283,8 @@ describe('on the wire', () => {
       [{ uri: 'sip:a b' }, { code: 400 }],
       [{ 'X-A': 'a\rb' }, { code: 400 }],
       [{ 'X-A': '1\n'.repeat(300) }, { code: 400, Reason: /more than 256 headers/ }],
+      [{ 'Record-Route': '<sip:a>,'.repeat(33) }, { code: 400, Reason: /32 entries/ }],
+      [{ Path: 'a'.repeat(9000) }, { code: 513 }],
       [{ uri: 'http://a' }, { code: 416 }],
       [{ Require: 'timer, magic' }, { code: 420, Unsupported: 'magic' }],
       [

@@ -142,6 +142,29 @@ describe('session timers', () => {
     expect(await got(alice)).toEqual(['BYE']);
   });
 
+  test('a refresh that gets only a provisional response ends the call', async () => {
+    const { host, alice, bob, call, got, nothingLeft } = await start();
+    await call(alice, bob, { ...TIMED, 'Session-Expires': 9000 }, { 'Session-Expires': '90;refresher=uac' });
+    await host.advance(45_000);
+    bob.answer(await bob.next({ method: 'INVITE' }), 100);
+    await host.advance(32_500);
+    expect([await got(alice), await got(bob)]).toEqual([['BYE'], ['BYE']]);
+    await nothingLeft();
+  });
+
+  test('the refresh suits the phone that has answered, whatever another has allowed', async () => {
+    const { host, alice, bob, dial, registered } = await start();
+    const other = await registered('bob@localhost');
+    dial({ ...TIMED, 'Session-Expires': 9000 });
+    other.answer(await other.next(), 180, { Allow: 'INVITE, UPDATE' });
+    await alice.next({ code: 180 });
+    bob.answer(await bob.next(), 200, { body: sdp('b'), Allow: 'INVITE', 'Session-Expires': '90;refresher=uac' });
+    alice.follow(await alice.next({ code: 200 }), 'ACK');
+    await bob.next({ method: 'ACK' });
+    await host.advance(45_000);
+    await bob.next({ method: 'INVITE', body: sdp('a') });
+  });
+
   test('an interval that is too short gets 422, and ours is raised on one', async () => {
     const { alice, bob, dial } = await start();
     dial({ ...TIMED, 'Session-Expires': 30 });

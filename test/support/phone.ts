@@ -257,7 +257,7 @@ export async function startSip({ sip, config, shipped = ['b2bua'], ...contents }
       await host.advance(100_000);
       for (const name of ['dialogues', 'sessions', 'tasks', 'sip_legs', 'sip_transactions', 'plugin_errors_total'])
         expect(await host.metric(name), name).toBe(0);
-      expect(host.host.sip.directory.all.filter(({ tenant }) => tenant.sipBytes !== 0)).toEqual([]);
+      expect(host.host.sip.directory.all.map(({ tenant }) => tenant.sipBytes).filter(Boolean)).toEqual([]);
     },
   };
 }

@@ -110,10 +110,12 @@ function notify(
   const invite = (call.leg('callee') ?? call.caller)?.invite;
   const { from = '', to = '' } = invite ?? {};
   const calling = participantOf(from);
+  const asserted = invite?.getString('P-Asserted-Identity');
   const body = {
     notificationType,
     eventDescription: { callEvent },
-    callingParticipant: calling.uri,
+    // The host vouches for this of a caller who has authenticated, whereas `From` is the caller's own word.
+    callingParticipant: asserted === undefined ? calling.uri : participantOf(asserted.split(',', 1).join()).uri,
     callingParticipantName: calling.name || (invite?.getString('From-Name') ?? ''),
     calledParticipant: participantOf(to).uri,
   };

@@ -70,6 +70,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     this.count('Started');
     if (!settings) return true;
     this.settings = settings;
+    this.task.trace(installed.feature.name, this.point);
     let result: unknown;
     try {
       result = installed.feature.run(this);

@@ -4,9 +4,15 @@ import * as syntax from '../../contract/sip-syntax.ts';
 import type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/sip-syntax.ts';
 import { runtime } from '../runtime/ambient.ts';
 
-/** @throws TypeError if the text is not a `sip:`, `sips:` or `tel:` URI. */
+/** The URIs in a `Jsip` have no scheme, and all that is here takes those too. */
+function withScheme(uri: string): string {
+  if (typeof uri !== 'string') notA('URI', uri);
+  return /^(sips?:|tel:|[a-z][\w+.-]*:(?!\d)[^@]*$)|</i.test(uri) ? uri : `sip:${uri}`;
+}
+
+/** @throws TypeError if the text is not a `sip:`, `sips:`, `tel:` or JSIP URI. */
 export function parseSipUri(text: string): SipUri {
-  return syntax.readSipUri(text) ?? notA('SIP URI', text);
+  return syntax.readSipUri(withScheme(text)) ?? notA('SIP URI', text);
 }
 
 /**
@@ -22,15 +28,15 @@ export function sipUri({ scheme = 'sip', user = '', host = '', port = 0, params 
   return text;
 }
 
-/** @throws TypeError if the text is neither `"Name" <uri>;params` nor a URI with a scheme. */
+/** @throws TypeError if the text is neither `"Name" <uri>;params` nor a URI. */
 export function parseSipAddress(text: string): SipAddress {
-  return syntax.readAddress(text) ?? notA('SIP address', text);
+  return syntax.readAddress(withScheme(text)) ?? notA('SIP address', text);
 }
 
 /** Writes `"Name" <uri>;params`, for a header such as `From` or `Diversion`. */
 export function sipAddress({ name = '', uri, params = {} }: Partial<SipAddress> & { uri: string }): string {
-  const text = syntax.writeAddress({ name, uri, params: checked(params) });
-  return syntax.readAddress(text)?.uri === uri ? text : notA('URI', uri);
+  const text = syntax.writeAddress({ name, uri: withScheme(uri), params: checked(params) });
+  return syntax.readAddress(text)?.uri === withScheme(uri) ? text : notA('URI', uri);
 }
 
 /** The values of a header that are separated by commas, each with its parameters. None for `undefined`. */
@@ -45,7 +51,9 @@ export function sipHeader(value: string, params: SipParams = {}): string {
 
 /** Whether the host, the port and the transport of the URI are those of a port on which the host takes SIP. */
 export function isLocalSipUri(uri: string): boolean {
-  const parts = syntax.readSipUri(uri);
+  const parts = syntax.readSipUri(withScheme(uri));
+  // The host has put the realm in the place of its own address.
+  if (withScheme(uri) !== uri && parts?.port === 0 && parts.host === runtime().setup.realm.toLowerCase()) return true;
   if (!parts || !isLocalHostname(parts.host)) return false;
   const named = transportOf(parts);
   return runtime().setup.sip.points.some(

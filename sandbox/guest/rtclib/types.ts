@@ -62,6 +62,9 @@ export interface Task<Ctx = unknown> {
   /** Ends the task when the current handler returns: what it has sent goes out, then its sessions and timers end. */
   setFinished(): void;
 
+  /** Puts a step on the task's ladder in the console, if the task is being traced. If not, it does nothing. */
+  trace(label: string, detail?: string): void;
+
   /** Logs at level `debug`. `format` takes `%s`, `%d`, `%f`, `%x`, `%j`, `%o`, `%v` and `%%`. */
   logDebug(format: string, ...values: unknown[]): void;
 

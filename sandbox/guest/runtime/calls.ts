@@ -31,7 +31,7 @@ export class Calls {
     const { stack = '' } = new Error();
     return new ScopedPromise((resolve, reject: (reason: unknown) => void) => {
       signal?.throwIfAborted();
-      outbox.ask(['call', id, service, call]);
+      outbox.ask(['call', id, service, call, task.number]);
       const undo = (): void => undefined;
       const forget = (): void => {
         this.#all.delete(id);

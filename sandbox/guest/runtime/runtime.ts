@@ -119,6 +119,8 @@ export class Runtime {
         return this.calls.reply(event[1], event[2], event[3]);
       case 'credit':
         return this.records.tell(event[1], event[2]);
+      case 'trace':
+        return void (this.tasks.traced = event[1]);
       case 'debug':
         return void (this.setup.debug = event[1]);
       case 'load':

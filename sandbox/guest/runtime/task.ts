@@ -22,6 +22,8 @@ export class GuestTask implements Scope {
   /** The requests that it has sent, and has had no final response to. */
   awaited = 0;
   isCounted = false;
+  /** Above 0 only while it is traced. */
+  notesLeft = 0;
   /** The last step of a turn in which it ran. */
   step = 0;
   readonly dialogues = new Set<GuestDialogue>();
@@ -71,6 +73,13 @@ class TaskApi implements Task {
 
   setFinished(): void {
     this.#runtime.tasks.finish(this.#task);
+  }
+
+  trace(label: string, detail = ''): void {
+    const task = this.#task;
+    if (task.notesLeft === 0) return;
+    task.notesLeft--;
+    this.#runtime.outbox.tell(['note', task.number, format('%s', [label]), format('%s', [detail])]);
   }
 
   logDebug(text: string, ...values: unknown[]): void {

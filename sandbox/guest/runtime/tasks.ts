@@ -4,9 +4,13 @@ import type { Runtime } from './runtime.ts';
 import { currentScope, inScope, ScopedPromise, takeUnhandled, type Scope } from './scope.ts';
 import { GuestTask } from './task.ts';
 
+const MAX_NOTES = 500;
+
 /** Runs a plugin's code on behalf of its tasks, and reclaims them. */
 export class Tasks {
   readonly load: GuestTask;
+  /** The latest task that the host has said it traces. */
+  traced: number | undefined;
   readonly #runtime: Runtime;
   /** The tasks to look at when the turn ends. */
   readonly #changed = new Set<GuestTask>();
@@ -26,6 +30,7 @@ export class Tasks {
 
   create(number: number, dialogueId: string): GuestTask {
     const task = new GuestTask(this.#runtime, number, dialogueId);
+    if (number === this.traced) task.notesLeft = MAX_NOTES;
     this.#count(task, true);
     return task;
   }

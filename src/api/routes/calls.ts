@@ -6,13 +6,7 @@ import type { Tenant } from '../../tenants/tenant.ts';
 import { ApiError } from '../api-error.ts';
 import type { ApiContext } from '../context.ts';
 import { route } from './route.ts';
-
-const callSchema = z.object({
-  id: z.string(),
-  slp: z.string(),
-  version: z.int(),
-  legs: z.array(z.object({ userid: z.string(), dialogue: z.string(), state: z.string() })),
-});
+import { callSchema, type CallStatus } from './shapes.ts';
 
 interface Call {
   id: string;
@@ -20,21 +14,33 @@ interface Call {
   legs: Dialogue[];
 }
 
-/** A call is the sessions of one task. The load task may place many, so each of its sessions counts as one. */
-function* callsOf({ registry }: ApiContext, tenant: Tenant, prefix = ''): Generator<Call> {
+/**
+ * A call is the sessions of one task. The load task may place many, so each of its sessions counts as one. A call is
+ * found if one of its legs is wanted, and the rest of the table is looked through only for the legs of those found.
+ */
+function callsOf(
+  { registry }: ApiContext,
+  tenant: Tenant,
+  limit: number,
+  isWanted: (version: Version, key: number, leg: Dialogue) => boolean,
+): Call[] {
+  const found: Call[] = [];
   for (const version of registry.plugins.flatMap((plugin) => (plugin.tenant === tenant ? plugin.versions : []))) {
-    if (!version.prefix.startsWith(prefix)) continue;
     const calls = new Map<number, Dialogue[]>();
-    for (const [handle, { dialogue, task }] of version.bindings.all) {
-      if (!dialogue.session || dialogue.session.state === 'ended') continue;
-      const key = task === LOAD_TASK ? handle : task;
-      if (!calls.get(key)?.push(dialogue)) calls.set(key, [dialogue]);
-    }
-    for (const [key, legs] of calls) yield { id: `${version.prefix}.${key}`, version, legs };
+    const eachLeg = (visit: (key: number, leg: Dialogue) => unknown): void => {
+      for (const [handle, { dialogue, task }] of version.bindings.all) {
+        const isUp = dialogue.session && dialogue.session.state !== 'ended';
+        if (isUp && visit(task === LOAD_TASK ? handle : task, dialogue) === false) return;
+      }
+    };
+    eachLeg((key, leg) => found.length + calls.size < limit && (!isWanted(version, key, leg) || calls.set(key, [])));
+    if (calls.size > 0) eachLeg((key, leg) => calls.get(key)?.push(leg));
+    for (const [key, legs] of calls) found.push({ id: `${version.prefix}.${key}`, version, legs });
   }
+  return found;
 }
 
-function describe({ id, version, legs }: Call): z.output<typeof callSchema> {
+function describe({ id, version, legs }: Call): CallStatus {
   return {
     id,
     slp: version.plugin.name,
@@ -55,11 +61,25 @@ export const CALL_ROUTES = [
     }),
     result: z.array(callSchema),
     handle: ({ context, tenant, query: { userid, limit } }) =>
-      callsOf(context, tenant())
-        .filter(({ legs }) => userid === undefined || legs.some(({ peer }) => peer.id === userid))
-        .take(limit)
-        .map(describe)
-        .toArray(),
+      callsOf(context, tenant(), limit, (_version, _key, { peer }) => peer.id === (userid ?? peer.id)).map(describe),
+  }),
+  route({
+    id: 'listRegistrations',
+    method: 'GET',
+    path: '/tenants/:tenant/registrations',
+    summary: "A tenant's SIP users and trunks that are registered",
+    query: z.strictObject({
+      userid: z.string().optional(),
+      limit: z.coerce.number().int().min(1).max(10_000).default(1000),
+    }),
+    result: z.array(z.object({ userid: z.string(), contacts: z.array(z.string()) })),
+    handle({ context, tenant: find, query: { userid, limit } }) {
+      const tenant = find();
+      return context.sip.all
+        .filter((party) => party.tenant === tenant && party.bindings.length > 0 && party.id === (userid ?? party.id))
+        .slice(0, limit)
+        .map(({ id, bindings }) => ({ userid: id, contacts: bindings.map(({ uri }) => uri) }));
+    },
   }),
   route({
     id: 'endCall',
@@ -68,7 +88,13 @@ export const CALL_ROUTES = [
     summary: 'Ends every leg of a call, whatever its plugin does',
     result: callSchema,
     handle({ context, tenant, params: { id = '' } }) {
-      const call = callsOf(context, tenant(), id.split('.', 1).join()).find((each) => each.id === id);
+      const [prefix, number] = id.split('.');
+      const [call] = callsOf(
+        context,
+        tenant(),
+        1,
+        (version, key) => version.prefix === prefix && String(key) === number,
+      );
       if (!call) throw new ApiError(404, 'there is no such call');
       for (const leg of call.legs) leg.cutOff();
       call.version.plugin.reporter.line('info', { dialogue: call.legs[0]?.id }, 'a call is ended through the API');

@@ -7,42 +7,15 @@ import type { Tenant } from '../../tenants/tenant.ts';
 import { ApiError } from '../api-error.ts';
 import { readBody } from '../body.ts';
 import { route, type Route } from './route.ts';
+import { statusSchema, versionSchema, type PluginStatus, type VersionStatus } from './shapes.ts';
 
 const ONE = '/tenants/:tenant/plugins/:name';
-
-const statusSchema = z.object({
-  tenant: z.string(),
-  name: z.string(),
-  description: z.string().optional(),
-  state: z.enum(['starting', 'running', 'asleep', 'failed', 'quarantined', 'removed']),
-  version: z.int().optional().describe('The live version'),
-  pinned: z.boolean().describe('Whether a rollback or a trial decides what runs, and not its folder'),
-  trial: z.object({ version: z.int(), percent: z.number() }).optional(),
-  draining: z.array(z.int()),
-  roles: z.array(z.string()),
-  runner: z.string(),
-  tasks: z.int(),
-  tasksEnded: z.int(),
-  heapBytes: z.number(),
-  cpuSeconds: z.number(),
-  lastError: z.object({ time: z.string(), message: z.string() }).optional(),
-});
-
-const versionSchema = z.object({
-  version: z.int(),
-  time: z.string(),
-  origin: z.enum(['folder', 'upload']),
-  codeHash: z.string(),
-  percent: z.number().describe('Its share of new dialogues'),
-});
-
-export type PluginStatus = z.output<typeof statusSchema>;
-export type VersionStatus = z.output<typeof versionSchema>;
 
 function statusOf(plugin: Plugin): PluginStatus {
   const { resources, rollout } = plugin;
   const { tenant, state, tasks, heapBytes, stats } = plugin.reading();
   const { trial, main } = rollout;
+  const { limits } = resources;
   return {
     tenant,
     name: plugin.name,
@@ -58,6 +31,12 @@ function statusOf(plugin: Plugin): PluginStatus {
     tasksEnded: stats.tasksEnded,
     heapBytes,
     cpuSeconds: stats.cpuSeconds,
+    errors: [...stats.errors.counts.values()].reduce((sum, count) => sum + count),
+    limits: {
+      tasks: limits.tasks,
+      memory: limits.memory,
+      cpuShare: limits.cpuShare < Infinity ? limits.cpuShare : undefined,
+    },
     lastError: resources.reporter.lastError,
   };
 }

@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { z } from 'zod';
 import { decodeText } from '../../../sandbox/bundler/text.ts';
 import { mayManage } from '../../access/api-auth.ts';
+import { PACKAGE } from '../../package.ts';
 import { sendAnswer } from '../answer.ts';
 import { ApiError, deny } from '../api-error.ts';
 import { readBody } from '../body.ts';
@@ -14,6 +15,8 @@ import { logRoutes } from './logs.ts';
 import { describe } from './openapi.ts';
 import { pluginRoutes } from './plugins.ts';
 import { PREFIX, route, type Call, type Route } from './route.ts';
+import { hostSchema } from './shapes.ts';
+import { TRACE_ROUTES } from './traces.ts';
 
 const MAX_JSON_BYTES = 4096;
 
@@ -21,7 +24,25 @@ export function serveRoutes(api: FastifyInstance, context: ApiContext, gateway: 
   const routes: Route[] = [
     ...pluginRoutes(),
     ...CALL_ROUTES,
+    ...TRACE_ROUTES,
     ...logRoutes(),
+    route({
+      id: 'getHost',
+      method: 'GET',
+      path: '/host',
+      summary: 'Where clients connect, and the tenants that the token reaches',
+      result: hostSchema,
+      handle: ({ context: { urls, tenants }, request: { caller } }) => ({
+        version: PACKAGE.version,
+        rtc: urls.rtc,
+        isOperator: caller.role === 'operator',
+        tenants: tenants.all
+          .filter(({ name }) => mayManage(caller, name))
+          .map(({ name, sessions, settings: { homeDomain, auth, limits } }) => {
+            return { name, domain: homeDomain, needsToken: Boolean(auth.jwt), sessions, traceRate: limits.traceRate };
+          }),
+      }),
+    }),
     route({
       id: 'getCaller',
       method: 'GET',

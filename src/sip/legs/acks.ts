@@ -45,12 +45,12 @@ export class OwedAck {
     const { lines, body } = this.#offer !== '' && content.body === '' ? rejectionOf(this.#offer) : content;
     const ack = requestIn(this.#dialogue, leg.callId, 'ACK', this.#cseq, { lines: this.#credentials + lines, body });
     this.#sent = { bytes: transactions.write(flow, ack), flow };
-    transactions.transmit(flow, this.#sent.bytes);
+    transactions.transmit(flow, this.#sent.bytes, leg.tap);
   }
 
   /** The 2xx has come again. A JSIP party need not send an ACK at all, so we wait no longer, unless for an answer. */
   repeat(): void {
-    if (this.#sent) this.#leg.context.transactions.repeat(this.#sent.flow, this.#sent.bytes);
+    if (this.#sent) this.#leg.context.transactions.repeat(this.#sent.flow, this.#sent.bytes, this.#leg.tap);
     else this.hasten();
   }
 

@@ -26,6 +26,8 @@ export interface Open {
 const makesOffer = (method: string, { body }: Content): boolean =>
   method === 'INVITE' || (method === 'UPDATE' && body !== '');
 
+const MAX_BACKLOG = 16;
+
 const UPDATE_LINES = header('Supported', 'timer');
 
 /** The half of a leg that sends requests, the stack's and its own refreshes, and takes the peer's responses. */
@@ -36,7 +38,7 @@ export class Asking implements Timed {
   #open: readonly Open[] = [];
   #owed: { cseq: number; ack: OwedAck } | undefined;
   #heldBye: (() => void) | undefined;
-  /** Our session description, kept for a peer that can be refreshed only by re-INVITE. */
+  /** Our session description, which a refresh by re-INVITE repeats. */
   #description = NO_CONTENT;
 
   constructor(leg: Leg) {
@@ -45,6 +47,10 @@ export class Asking implements Timed {
 
   get hasOpenOffer(): boolean {
     return this.#open.some(({ isOffer }) => isOffer);
+  }
+
+  get isBacklogged(): boolean {
+    return this.#open.length >= MAX_BACKLOG;
   }
 
   send(request: Request): void {
@@ -98,7 +104,8 @@ export class Asking implements Timed {
         if (leg.isConfirmed) leg.sessionTimer.accepted(response);
         if (method === 'INVITE') ack = this.owe(cseq, dialogue, exchange, response, content.body === '');
       }
-      report?.(result);
+      if (code >= 200 && code < 300 && method === 'PRACK') this.described(content);
+      if (code >= 200 || leg.party.takesResponse()) report?.(result);
     });
     // The others go on being repeated when the stack has stopped waiting.
     const isUrgent = method === 'BYE' || method === 'PRACK';
@@ -148,7 +155,8 @@ export class Asking implements Timed {
   described({ lines = '', body }: Partial<Content>): void {
     if (!body) return;
     const type = /^Content-Type: .*\r\n/m.exec(lines)?.[0] ?? '';
-    this.#description = this.#leg.allowsUpdate ? NO_CONTENT : { lines: type, body };
+    this.#leg.keep(body.length - this.#description.body.length);
+    this.#description = { lines: type, body };
   }
 
   /** Our 2xx waits for its ACK no longer. */
@@ -170,7 +178,10 @@ export class Asking implements Timed {
     const { sessionTimer, allowsUpdate, dialogues } = leg;
     const pause = leg.ownsCallId ? 2100 + Math.random() * 1900 : Math.random() * 2000;
     if (this.hasOpenOffer || leg.counterpart?.session?.hasPendingInvite) return sessionTimer.restart(pause);
-    const [method, content] = allowsUpdate ? ['UPDATE', NO_CONTENT] : ['INVITE', this.#description];
+    // An INVITE with no offer would have us answer one.
+    const isUpdate = allowsUpdate || this.#description.body === '';
+    const [method, content] = isUpdate ? ['UPDATE', NO_CONTENT] : ['INVITE', this.#description];
+    sessionTimer.awaitRefresh();
     this.request(dialogues[0] as SipDialogue, method, content, 0, ({ code, response }) => {
       if (code < 300) return;
       if (code === 408 || code === 481 || (!response && code !== 403)) this.expire();

@@ -5,8 +5,8 @@ import type { ClientTransaction, Outcome } from '../transaction/client.ts';
 import type { Flow, Hop } from '../transport/flow.ts';
 import type { Leg } from './leg.ts';
 
-/** For a challenge, a stale nonce and a session interval. */
-const MAX_RETRIES = 3;
+/** For two challenges, a stale nonce and a session interval. */
+const MAX_RETRIES = 4;
 /** Left for the lines that every request has. */
 const ENVELOPE_BYTES = 1024;
 
@@ -22,8 +22,8 @@ export class Exchange {
   readonly hop: Hop;
   /** As it was last sent, but for credentials and session interval. */
   request: OwnRequest;
-  /** The ACK of its 2xx repeats them (RFC 3261 §13.2.2.4). */
-  credentials: Bytes = '';
+  /** By whom they answer: a proxy and the server behind it may both ask. */
+  #credentials: Map<string, Bytes> | undefined;
   readonly #leg: Leg;
   readonly #report: (result: Result, exchange: Exchange) => void;
   #transaction: ClientTransaction | undefined;
@@ -35,6 +35,11 @@ export class Exchange {
     this.request = request;
     this.#report = report;
     this.#send();
+  }
+
+  /** The ACK of its 2xx repeats them (RFC 3261 §13.2.2.4). */
+  get credentials(): Bytes {
+    return this.#credentials ? [...this.#credentials.values()].join('') : '';
   }
 
   cancel(content?: Content): void {
@@ -52,11 +57,12 @@ export class Exchange {
     if (!flow) return queueMicrotask(() => this.#report({ code: isTooLarge ? 513 : party.unreachable }, this));
     const own = this.credentials + sessionTimer.offer(request.method);
     const whole = own === '' ? request : { ...request, lines: own + lines };
-    this.#transaction = context.transactions.request(party.tenant, flow, whole, (outcome) => this.#heard(outcome));
+    this.#transaction = context.transactions.request(this.#leg, flow, whole, (outcome) => this.#heard(outcome));
   }
 
   #heard(outcome: Outcome): void {
     if (typeof outcome === 'string') {
+      if (outcome === 'timeout') this.#leg.party.warn('silent', `a SIP peer has not answered ${this.request.method}`);
       const code = { timeout: 408, cancel: 487, transportError: this.#leg.party.unreachable }[outcome];
       return this.#report({ code }, this);
     }
@@ -77,9 +83,10 @@ export class Exchange {
     const { party, sessionTimer } = this.#leg;
     if (response.code === 422) return sessionTimer.raise(response);
     if (response.code !== 401 && response.code !== 407) return false;
-    const credentials = party.login && answerChallenge(response, this.request, party.login, this.credentials !== '');
-    if (credentials) this.credentials = credentials;
-    else party.warn('challenged', `a SIP peer has answered ${response.code}, and we have no credentials that it takes`);
-    return Boolean(credentials);
+    const given = (this.#credentials ??= new Map<string, Bytes>());
+    const isAnswered = party.login !== undefined && answerChallenge(response, this.request, party.login, given);
+    if (!isAnswered)
+      party.warn('challenged', `a SIP peer has answered ${response.code}, and we have no credentials that it takes`);
+    return isAnswered;
   }
 }

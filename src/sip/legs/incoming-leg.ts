@@ -2,11 +2,13 @@ import { randomUUID } from 'node:crypto';
 import type { Request, Response } from '../../../sandbox/contract/message.ts';
 import type { SipUri } from '../../../sandbox/contract/sip-syntax.ts';
 import { MAX_DIALOGUE_ID_LENGTH } from '../../../sandbox/contract/syntax.ts';
+import { readUri } from '../../../sandbox/contract/uri.ts';
 import type { Timer } from '../../clock.ts';
+import type { Tap } from '../../jsip/parties.ts';
 import { listed } from '../mapping/headers.ts';
-import { routerOf } from '../mapping/routing.ts';
+import { routerOf, selectionOf } from '../mapping/routing.ts';
 import type { Party } from '../parties/party.ts';
-import { tagOf, type SipMessage } from '../syntax/message.ts';
+import { MAX_KEPT_BYTES, tagOf, type SipMessage } from '../syntax/message.ts';
 import { header, MAX_FORWARDS, type OwnResponse } from '../syntax/write.ts';
 import type { Incoming } from '../transaction/incoming.ts';
 import { contactOf, MAX_FORKS, type SipDialogue } from './dialogue.ts';
@@ -25,10 +27,13 @@ export class IncomingLeg extends Leg {
   #first: Incoming | undefined;
   #cseq = 0;
   #forks = 0;
+  /** For a subscription: the parameters by which its refreshes find the same SLP. */
+  #selection = '';
   /** Whose session description each early dialogue has had. */
   #origins: Map<SipDialogue, string> | undefined;
   #reliable: ReliableResponses | undefined;
   #expiry: Timer | undefined;
+  #forget: (() => void) | undefined;
 
   /** Whether the request is one that has reached us on another path already (RFC 3261 §8.2.2.2). */
   static isMerged({ method, callId, cseq, from, uri }: SipMessage, party: Party): boolean {
@@ -49,14 +54,19 @@ export class IncomingLeg extends Leg {
     const first = this.#first as Incoming;
     const { request } = first;
     const { headers, method } = request;
-    const { addresses, clock } = this.context;
+    const { addresses } = this.party;
+    const { clock } = this.context;
     const message = this.translate(request);
     const router = routerOf(request, uri, addresses);
-    message['Request-URI'] = addresses.toJsip(uri);
+    // The refresh of a subscription is addressed to our Contact, which names no user.
+    message['Request-URI'] = tagOf(request.to) === '' ? addresses.toJsip(uri) : message.To;
+    if (method === 'SUBSCRIBE') this.#selection = selectionOf(router);
+    this.keep(Math.min(request.bytes.length, MAX_KEPT_BYTES));
     message['Max-Forwards'] = Math.min(headers.number('Max-Forwards') ?? MAX_FORWARDS, 255) - 1;
     if (router !== undefined) message.Router = router;
     if (this.id !== this.callId) message['Call-ID'] = this.callId;
     this.#cseq = message.CSeq;
+    if (this.party.trunk) this.#forget = this.party.noteArrival(message.From, readUri(message['Request-URI'])?.user);
     first.accept(this.party.tenant).tag = this.tag;
     this.watchFlow(first.flow);
     if (method === 'INVITE') {
@@ -66,11 +76,16 @@ export class IncomingLeg extends Leg {
       if (headers.lists('Supported', '100rel') || headers.lists('Require', '100rel')) message.Supported = '100rel';
       // RFC 3261 §13.3.1
       if (patience !== undefined) this.#expiry = clock.after(patience * 1000, () => this.#giveUp(487));
-      first.respond({ code: 100 });
     }
     this.#newDialogue(first, 1);
     this.serving.pass({ incoming: first, respond: (response) => this.#respond(response) }, message);
     if (!this.counterpart) this.close();
+    else if (method === 'INVITE') first.respond({ code: 100 });
+  }
+
+  override watch(tap: Tap): void {
+    super.watch(tap);
+    this.#first?.watch(tap);
   }
 
   /** The stack answers it, unless it has a body or the plugin waits for it. */
@@ -112,7 +127,9 @@ export class IncomingLeg extends Leg {
     const { method, headers } = first.request;
     const { Code: code } = message;
     const routes = code < 300 ? headers.all('Record-Route').map((route) => header('Record-Route', route)) : [];
-    const response = this.serving.translate(first, message, routes.join(''));
+    // RFC 6665 §4.2.1.1
+    if (method === 'SUBSCRIBE' && code < 300) message.Expire ??= headers.number('Expires');
+    const response = this.serving.translate(first, message, routes.join(''), this.#selection);
     if (response.code !== code && code >= 200) return this.#giveUp(response.code);
     if (code >= 300 || (code >= 200 && method !== 'INVITE')) return this.#conclude(response);
     if (method !== 'INVITE' || response.code === 100) return;
@@ -139,7 +156,11 @@ export class IncomingLeg extends Leg {
     if (!isReliable) return first.respond(response, dialogue.localTag);
     this.asking.described(response);
     this.#reliable ??= new ReliableResponses(this.context.clock, first, () => this.#giveUp(504));
-    this.#reliable.send({ dialogue, response, sendersRseq: (isWanted && Number(RSeq)) || undefined });
+    this.#reliable.send({
+      dialogue,
+      response,
+      sendersRseq: (isWanted && typeof RSeq !== 'object' && Number(RSeq)) || undefined,
+    });
   }
 
   #conclude(response: OwnResponse, dialogue = this.dialogues[0]): void {
@@ -147,6 +168,7 @@ export class IncomingLeg extends Leg {
     if (!incoming) return;
     this.#first = this.#origins = undefined;
     this.#expiry?.cancel();
+    this.#forget?.();
     this.#reliable?.stop();
     this.serving.send({ incoming, cseq: this.#cseq }, response, dialogue?.localTag);
   }

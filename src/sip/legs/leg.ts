@@ -2,6 +2,8 @@ import type { Method, Request, Response } from '../../../sandbox/contract/messag
 import { readAddress } from '../../../sandbox/contract/sip-syntax.ts';
 import type { Timer } from '../../clock.ts';
 import type { Dialogue } from '../../jsip/dialogue.ts';
+import type { Tap } from '../../jsip/parties.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
 import { copyContent } from '../mapping/headers.ts';
 import type { Party } from '../parties/party.ts';
 import { tagOf, toText, type Bytes, type SipMessage } from '../syntax/message.ts';
@@ -35,8 +37,10 @@ export abstract class Leg {
   /** The stack has let go of it. */
   isClosed = false;
   allowsUpdate = false;
+  tap: Tap | undefined;
   #lastCseq: number;
   #lastPassed = 0;
+  #keptBytes = 0;
   #unclaim: (() => void) | undefined;
   #grace: Timer | undefined;
 
@@ -52,8 +56,17 @@ export abstract class Leg {
       this.asking,
       seconds || context.config.current.jsip.sessionTimer / 1000,
     );
+    this.tap = party.dialogues.get(id)?.tap;
     context.legs.set(this.tag, this);
     party.legs.set(id, this);
+  }
+
+  get tenant(): Tenant {
+    return this.party.tenant;
+  }
+
+  watch(tap: Tap): void {
+    this.tap = tap;
   }
 
   /** The stack's side. */
@@ -77,7 +90,7 @@ export abstract class Leg {
 
   /** The request as the stack is to see it. Its number is its own, unless that would not be new. */
   translate(request: SipMessage, dialogue?: SipDialogue): Request {
-    const { addresses } = this.context;
+    const { addresses } = this.party;
     const To = addresses.partyToJsip(request.to.uri);
     const message: Request = {
       Type: request.method as Method,
@@ -94,7 +107,7 @@ export abstract class Leg {
 
   /** Completes a message for the stack from the SIP message that it stands for. */
   copy(source: SipMessage, message: Request | Response, dialogue: SipDialogue | undefined): void {
-    copyContent(source, message, this.context.addresses);
+    copyContent(source, message, this.party.addresses);
     this.party.assertIdentity(message);
     if (source.headers.get('Allow') !== undefined) this.allowsUpdate = source.headers.lists('Allow', 'update');
     if (dialogue && !this.isConfirmed && (dialogue.fork > 1 || this.dialogues.length > 1)) message.Fork = dialogue.fork;
@@ -153,6 +166,13 @@ export abstract class Leg {
   /** The `RAck` line of a PRACK that has waited for the plugin's, if one has. It is then no longer owed. */
   abstract takeOwedPrack(dialogue: SipDialogue): Bytes | undefined;
 
+  /** Counts what it keeps of the peer's against the tenant, until it closes. */
+  keep(bytes: number): void {
+    if (this.isClosed) return;
+    this.#keptBytes += bytes;
+    this.tenant.sipBytes += bytes;
+  }
+
   nextCseq(): number {
     return ++this.#lastCseq;
   }
@@ -160,6 +180,7 @@ export abstract class Leg {
   /** The stack is done with it. It stays known for as long as a 2xx of ours waits for its ACK. */
   close(): void {
     if (this.isClosed) return;
+    this.keep(-this.#keptBytes);
     this.isClosed = true;
     this.sessionTimer.stop();
     this.watchFlow();

@@ -2,7 +2,7 @@ import { hasBody, type Request, type Response } from '../../../sandbox/contract/
 import { copyBody } from '../mapping/body.ts';
 import { listed } from '../mapping/headers.ts';
 import type { Party, Target } from '../parties/party.ts';
-import { tagOf, type Bytes, type SipMessage } from '../syntax/message.ts';
+import { MAX_KEPT_BYTES, tagOf, type Bytes, type SipMessage } from '../syntax/message.ts';
 import { header, MAX_FORWARDS, NO_CONTENT, type Content } from '../syntax/write.ts';
 import type { Incoming } from '../transaction/incoming.ts';
 import { newToken } from '../transaction/layer.ts';
@@ -60,7 +60,7 @@ export class OutgoingLeg extends Leg implements Open {
   }
 
   start(request: Request, targets: Target[]): void {
-    const { addresses } = this.context;
+    const { addresses } = this.party;
     const { Type: method, From, To, 'Max-Forwards': hops } = request;
     const { lines, body } = this.#content;
     // With no offer of ours, a reliable response would bring one, and only a sender that knows PRACK could answer it.
@@ -116,6 +116,7 @@ export class OutgoingLeg extends Leg implements Open {
     const { code, response, flow } = result;
     if (code >= 300 || !response || !flow) return this.#failed(result, branch);
     if (code >= 200) this.#branches = this.#branches.filter((other) => other !== branch);
+    if (code < 200 && !this.party.takesResponse()) return;
     const makesDialogue = this.#method === 'INVITE' && code > 100 && (code >= 200 || tagOf(response.to) !== '');
     const fork = makesDialogue ? this.#forkOf(response, flow, branch) : undefined;
     if (code >= 200 && makesDialogue) return fork && this.#answered(fork, response);
@@ -128,6 +129,8 @@ export class OutgoingLeg extends Leg implements Open {
   #progressedReliably(fork: Fork, response: SipMessage): void {
     const rseq = response.headers.number('RSeq');
     if (rseq === undefined || (fork.rseq !== undefined && rseq !== fork.rseq + 1)) return;
+    // It will come again, if its sender answers what it has been sent.
+    if (this.asking.isBacklogged) return;
     const rack = `${rseq} ${response.cseq} INVITE`;
     const isFirstDescription = response.body !== '' && !fork.described;
     fork.rseq = rseq;
@@ -151,9 +154,9 @@ export class OutgoingLeg extends Leg implements Open {
     const extra = { ...(this.#forks.length > 1 && { Fork: dialogue.fork }) };
     // A party that did not get the answer reliably looks for it here.
     if (described && response.body === '' && !this.#madeNoOffer) copyBody(described, extra as Request);
-    fork.described = undefined;
     fork.ack = this.asking.owe(this.cseq, dialogue, branch, response, isOffer);
-    this.allowsUpdate ||= response.headers.lists('Allow', 'update');
+    // What another fork has allowed says nothing of this one.
+    if (this.#forks.length > 1) this.allowsUpdate = false;
     this.asking.described(this.#content);
     this.confirm(dialogue);
     this.sessionTimer.accepted(response);
@@ -176,6 +179,7 @@ export class OutgoingLeg extends Leg implements Open {
     this.#isConcluded = true;
     this.#content = NO_CONTENT;
     this.#failure = undefined;
+    for (const fork of this.#forks) fork.described = undefined;
     this.asking.remove(this);
     if (this.#method === 'INVITE') this.cancel(result.code < 300 ? ANSWERED_ELSEWHERE : undefined);
     this.asking.report(this.#asked, result, undefined, extra);
@@ -187,6 +191,7 @@ export class OutgoingLeg extends Leg implements Open {
     const known = this.#forks.find((fork) => fork.branch === branch && fork.dialogue.remoteTag === tag);
     const fork = known ?? this.#newFork(branch, tag, response.headers.get('To') ?? '', response.code >= 200);
     if (!fork || fork.ack || (known && response.code < 200)) return fork;
+    this.keep(Math.min(response.bytes.length, MAX_KEPT_BYTES));
     fork.dialogue.routes = response.headers.list('Record-Route').reverse();
     this.retarget(fork.dialogue, response, flow, branch.hop);
     return fork;

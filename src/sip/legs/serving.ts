@@ -41,6 +41,7 @@ export class Serving {
     const leg = this.#leg;
     const { request, flow } = incoming;
     const { method } = request;
+    incoming.watch(leg.tap);
     if (method === 'ACK') return this.#receiveAck(incoming);
     // A BYE is the one request that frees more than it takes, but only the first time.
     const overload = method === 'BYE' && request.cseq > dialogue.remoteCseq ? undefined : leg.party.refusal(false);
@@ -81,13 +82,18 @@ export class Serving {
   }
 
   /** One that is too large to send becomes a 500. */
-  translate({ request, flow }: Incoming, response: Response, ownLines: Bytes = ''): OwnResponse {
+  translate(
+    { request, flow }: Incoming,
+    response: Response,
+    ownLines: Bytes = '',
+    contactParams: Bytes = '',
+  ): OwnResponse {
     const { party } = this.#leg;
     const { method } = request;
     const { Code: code, Desc } = response;
     const { lines, body } = party.contentOf(response, method);
     if (code < 300 && takesContact(method))
-      ownLines += header('Contact', contactAt(flow.local, /^sips:/i.test(request.uri)));
+      ownLines += header('Contact', contactAt(flow.local, /^sips:/i.test(request.uri), contactParams));
     if ((code >= 200 && code < 300 && (method === 'INVITE' || method === 'OPTIONS')) || code === 405)
       ownLines += ALLOW + SUPPORTED;
     const echoed = request.headers.lines.reduce((sum, [name, value]) => sum + name.length + value.length + 4, 0);

@@ -4,6 +4,7 @@ import type { Clock, Timer } from '../../clock.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { header } from '../syntax/write.ts';
 import type { SipRefusal } from '../transaction/incoming.ts';
+import { T1, TRANSACTION_MS } from '../transaction/repeater.ts';
 
 /** In seconds. */
 const SHORTEST = 90;
@@ -87,6 +88,11 @@ export class SessionTimer {
       this.#refresher === 'peer'
         ? this.#clock.after((seconds - Math.min(32, seconds / 3)) * 1000, () => this.#session.expire())
         : this.#clock.after(ms ?? seconds * 500, () => this.#session.refresh());
+  }
+
+  /** A refresh of ours has gone. After a provisional response, no transaction's timer would end the wait. */
+  awaitRefresh(): void {
+    this.#timer = this.#clock.after(TRANSACTION_MS + T1, () => this.#session.expire());
   }
 
   stop(): void {

@@ -11,6 +11,7 @@ import {
 } from '../../../sandbox/contract/sip-syntax.ts';
 import { readUri } from '../../../sandbox/contract/uri.ts';
 import type { LiveConfig } from '../../config/schema.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
 import { toBytes, toText, type Bytes } from '../syntax/message.ts';
 
 /** These say how to reach the next hop, which is the transport's business. */
@@ -28,20 +29,28 @@ function unescapeUser(user: Bytes): string {
 export class Addresses {
   readonly #local: LocalSip;
   readonly #config: LiveConfig;
+  readonly #tenant: Tenant | undefined;
 
-  constructor(local: LocalSip, config: LiveConfig) {
+  constructor(local: LocalSip, config: LiveConfig, tenant?: Tenant) {
+    this.#tenant = tenant;
     this.#local = local;
     this.#config = config;
   }
 
   get realm(): string {
-    return this.#config.current.realm;
+    return this.#tenant?.settings.homeDomain ?? this.#config.current.realm;
+  }
+
+  /** To a tenant's parties, the host's addresses stand for the tenant's own domain. */
+  of(tenant: Tenant): Addresses {
+    return new Addresses(this.#local, this.#config, tenant);
   }
 
   /** Another port of the same machine is somebody else's. */
   isOurs(host: string, port: number): boolean {
     const { hostnames, points } = this.#local;
-    const isNamed = hostnames.includes(host) || host === this.realm.toLowerCase();
+    const isNamed =
+      host === this.realm.toLowerCase() || (hostnames.includes(host) && host !== this.#config.current.realm);
     return isNamed && (port === 0 || points.some((point) => point.port === port));
   }
 
@@ -51,10 +60,10 @@ export class Addresses {
     return `${user && `${unescapeUser(user)}@`}${this.isOurs(host, 0) ? this.realm : host}`;
   }
 
-  /** For `From` and `To`, in which a port means nothing (RFC 3261 §19.1.1). */
+  /** For `From` and `To`, which plugins compare: a port means nothing there (RFC 3261 §19.1.1), and parameters vary. */
   partyToJsip(uri: Bytes): string {
     const parts = readSipUri(uri);
-    return parts ? this.toJsip({ ...parts, port: 0 }) : toText(uri);
+    return parts ? this.toJsip({ ...parts, port: 0, params: {} }) : toText(uri);
   }
 
   toJsip({ scheme, user, host, port, params }: SipUri): string {
@@ -79,6 +88,7 @@ export class Addresses {
     const address = text.includes('<') ? readBracketed(text) : undefined;
     const uri = this.toSip(address?.uri ?? text, domain);
     delete uri.params.tag;
+    if (uri.scheme !== 'tel' && /^\+\d+$/.test(uri.user)) uri.params.user = 'phone';
     const shown = address?.name || (typeof name === 'string' ? name : '');
     return toBytes(writeAddress({ name: shown, uri: writeSipUri(uri), params: {} }));
   }

@@ -28,3 +28,14 @@ export function routesOf({ Router }: Request, addresses: Addresses): Bytes[] {
     return `<${writeSipUri(uri)}>`;
   });
 }
+
+/** The parameters of a `Router` that have chosen the SLP, to go into a `Contact` of ours. */
+export function selectionOf(router = ''): Bytes {
+  return (
+    router
+      .split(',', 1)
+      .join()
+      .match(/;(type|relid)=[\w.-]+/g)
+      ?.join('') ?? ''
+  );
+}

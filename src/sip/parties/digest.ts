@@ -31,13 +31,13 @@ export function proofOf(digest: Digest, algorithm: DigestAlgorithm, method: stri
   return qop === undefined ? sum(secret, nonce, request) : sum(secret, nonce, nc, cnonce, qop, request);
 }
 
-/** The line that answers the first challenge that we can. After `hasTried`, only a stale nonce is worth another try. */
+/** Adds to `given` the line that answers the first challenge that we can. One that is there is tried again only if stale. */
 export function answerChallenge(
   { code, headers }: SipMessage,
   { method, uri }: OwnRequest,
   login: Login,
-  hasTried: boolean,
-): Bytes | undefined {
+  given: Map<string, Bytes>,
+): boolean {
   const [asking, answering] =
     code === 401 ? ['WWW-Authenticate', 'Authorization'] : ['Proxy-Authenticate', 'Proxy-Authorization'];
   for (const challenge of headers
@@ -47,7 +47,7 @@ export function answerChallenge(
     const { realm = '', nonce = '', opaque, qop, stale } = challenge;
     const algorithm = algorithmOf(challenge);
     const isPossible = qop === undefined || qop.split(',').some((each) => each.trim() === 'auth');
-    if (!algorithm || !isPossible || (hasTried && stale?.toLowerCase() !== 'true')) continue;
+    if (!algorithm || !isPossible || (given.has(`${code} ${realm}`) && stale?.toLowerCase() !== 'true')) continue;
     const texts = { username: toBytes(login.username), realm, nonce, uri, opaque, cnonce: qop && newToken() };
     const counted = qop === undefined ? {} : { qop: 'auth', nc: '00000001' };
     const response = proofOf({ ...texts, ...counted }, algorithm, method, login.password.value);
@@ -57,7 +57,8 @@ export function answerChallenge(
       ),
       ...Object.entries({ algorithm, ...counted }).map(([name, token]) => `${name}=${token}`),
     ];
-    return header(answering, `Digest ${fields.join(', ')}`);
+    given.set(`${code} ${realm}`, header(answering, `Digest ${fields.join(', ')}`));
+    return true;
   }
-  return undefined;
+  return false;
 }

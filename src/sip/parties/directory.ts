@@ -44,8 +44,8 @@ export class Directory {
   }
 
   /** The userid that a URI stands for, if it has one of our addresses in the place of the realm. */
-  useridAt({ prefix, user, userWithPrefix, host, port }: JsipUri): string | undefined {
-    const { addresses } = this.#context;
+  useridAt(tenant: Tenant, { prefix, user, userWithPrefix, host, port }: JsipUri): string | undefined {
+    const addresses = this.#context.addresses.of(tenant);
     if (!addresses.isOurs(host.toLowerCase(), port)) return undefined;
     return `${/^sips?$/i.test(prefix) ? user : userWithPrefix}@${addresses.realm}`;
   }
@@ -69,6 +69,9 @@ export class Directory {
     const { trunk = named, number } = (isNumber && dial(sip, uri.user)) || {};
     const { address, domains = [] } = (trunk !== undefined && sip.trunks[trunk]) || {};
     if (trunk === undefined) return undefined;
+    const known = this.#parties.get(keyOf({ id: trunkId(trunk), tenant, trunk }));
+    // A call for a number that nobody here has would go round and round, and be billed each time.
+    if (number !== undefined && !known?.trunk?.hairpin && known?.hasSent(request.From, uri.user)) return undefined;
     if (number !== undefined) {
       request['Request-URI'] =
         `sip:${number}@${domains[0] ?? (address ? showAddress(address) : homeDomain)};user=phone`;

@@ -14,7 +14,7 @@ import type { SipRefusal } from '../transaction/incoming.ts';
 import type { Flow } from '../transport/flow.ts';
 import { algorithmOf, proofOf, readDigest, type Digest } from './digest.ts';
 import { isSame, Nonces } from './nonces.ts';
-import { closeness, trunkId } from './trunks.ts';
+import { trunkId, trunkOf } from './trunks.ts';
 
 /** A user or a trunk. */
 export interface Identity {
@@ -26,9 +26,11 @@ export interface Identity {
   password?: string;
 }
 
-/** From one address, for one tenant: a burst of wrong passwords, and then one in so many seconds. */
+/** From one address, for one user: a burst of wrong passwords, and then one in so many seconds. */
 const GUESSES = 10;
 const SECONDS_PER_GUESS = 6;
+/** A whole office may be behind one address, so for all of a tenant's users together it has more. */
+const USERS_AT_AN_ADDRESS = 20;
 const MAX_GUESSERS = 10_000;
 
 const WRONG: SipRefusal = { code: 403, reason: 'The user name or the password is wrong' };
@@ -41,7 +43,7 @@ export class Gate {
   readonly #nonces: Nonces;
   readonly #guessers = new Map<string, Budget>();
   #accounts = new Map<string, Account>();
-  #trunks: { identity: Identity; trunk: TrunkConfig }[] = [];
+  #trunks: { identity: Identity; tenant: Tenant; trunk: TrunkConfig }[] = [];
 
   constructor(context: SipContext, tenants: Tenants, refusals: Tally) {
     this.#context = context;
@@ -55,6 +57,7 @@ export class Gate {
     this.#trunks = this.#tenants.all.flatMap((tenant) =>
       Object.entries(tenant.settings.sip.trunks).map(([name, trunk]) => ({
         identity: { id: trunkId(name), tenant, trunk: name },
+        tenant,
         trunk,
       })),
     );
@@ -83,7 +86,7 @@ export class Gate {
   identify(request: SipMessage, flow: Flow): Identity | SipRefusal {
     // A trunk may be a proxy that passes on its users' registrations, so those are never known by address.
     const isRegister = request.method === 'REGISTER';
-    const trunk = isRegister ? undefined : this.#trunkAt(request, flow);
+    const trunk = isRegister ? undefined : trunkOf(this.#trunks, request.via, flow)?.identity;
     if (trunk) return trunk;
     const uri = readSipUri((isRegister ? request.to : request.from).uri);
     const id = uri ? this.#context.addresses.userOf(uri) : '';
@@ -96,18 +99,15 @@ export class Gate {
     if (request.method === 'CANCEL') return { code: 481 };
     if (this.#accounts.size === 0) return this.#refuse(tenant, flow, { code: 403, reason: 'You are no trunk of ours' });
     const known = this.#authenticate(request, flow, this.#realmOf(id, tenant));
-    if ('code' in known || !isRegister || known.trunk !== undefined || known.id === id) return known;
-    return this.#refuse(known.tenant, flow, { code: 403, reason: 'A user can register only itself' });
-  }
-
-  #trunkAt({ via }: SipMessage, flow: Flow): Identity | undefined {
-    let found: Identity | undefined;
-    let best = 0;
-    for (const { identity, trunk } of this.#trunks) {
-      const score = closeness(trunk, via, flow);
-      if (score > best) [found, best] = [identity, score];
-    }
-    return found;
+    if ('code' in known || known.trunk !== undefined) return known;
+    const isAnonymous = !isRegister && uri?.user.toLowerCase() === 'anonymous';
+    if (isAnonymous || (uri && this.#context.addresses.of(known.tenant).userOf(uri) === known.id)) return known;
+    return this.#refuse(
+      known.tenant,
+      flow,
+      { code: 403, reason: `${isRegister ? 'To' : 'From'} is not your own address` },
+      known.id,
+    );
   }
 
   /** The sender's domain, if it is one of the host's. */
@@ -125,8 +125,9 @@ export class Gate {
 
     const account = this.#accountOf(digest);
     const tenant = this.#tenants.get(account?.tenant ?? '') ?? this.#tenants.of(toText(digest.realm ?? ''));
-    const guesser = `${clientNetwork(flow.address)} ${tenant.name}`;
-    if (this.#guesses(guesser, 0) >= GUESSES)
+    const place = `${clientNetwork(flow.address)} ${tenant.name}`;
+    const guesser = `${place} ${(account?.login ?? digest.username)?.slice(0, 256)}`;
+    if (Math.max(this.#guesses(guesser, 0), this.#guesses(place, 0)) >= GUESSES)
       return this.#refuse(tenant, flow, { code: 503, reason: 'Too many wrong passwords', retryAfter: 60 });
     const algorithm = algorithmOf(digest);
     const password = account?.password.value ?? '';
@@ -134,7 +135,8 @@ export class Gate {
     const isRight = isOffered && isSame(digest.response ?? '', proofOf(digest, algorithm, method, password));
     if (!account || !isRight || (digest.qop ?? 'auth') !== 'auth') {
       this.#guesses(guesser, 1);
-      return this.#refuse(tenant, flow, WRONG);
+      this.#guesses(place, 1 / USERS_AT_AN_ADDRESS);
+      return this.#refuse(tenant, flow, WRONG, account?.login);
     }
     const count = digest.qop === undefined ? Infinity : parseInt(digest.nc ?? '', 16);
     if (!this.#nonces.spend(digest.nonce ?? '', count)) return this.#challenge(method, flow, realm, true);
@@ -170,9 +172,9 @@ export class Gate {
     return Math.ceil(budget.spend(more, 1 / SECONDS_PER_GUESS, this.#context.clock.now()) / SECONDS_PER_GUESS - 0.5);
   }
 
-  #refuse(tenant: Tenant, { address }: Flow, refusal: SipRefusal): SipRefusal {
+  #refuse(tenant: Tenant, { address }: Flow, refusal: SipRefusal, userid?: string): SipRefusal {
     this.#refusals.add('sip');
-    tenant.sparseLog.warn(`sip ${refusal.code}`, { address }, `refused a SIP request: ${refusal.reason}`);
+    tenant.sparseLog.warn(`sip ${refusal.code}`, { address, userid }, `refused a SIP request: ${refusal.reason}`);
     return refusal;
   }
 }

@@ -13,6 +13,7 @@ import type { Tenant } from '../../tenants/tenant.ts';
 import type { SipContext } from '../legs/context.ts';
 import type { Leg } from '../legs/leg.ts';
 import { OutgoingLeg } from '../legs/outgoing-leg.ts';
+import type { Addresses } from '../mapping/addresses.ts';
 import { contentOf, listed } from '../mapping/headers.ts';
 import { routesOf } from '../mapping/routing.ts';
 import type { Bytes } from '../syntax/message.ts';
@@ -39,21 +40,24 @@ const SHARE_FOR_NEW = 0.75;
 /** A user or a trunk that speaks SIP. To the stack it is a peer like any other. */
 export class Party implements Peer {
   readonly context: SipContext;
+  readonly addresses: Addresses;
   readonly identity: Identity;
   readonly id: string;
   readonly tenant: Tenant;
   readonly dialogues = new Map<string, Dialogue>();
   readonly legs = new Map<string, Leg>();
-  readonly timesSessions = true;
+  readonly speaksSip = true;
   bindings: Binding[] = [];
   readonly #idle: (party: Party) => void;
   readonly #rate = new Budget();
   readonly #pauses = new Set<Promise<void>>();
+  readonly #arrivals = new Set<string>();
   #trunk: TrunkConfig | undefined;
 
   /** `idle` is called when it has no leg and no binding left. */
   constructor(context: SipContext, identity: Identity, idle: (party: Party) => void) {
     this.context = context;
+    this.addresses = context.addresses.of(identity.tenant);
     this.identity = identity;
     this.id = identity.id;
     this.tenant = identity.tenant;
@@ -92,6 +96,22 @@ export class Party implements Peer {
     return isInTime ? this.#fullness(isNew) : this.#overloaded('messageRate');
   }
 
+  /** Counts a provisional response, which can be left out when the party sends too much. */
+  takesResponse(): boolean {
+    return this.refusal(false) === undefined;
+  }
+
+  /** For a trunk: a request for that number has come from it. Returns what to call when that has been answered. */
+  noteArrival(from: string, number = ''): () => void {
+    const key = `${from} ${number}`;
+    this.#arrivals.add(key);
+    return () => this.#arrivals.delete(key);
+  }
+
+  hasSent(from: string, number: string): boolean {
+    return this.#arrivals.has(`${from} ${number}`);
+  }
+
   // As the stack's peer.
 
   send(message: Message): void {
@@ -102,6 +122,10 @@ export class Party implements Peer {
 
   withdraw({ DialogueID, CSeq }: Request): void {
     this.legs.get(DialogueID)?.asking.withdraw(CSeq);
+  }
+
+  watched({ id, tap }: Dialogue): void {
+    if (tap) this.legs.get(id)?.watch(tap);
   }
 
   closed({ id }: Dialogue): void {
@@ -140,8 +164,9 @@ export class Party implements Peer {
 
   /** A user is not told an identity that its owner has asked to have withheld (RFC 3325 §7). */
   contentOf(message: Message, method: string): Content {
-    const isPrivate = !this.trunk && listed(String(message.Privacy).replaceAll(';', ','), 'id');
-    return contentOf(message, method, this.context.addresses, isPrivate ? IDENTITY : undefined);
+    const isPrivate =
+      !this.trunk && typeof message.Privacy === 'string' && listed(message.Privacy.replaceAll(';', ','), 'id');
+    return contentOf(message, method, this.addresses, isPrivate ? IDENTITY : undefined);
   }
 
   /**
@@ -176,7 +201,7 @@ export class Party implements Peer {
   }
 
   #targets(request: Request): Target[] {
-    const { addresses } = this.context;
+    const { addresses } = this;
     const uri = addresses.toSip(request['Request-URI']);
     const needsTls = uri.scheme === 'sips' || /^sips:/i.test(firstRoute(request) ?? '');
     const isFit = ({ hop }: Target): boolean =>

@@ -32,13 +32,13 @@ export class Binding implements Target {
   #keepAlive: Timer | undefined;
 
   constructor(party: Party, contact: SipAddress, seconds: number, { request, flow }: Incoming) {
-    const { clock, addresses } = party.context;
+    const { clock } = party.context;
     const { host = '' } = readSipUri(request.to.uri) ?? {};
     this.#party = party;
     this.contact = contact;
     this.uri = contact.uri.split('?', 1).join();
     this.routes = request.headers.list('Path');
-    this.domain = addresses.isOurs(host, 0) ? host : undefined;
+    this.domain = party.addresses.isOurs(host, 0) ? host : undefined;
     this.#callId = request.callId;
     this.#cseq = request.cseq;
     this.#expiresAt = clock.now() + seconds * 1000;

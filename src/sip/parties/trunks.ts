@@ -3,23 +3,40 @@ import { defaultPort } from '../../../sandbox/contract/sip-local.ts';
 import type { JsipUri } from '../../../sandbox/contract/uri.ts';
 import { isWithin, unbracketed } from '../../access/addresses.ts';
 import { sourcesOf, type SipParties, type TrunkConfig } from '../../config/sip.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
 import type { Via } from '../syntax/message.ts';
 import { isReliable, isWebSocket, type Flow } from '../transport/flow.ts';
 
 export const trunkId = (name: string): string => `trunk:${name}`;
 
-/** How closely the trunk's addresses describe the sender, or 0 if they do not. */
-export function closeness(trunk: TrunkConfig, via: Via, flow: Flow): number {
+/**
+ * The trunk whose addresses describe the sender most closely. A connection comes from any port, so there only `Via` can
+ * tell trunks at one address apart; and that is the sender's word, which is not taken if they are different tenants'.
+ */
+export function trunkOf<Known extends { trunk: TrunkConfig; tenant: Tenant }>(
+  all: Known[],
+  via: Via,
+  flow: Flow,
+): Known | undefined {
   // Any web page can open one from the trunk's machine.
-  if (isWebSocket(flow)) return 0;
-  // A connection comes from any port, so the port on which its sender listens has to be taken on trust.
+  if (isWebSocket(flow)) return undefined;
   const port = isReliable(flow) ? via.port || defaultPort(flow.local.transport) : flow.port;
-  let best = 0;
-  for (const source of sourcesOf(trunk)) {
-    if ((source.port === 0 || source.port === port) && isWithin(flow.address, source))
-      best = Math.max(best, 1 + source.bits + (source.port === 0 ? 0 : 1));
-  }
-  return best;
+  const near = all.flatMap((known) =>
+    sourcesOf(known.trunk)
+      .filter((source) => isWithin(flow.address, source))
+      .map((source) => ({ known, source })),
+  );
+  const closeness = ({ source }: (typeof near)[number]): number => source.bits + (source.port === port ? 0.5 : 0);
+  const [best] = near
+    .filter(
+      ({ known, source }) =>
+        source.port === 0 || source.port === port || (isReliable(flow) && known.trunk.transport !== 'udp'),
+    )
+    .sort((a, b) => closeness(b) - closeness(a));
+  const isShared = near.some(
+    ({ known, source }) => source.bits === best?.source.bits && known.tenant !== best.known.tenant,
+  );
+  return isReliable(flow) && isShared ? undefined : best?.known;
 }
 
 /** The trunk at the host that the URI names. */

@@ -3,6 +3,9 @@ import { splitAt, type SipAddress, type SipParams } from '../../../sandbox/contr
 /** A whole message on any transport. It is what one UDP datagram can carry. */
 export const MAX_MESSAGE_BYTES = 65_507;
 
+/** The headers that a dialogue keeps may have this much together. */
+export const MAX_KEPT_BYTES = 8192;
+
 /** Text as it is on the wire, one character for each byte, so that what we repeat or pass on stays exactly as it came. */
 export type Bytes = string;
 
@@ -78,6 +81,8 @@ export interface SipMessage extends Answerable {
   callId: Bytes;
   cseq: number;
   body: Bytes;
+  /** All of it. */
+  bytes: Bytes;
 }
 
 export const tagOf = ({ params: { tag } }: SipAddress): Bytes => (typeof tag === 'string' ? tag : '');

@@ -1,6 +1,6 @@
 /** RFC 3261 §7. It is lenient where that is safe, and takes time linear in its input. */
 import { HOST_PORT, isPort, readAddress, readValue, splitAt, TOKEN } from '../../../sandbox/contract/sip-syntax.ts';
-import { Headers, type Answerable, type Bytes, type SipMessage, type Via } from './message.ts';
+import { Headers, MAX_KEPT_BYTES, type Answerable, type Bytes, type SipMessage, type Via } from './message.ts';
 import { knownName } from './names.ts';
 
 export const MAX_HEADER_LINES = 256;
@@ -8,6 +8,8 @@ export const MAX_HEADER_LINES = 256;
 const REQUEST_LINE = /^([\w.!%*+`'~-]+) ([a-z][a-z\d+.-]*:[!-~\x80-\xff]+) SIP\/(\d+\.\d+)$/i;
 const STATUS_LINE = /^SIP\/2\.0 ([1-6]\d\d)(?: (.*))?$/i;
 const CSEQ = /^(\d{1,10})[ \t]+(\S+)$/;
+const MAX_ROUTES = 32;
+const KEPT = ['From', 'To', 'Call-ID', 'Contact', 'Record-Route', 'Path'];
 const SINGLE = ['From', 'To', 'Call-ID', 'CSeq', 'Content-Length'];
 
 /** What is not a SIP message. */
@@ -33,11 +35,19 @@ export function parseMessage(bytes: Bytes, isStream = false): SipMessage | Malfo
   const answerable = isResponse || start.startsWith('ACK ') ? undefined : { headers, via };
   const bad = (fault: string, code?: number): Malformed => new Malformed(fault, answerable, code);
 
-  const first = (isResponse ? STATUS_LINE : REQUEST_LINE).exec(start);
+  const first = (isResponse ? STATUS_LINE : REQUEST_LINE).exec(bytes.length > MAX_KEPT_BYTES ? copyOf(start) : start);
   if (!first) return bad('the first line is malformed');
   if (!isResponse && first[3] !== '2.0') return bad('the version must be SIP/2.0', 505);
   if (headFault) return bad(headFault);
   for (const name of SINGLE) if (headers.all(name).length > 1) return bad(`${name} is there more than once`);
+
+  if (bytes.length > MAX_KEPT_BYTES) {
+    if (KEPT.flatMap((name) => headers.all(name)).join('').length > MAX_KEPT_BYTES)
+      return bad(`${KEPT.join(', ')} may have ${MAX_KEPT_BYTES} bytes together`, 513);
+    for (const line of headers.lines) line[1] = copyOf(line[1]);
+  }
+  for (const name of ['Record-Route', 'Path'])
+    if (headers.list(name).length > MAX_ROUTES) return bad(`${name} may have ${MAX_ROUTES} entries`);
 
   const from = readAddress(headers.get('From') ?? '');
   const to = readAddress(headers.get('To') ?? '');
@@ -63,6 +73,7 @@ export function parseMessage(bytes: Bytes, isStream = false): SipMessage | Malfo
     callId,
     cseq: Number(cseq),
     body: rest.slice(0, Number(length)),
+    bytes,
   };
 }
 
@@ -97,6 +108,9 @@ function readHead(bytes: Bytes): { start: Bytes; headers: Headers; rest: Bytes; 
   }
   return { start: start ?? '', headers, rest: '', fault: fault ?? 'the headers do not end with an empty line' };
 }
+
+/** A slice keeps the whole of its message alive. */
+const copyOf = (bytes: Bytes): Bytes => Buffer.from(bytes, 'latin1').toString('latin1');
 
 /** `trim` would also take the byte 0xA0, with which many letters end in UTF-8. */
 function trimmed(line: Bytes, from: number): Bytes {

@@ -1,5 +1,6 @@
 /** RFC 3261 §17.1, as RFC 6026 corrects it; and §9.1, by which a CANCEL waits for a provisional response. */
 import type { Timer } from '../../clock.ts';
+import type { Tap } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { NO_CONTENT, writeRequest, type Content, type OwnRequest } from '../syntax/write.ts';
@@ -49,9 +50,15 @@ const TABLE: Record<State, Transitions> = {
 /** A response, with the flow that it came on; or why there will be none. */
 export type Outcome = { response: SipMessage; flow: Flow } | 'timeout' | 'transportError' | 'cancel';
 
+/** Whose it is. */
+export interface Sender {
+  readonly tenant: Tenant;
+  readonly tap: Tap | undefined;
+}
+
 export class ClientTransaction {
   readonly #layer: Transactions;
-  readonly #tenant: Tenant;
+  readonly #sender: Sender;
   readonly #flow: Flow;
   readonly #branch: string;
   readonly #report: (outcome: Outcome) => void;
@@ -65,17 +72,18 @@ export class ClientTransaction {
 
   constructor(
     layer: Transactions,
-    tenant: Tenant,
+    sender: Sender,
     flow: Flow,
     branch: string,
     request: OwnRequest,
     bytes: Bytes,
     report: (outcome: Outcome) => void,
   ) {
+    const { tenant, tap } = sender;
     const isInvite = request.method === 'INVITE';
     const timedOut = (): void => this.#handle('timeout', 'timeout');
     this.#layer = layer;
-    this.#tenant = tenant;
+    this.#sender = sender;
     this.#flow = flow;
     this.#branch = branch;
     this.#request = { ...request, ...NO_CONTENT };
@@ -85,9 +93,9 @@ export class ClientTransaction {
     this.#release = flow.claim(tenant, () => undefined);
     this.#timer = isReliable(flow)
       ? layer.clock.after(TRANSACTION_MS, timedOut)
-      : new Repeater(layer.clock, isInvite ? Infinity : T2, () => layer.repeat(flow, bytes), timedOut);
+      : new Repeater(layer.clock, isInvite ? Infinity : T2, () => layer.repeat(flow, bytes, tap), timedOut);
     layer.clients.set(this.#key, this);
-    layer.transmit(flow, bytes, () => this.#handle('transportError', 'transportError'));
+    layer.transmit(flow, bytes, tap, () => this.#handle('transportError', 'transportError'));
   }
 
   get #key(): string {
@@ -96,6 +104,7 @@ export class ClientTransaction {
 
   receive(response: SipMessage, flow: Flow): void {
     const { code } = response;
+    this.#sender.tap?.wire('in', response.bytes);
     this.#handle(code < 200 ? 'provisional' : code < 300 ? 'success' : 'failure', { response, flow });
   }
 
@@ -110,7 +119,7 @@ export class ClientTransaction {
     this.#state = 'terminated';
     this.#timer.cancel();
     this.#release();
-    if (this.#layer.clients.delete(this.#key)) this.#layer.weigh(this.#tenant, this.#weight);
+    if (this.#layer.clients.delete(this.#key)) this.#layer.weigh(this.#sender.tenant, this.#weight);
   }
 
   #handle(input: Input, outcome: Outcome): void {
@@ -138,11 +147,11 @@ export class ClientTransaction {
       case 'sendAck': {
         const to = (typeof outcome === 'object' && outcome.response.headers.get('To')) || this.#request.to;
         const ack = { ...this.#request, method: 'ACK', to };
-        return layer.transmit(flow, writeRequest(ack, layer.via(flow, this.#branch)));
+        return layer.transmit(flow, writeRequest(ack, layer.via(flow, this.#branch)), this.#sender.tap);
       }
       case 'sendCancel': {
         const cancel = { ...this.#request, ...this.#cancel, method: 'CANCEL' };
-        layer.request(this.#tenant, flow, cancel, () => undefined, this.#branch);
+        layer.request(this.#sender, flow, cancel, () => undefined, this.#branch);
       }
     }
   }

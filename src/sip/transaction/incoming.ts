@@ -1,5 +1,6 @@
 import { quoted } from '../../../sandbox/contract/sip-syntax.ts';
 import type { Refusal } from '../../../sandbox/contract/status.ts';
+import type { Tap } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { tagOf, toBytes, type Bytes, type SipMessage } from '../syntax/message.ts';
 import { header, writeResponse, type OwnResponse } from '../syntax/write.ts';
@@ -26,6 +27,7 @@ export class Incoming {
   readonly flow: Flow;
   transaction: ServerTransaction | undefined;
   readonly #layer: Transactions;
+  #tap: Tap | undefined;
 
   constructor(layer: Transactions, request: SipMessage, flow: Flow) {
     this.#layer = layer;
@@ -34,7 +36,16 @@ export class Incoming {
   }
 
   accept(tenant: Tenant): ServerTransaction {
-    return (this.transaction ??= this.#layer.serve(tenant, this.request, this.flow));
+    this.transaction ??= this.#layer.serve(tenant, this.request, this.flow);
+    this.transaction.tap = this.#tap;
+    return this.transaction;
+  }
+
+  /** Shows it, and from now on all that belongs to it, to the tap. */
+  watch(tap: Tap | undefined): void {
+    this.#tap = tap;
+    if (this.transaction) this.transaction.tap = tap;
+    tap?.wire('in', this.request.bytes);
   }
 
   /** `tag` goes into `To`, unless that has one. */
@@ -48,7 +59,7 @@ export class Incoming {
   /** Sends what {@link write} has made. */
   send(code: number, bytes: Bytes): void {
     if (this.transaction) this.transaction.respond(code, bytes);
-    else this.#layer.reply(this.request, this.flow, bytes);
+    else this.#layer.reply(this.request, this.flow, bytes, this.#tap);
   }
 
   respond(response: OwnResponse, tag?: Bytes): void {

@@ -2,12 +2,13 @@ import { hash, randomUUID } from 'node:crypto';
 import type { SipStats } from '../../../metrics/stats.ts';
 import { BRANCH_COOKIE, viaOf, type ListeningPoint } from '../../../sandbox/contract/sip-local.ts';
 import type { Clock } from '../../clock.ts';
+import type { Tap } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { Answerable, Bytes, SipMessage } from '../syntax/message.ts';
 import { writeRequest, type OwnRequest } from '../syntax/write.ts';
 import { returnHop, type Flow } from '../transport/flow.ts';
 import type { Transports } from '../transport/transports.ts';
-import { ClientTransaction, type Outcome } from './client.ts';
+import { ClientTransaction, type Outcome, type Sender } from './client.ts';
 import { ServerTransaction } from './server.ts';
 
 /** About what a transaction takes beside the text that it keeps. */
@@ -20,9 +21,9 @@ export const takesContact = (method: string): boolean => WITH_CONTACT.has(method
 /** For tags, branches and Call-IDs: knowing one is all that it takes to act in its transaction or dialogue. */
 export const newToken = (): string => randomUUID().slice(0, 8) + randomUUID().slice(24);
 
-export function contactAt({ transport, host, port }: ListeningPoint, isSips: boolean): Bytes {
-  if (isSips && transport === 'tls') return `<sips:${host}:${port}>`;
-  return `<sip:${host}:${port}${transport === 'udp' ? '' : `;transport=${transport === 'wss' ? 'ws' : transport}`}>`;
+export function contactAt({ transport, host, port }: ListeningPoint, isSips: boolean, params: Bytes = ''): Bytes {
+  if (isSips && transport === 'tls') return `<sips:${host}:${port}${params}>`;
+  return `<sip:${host}:${port}${transport === 'udp' ? '' : `;transport=${transport === 'wss' ? 'ws' : transport}`}${params}>`;
 }
 
 /** RFC 3261 §17.2.3. With `Call-ID` and `CSeq` in it, it also serves peers whose branches are not unique. */
@@ -53,7 +54,7 @@ export class Transactions {
   absorbs(message: SipMessage, flow: Flow): boolean {
     const { method } = message;
     if (message.code === 0)
-      return this.servers.get(keyOf(message, method === 'ACK' ? 'INVITE' : method))?.absorbs(method) ?? false;
+      return this.servers.get(keyOf(message, method === 'ACK' ? 'INVITE' : method))?.absorbs(message) ?? false;
     const transaction = this.clients.get(`${String(message.via.params.branch)} ${method}`);
     transaction?.receive(message, flow);
     return transaction !== undefined;
@@ -69,13 +70,13 @@ export class Transactions {
   }
 
   request(
-    tenant: Tenant,
+    sender: Sender,
     flow: Flow,
     request: OwnRequest,
     report: (outcome: Outcome) => void,
     branch = BRANCH_COOKIE + newToken(),
   ): ClientTransaction {
-    return new ClientTransaction(this, tenant, flow, branch, request, this.write(flow, request, branch), report);
+    return new ClientTransaction(this, sender, flow, branch, request, this.write(flow, request, branch), report);
   }
 
   write(flow: Flow, request: OwnRequest, branch = BRANCH_COOKIE + newToken()): Bytes {
@@ -93,17 +94,19 @@ export class Transactions {
   }
 
   /** Sends a response with no transaction. */
-  reply({ via }: Answerable, flow: Flow, bytes: Bytes): void {
+  reply({ via }: Answerable, flow: Flow, bytes: Bytes, tap?: Tap): void {
     const back = this.transports.reach(returnHop(via, flow));
-    if (back) this.transmit(back, bytes);
+    if (back) this.transmit(back, bytes, tap);
   }
 
-  transmit(flow: Flow, bytes: Bytes, failed?: () => void): void {
+  transmit(flow: Flow, bytes: Bytes, tap?: Tap, failed?: () => void): void {
+    tap?.wire('out', bytes);
     this.#stats.sent.add(flow.local.transport);
     flow.send(bytes, failed);
   }
 
-  repeat(flow: Flow, bytes: Bytes): void {
+  repeat(flow: Flow, bytes: Bytes, tap: Tap | undefined): void {
+    tap?.wire('out', bytes, true);
     this.#stats.retransmissions++;
     this.transmit(flow, bytes);
   }

@@ -1,7 +1,8 @@
 /** RFC 3261 §17.2, as RFC 6026 corrects it. */
 import type { Timer } from '../../clock.ts';
+import type { Tap } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
-import type { Bytes } from '../syntax/message.ts';
+import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { isReliable, type Flow, type Hop } from '../transport/flow.ts';
 import type { Incoming } from './incoming.ts';
 import type { Transactions } from './layer.ts';
@@ -44,6 +45,7 @@ export class ServerTransaction {
   onCancel: ((cancel: Incoming) => void) | undefined;
   /** The tag that its responses add to `To`, if they add one. */
   tag: Bytes = '';
+  tap: Tap | undefined;
   readonly tenant: Tenant;
   readonly #layer: Transactions;
   readonly #key: string;
@@ -73,12 +75,15 @@ export class ServerTransaction {
   /** Sends a response again that its leg has to see delivered. */
   sendAgain(bytes: Bytes): void {
     const flow = this.#layer.transports.reach(this.#hop);
-    if (flow) this.#layer.repeat(flow, bytes);
+    if (flow) this.#layer.repeat(flow, bytes, this.tap);
   }
 
   /** Takes a repeat of its request, or an ACK. Returns `false` for an ACK that is not its own. */
-  absorbs(method: string): boolean {
-    return this.#handle(method === 'ACK' ? 'ack' : 'repeat') || method !== 'ACK';
+  absorbs({ method, bytes }: SipMessage): boolean {
+    if (method === 'ACK' && !TABLE[this.#state].ack) return false;
+    this.tap?.wire('in', bytes, method !== 'ACK');
+    this.#handle(method === 'ACK' ? 'ack' : 'repeat');
+    return true;
   }
 
   end(): void {
@@ -87,13 +92,12 @@ export class ServerTransaction {
     if (this.#layer.servers.delete(this.#key)) this.#layer.weigh(this.tenant, this.#weight);
   }
 
-  #handle(input: Input, bytes: Bytes = ''): boolean {
+  #handle(input: Input, bytes: Bytes = ''): void {
     const transition = TABLE[this.#state][input];
-    if (!transition) return false;
+    if (!transition) return;
     this.#state = transition[0];
     if (this.#state === 'terminated') this.end();
     for (let step = 1; step < transition.length; step++) this.#act(transition[step] as Action, bytes);
-    return true;
   }
 
   #act(action: Action, bytes: Bytes): void {
@@ -102,7 +106,7 @@ export class ServerTransaction {
       case 'send': {
         const flow = layer.transports.reach(this.#hop);
         this.#keep(bytes);
-        return flow && layer.transmit(flow, bytes);
+        return flow && layer.transmit(flow, bytes, this.tap);
       }
       case 'sendAgain':
         return this.#response === '' ? undefined : this.sendAgain(this.#response);
@@ -131,5 +135,5 @@ export class ServerTransaction {
     this.#timer = this.#layer.clock.after(ms, this.#timedOut);
   }
 
-  readonly #timedOut = (): void => void this.#handle('timeout');
+  readonly #timedOut = (): void => this.#handle('timeout');
 }

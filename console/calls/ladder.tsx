@@ -1,0 +1,74 @@
+import type { Rail, Rung } from '../../src/trace/rungs.ts';
+
+interface LadderProps {
+  rails: Rail[];
+  rungs: Rung[];
+  chosen: number;
+  choose: (index: number) => void;
+}
+
+const STEPS: Record<string, number> = {
+  ArrowDown: 1,
+  ArrowUp: -1,
+  PageDown: 10,
+  PageUp: -10,
+  End: Infinity,
+  Home: -Infinity,
+};
+
+/** To the keyboard it is one list, in which the arrow keys move. */
+export function Ladder({ rails, rungs, chosen, choose }: LadderProps) {
+  const onKeyDown = (event: KeyboardEvent): void => {
+    const step = STEPS[event.key];
+    if (step === undefined) return;
+    const next = Math.min(Math.max(chosen + step, 0), rungs.length - 1);
+    event.preventDefault();
+    choose(next);
+    document.getElementById(`rung-${next}`)?.scrollIntoView({ block: 'nearest' });
+  };
+  return (
+    <div class="card ladder" style={{ '--rails': rails.length }}>
+      <div class="rails">
+        {rails.map(({ name, role }, at) => (
+          <div key={at} title={name}>
+            <b>{name}</b>
+            <small>{role}</small>
+          </div>
+        ))}
+      </div>
+      <div
+        role="listbox"
+        aria-label="Events"
+        tabIndex={0}
+        aria-activedescendant={`rung-${chosen}`}
+        onKeyDown={onKeyDown}
+      >
+        {rungs.map(({ ms, from, to, kind, label, isTrouble }, at) => {
+          const shape = from === to ? `note ${kind}` : `arrow ${from < to ? 'right' : 'left'}`;
+          const spoken = from === to ? label : `${label}, from ${rails[from]?.name} to ${rails[to]?.name}`;
+          return (
+            <div
+              key={at}
+              id={`rung-${at}`}
+              class="rung"
+              role="option"
+              aria-label={spoken}
+              aria-selected={at === chosen}
+              onClick={() => choose(at)}
+            >
+              <time>{(ms / 1000).toFixed(3)}</time>
+              <div class="track">
+                <span
+                  class={`${shape} ${isTrouble ? 'trouble' : ''}`}
+                  style={{ '--from': Math.min(from, to), '--span': Math.abs(to - from) }}
+                >
+                  <span>{label}</span>
+                </span>
+              </div>
+            </div>
+          );
+        })}
+      </div>
+    </div>
+  );
+}

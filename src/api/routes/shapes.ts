@@ -1,0 +1,62 @@
+/** What the API answers with. The console reads this file too, so it imports nothing of the host's. */
+import { z } from 'zod';
+
+export const hostSchema = z.object({
+  version: z.string(),
+  rtc: z.string(),
+  isOperator: z.boolean(),
+  tenants: z.array(
+    z.object({ name: z.string(), domain: z.string(), needsToken: z.boolean(), sessions: z.int(), traceRate: z.int() }),
+  ),
+});
+
+export const callSchema = z.object({
+  id: z.string(),
+  slp: z.string(),
+  version: z.int(),
+  legs: z.array(z.object({ userid: z.string(), dialogue: z.string(), state: z.string() })),
+});
+
+export const statusSchema = z.object({
+  tenant: z.string(),
+  name: z.string(),
+  description: z.string().optional(),
+  state: z.enum(['starting', 'running', 'asleep', 'failed', 'quarantined', 'removed']),
+  version: z.int().optional().describe('The live version'),
+  pinned: z.boolean().describe('Whether a rollback or a trial decides what runs, and not its folder'),
+  trial: z.object({ version: z.int(), percent: z.number() }).optional(),
+  draining: z.array(z.int()),
+  roles: z.array(z.string()),
+  runner: z.string(),
+  tasks: z.int(),
+  tasksEnded: z.int(),
+  heapBytes: z.number(),
+  cpuSeconds: z.number(),
+  errors: z.int().describe('Since the host started'),
+  limits: z.object({
+    tasks: z.int(),
+    memory: z.number(),
+    cpuShare: z.number().optional().describe('Percent of a core'),
+  }),
+  lastError: z
+    .object({
+      time: z.string(),
+      message: z.string(),
+      source: z.object({ line: z.int(), column: z.int(), text: z.string() }).optional(),
+    })
+    .optional(),
+});
+
+export const versionSchema = z.object({
+  version: z.int(),
+  time: z.string(),
+  origin: z.enum(['folder', 'upload']),
+  codeHash: z.string(),
+  percent: z.number().describe('Its share of new dialogues'),
+});
+
+export type PluginStatus = z.output<typeof statusSchema>;
+export type VersionStatus = z.output<typeof versionSchema>;
+
+export type HostStatus = z.output<typeof hostSchema>;
+export type CallStatus = z.output<typeof callSchema>;

@@ -1,0 +1,66 @@
+import { randomUUID } from 'node:crypto';
+import { Budget } from '../budget.ts';
+import type { Clock } from '../clock.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Hide } from './redact.ts';
+import { narrowingSchema, type Narrowing } from './shapes.ts';
+import { Trace, type Heading, type Keeper } from './trace.ts';
+
+/** One tenant's latest traces, and the choice of what to trace. */
+export class Ring implements Keeper {
+  readonly clock: Clock;
+  /** It lasts until the host stops. */
+  narrowing: Narrowing = narrowingSchema.parse({});
+  readonly #tenant: Tenant;
+  /** Each kind has its own, so that a stream of messages hides no call. */
+  readonly #budgets = { INVITE: new Budget(), HTTP: new Budget(), other: new Budget() };
+  /** Oldest first. */
+  readonly #all = new Map<string, Trace>();
+  readonly #ended = new Set<Trace>();
+  #bytes = 0;
+
+  constructor(tenant: Tenant, clock: Clock) {
+    this.#tenant = tenant;
+    this.clock = clock;
+  }
+
+  /** Newest first. */
+  get all(): Trace[] {
+    return [...this.#all.values()].reverse();
+  }
+
+  get(id: string): Trace | undefined {
+    return this.#all.get(id);
+  }
+
+  /** Asked for every new task, so it makes nothing. The names are those of the parties to its first request. */
+  wants(slp: string, method: string, userid: string, from: string, to: string): boolean {
+    const { user, plugin, percent } = this.narrowing;
+    const { traceRate } = this.#tenant.settings.limits;
+    if (percent === 0 || traceRate === 0 || (plugin !== '' && plugin !== slp)) return false;
+    if (user !== '' && !userid.includes(user) && !from.includes(user) && !to.includes(user)) return false;
+    if (percent < 100 && Math.random() * 100 >= percent) return false;
+    return this.#budgets[method === 'INVITE' || method === 'HTTP' ? method : 'other'].take(traceRate, this.clock.now());
+  }
+
+  begin(heading: Omit<Heading, 'id' | 'tenant'>, hide: Hide): Trace {
+    const trace = new Trace(this, { id: randomUUID().slice(-12), tenant: this.#tenant.name, ...heading }, hide);
+    this.#all.set(trace.heading.id, trace);
+    return trace;
+  }
+
+  grew(trace: Trace, bytes: number): void {
+    this.#bytes += bytes;
+    if (trace.isLive) this.#ended.delete(trace);
+    else this.#ended.add(trace);
+    while (this.#bytes > this.#tenant.settings.limits.traceSize) {
+      // A call that goes on stays in sight for longer than those that are over, but cannot crowd them all out.
+      const hasEnough = this.#ended.size * 4 > this.#all.size;
+      const oldest = (hasEnough ? this.#ended : this.#all).values().next().value as Trace;
+      this.#all.delete(oldest.heading.id);
+      this.#ended.delete(oldest);
+      this.#bytes -= oldest.bytes;
+      oldest.evict();
+    }
+  }
+}

@@ -1,0 +1,119 @@
+/** What each protocol's messages look like in a trace. */
+import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
+import type { FetchCall, FetchResult, Payload } from '../../sandbox/contract/calls.ts';
+import type { Message } from '../../sandbox/contract/message.ts';
+import { statusPhrase } from '../../sandbox/contract/status.ts';
+import { CommandCode, first, type Avps } from '../diameter/dictionary.ts';
+import type { Peer, Tap } from '../jsip/parties.ts';
+import { redactJson } from './redact.ts';
+import type { Trace } from './trace.ts';
+
+type Direction = 'in' | 'out';
+
+const statusLabel = (code: number, method: string): string =>
+  `${code} ${statusPhrase(code)}${method === 'INVITE' || method === '' ? '' : ` (${method})`}`;
+
+/** 487 and a challenge are how things are meant to go. */
+const isTrouble = (code: number): boolean => code >= 400 && ![401, 407, 487].includes(code);
+
+export class LegTap implements Tap {
+  readonly #trace: Trace;
+  readonly #party: number;
+  readonly #isSip: boolean;
+  /** Whether the next final response is the trace's own outcome. */
+  #decides: boolean;
+
+  /** None if the trace has no room for another party. */
+  static on(trace: Trace, peer: Pick<Peer, 'id' | 'speaksSip'>, dialogue: string): LegTap | undefined {
+    const party = trace.join({ name: peer.id, protocol: peer.speaksSip ? 'SIP' : 'JSIP', dialogue });
+    return party === undefined ? undefined : new LegTap(trace, party, peer.speaksSip === true);
+  }
+
+  private constructor(trace: Trace, party: number, isSip: boolean) {
+    this.#trace = trace;
+    this.#party = party;
+    this.#isSip = isSip;
+    this.#decides = party === 0;
+    trace.hold(1);
+  }
+
+  message(kind: Direction, message: Message, method: string): void {
+    const trace = this.#trace;
+    const code = message.Type === 'RESPONSE' ? message.Code : 0;
+    if (this.#decides && code >= 200 && method === trace.heading.method) [trace.code, this.#decides] = [code, false];
+    if (!trace.takesMore()) return;
+    const json = trace.exchange(this.#party, kind, message);
+    const label = code === 0 ? method : statusLabel(code, method);
+    if (!this.#isSip) trace.add({ kind, party: this.#party, label, isTrouble: isTrouble(code) }, { json });
+  }
+
+  wire(kind: Direction, bytes: string, isRepeat = false): void {
+    if (!this.#trace.takesMore()) return;
+    const text = Buffer.from(bytes, 'latin1').toString().trimStart();
+    const [start = '', status] = text.split(' ', 2);
+    const code = /^SIP\//i.test(start) ? Number(status) : 0;
+    const label = code === 0 ? start : statusLabel(code, /\nCSeq: *\d+ +(\w+)/i.exec(text)?.[1] ?? '');
+    const event = { kind, party: this.#party, label: isRepeat ? `${label}, again` : label, isTrouble: isTrouble(code) };
+    this.#trace.add(event, text);
+  }
+
+  closed(): void {
+    this.#trace.hold(-1);
+  }
+}
+
+function httpText(start: string, headers: Iterable<[string, string]>, body: Payload | null): string {
+  const text = body?.encoding === 'latin1' ? `(${body.data.length} bytes that are not text)` : (body?.data ?? '');
+  return [start, ...[...headers].map(([name, value]) => `${name}: ${value}`), '', text].join('\n');
+}
+
+function http(trace: Trace, kind: Direction, name: string, label: string, text: () => string, isTrouble = false): void {
+  const party = trace.join({ name, protocol: 'HTTP' });
+  if (party !== undefined && trace.takesMore()) trace.add({ kind, party, label, isTrouble }, text());
+}
+
+/** Returns what takes the outcome. */
+export function tapFetch(
+  trace: Trace,
+  { url, method, headers, body }: FetchCall,
+): (outcome: FetchResult | string) => void {
+  const { host = 'HTTP', pathname = '' } = URL.parse(url) ?? {};
+  http(trace, 'out', host, `${method} ${pathname}`, () => httpText(`${method} ${url}`, headers, body));
+  return (outcome) => {
+    if (typeof outcome === 'string') return http(trace, 'in', host, 'no response', () => outcome, true);
+    const status = `${outcome.status} ${outcome.statusText}`;
+    http(trace, 'in', host, status, () => httpText(status, outcome.headers, outcome.body), outcome.status >= 400);
+  };
+}
+
+/** Returns what takes the answer, or nothing if the request has been given up. */
+export function tapRequest(
+  trace: Trace,
+  { url, headers, body, remoteAddress }: ApiCall,
+  method: string,
+): (answer?: ApiAnswer) => void {
+  const start = `${method.toUpperCase()} ${url}`;
+  trace.hold(1);
+  http(trace, 'in', remoteAddress, start.split('?', 1).join(), () => httpText(start, Object.entries(headers), body));
+  return (answer) => {
+    const { status = 500, headers = [], text = '' } = answer ?? {};
+    const whole = (): string => httpText(String(status), headers, { encoding: 'utf8', data: text });
+    trace.code = status;
+    http(trace, 'out', remoteAddress, `HTTP ${status}`, whole, status >= 400);
+    trace.hold(-1);
+  };
+}
+
+export type DiameterTap = (direction: Direction, peer: string, command: number, avps: Avps) => void;
+
+export function tapDiameter(trace: Trace): DiameterTap {
+  return (kind, name, command, avps) => {
+    const party = trace.join({ name, protocol: 'Diameter' });
+    if (party === undefined || !trace.takesMore()) return;
+    const code = first(avps, 'Result-Code');
+    const stem = command === CommandCode.creditControl ? 'CC' : command === CommandCode.reAuth ? 'RA' : 'AS';
+    const type = ['', ' initial', ' update', ' termination'][first(avps, 'CC-Request-Type') ?? 0] ?? '';
+    const label = code === undefined ? `${stem}R${type}` : `${stem}A ${code}`;
+    trace.add({ kind, party, label, isTrouble: (code ?? 0) >= 3000 }, { json: redactJson(avps, trace.hide) });
+  };
+}

@@ -1,0 +1,138 @@
+import type { Clock } from '../clock.ts';
+import { redactJson, redactText, type Hide } from './redact.ts';
+import type { TraceEvent, TraceParty, TraceSummary, WholeTrace } from './shapes.ts';
+
+const MAX_EVENTS = 1000;
+const MAX_BYTES = 512 * 1024;
+const MAX_PARTIES = 32;
+const MAX_LABEL = 200;
+/** About what an event, and a trace, take beside their text. */
+const EVENT_BYTES = 128;
+const TRACE_BYTES = 1024;
+
+export type Heading = Pick<TraceSummary, 'id' | 'tenant' | 'slp' | 'version' | 'method' | 'from' | 'to'>;
+
+/** A message of a leg as the stack saw it, whatever the wire had. Scripts are made of these. */
+export interface Exchanged {
+  ms: number;
+  party: number;
+  direction: 'in' | 'out';
+  json: string;
+}
+
+/** The ring that a trace is in. */
+export interface Keeper {
+  readonly clock: Clock;
+  grew(trace: Trace, bytes: number): void;
+}
+
+/** A copy, since a slice would keep the whole of a longer text alive. */
+export const brief = (text: string): string => Buffer.from(text.slice(0, MAX_LABEL)).toString();
+
+/** All that one task has done. */
+export class Trace {
+  readonly heading: Heading;
+  readonly parties: TraceParty[] = [];
+  readonly exchanged: Exchanged[] = [];
+  readonly hide: Hide;
+  /** In milliseconds since 1970. */
+  readonly startedAt: number;
+  code: number | undefined;
+  bytes = 0;
+  /** Told when it has left its ring. */
+  onEvicted: (() => void) | undefined;
+  readonly #keeper: Keeper;
+  readonly #events: TraceEvent[] = [];
+  readonly #origin: number;
+  #open = 0;
+  #endedMs = 0;
+  #omitted = 0;
+  #isEvicted = false;
+
+  constructor(keeper: Keeper, heading: Heading, hide: Hide) {
+    const { clock } = keeper;
+    const shown = (text: string): string => brief(redactText(text, hide));
+    this.#keeper = keeper;
+    this.heading = { ...heading, from: shown(heading.from), to: shown(heading.to) };
+    this.hide = hide;
+    this.#origin = clock.now();
+    this.startedAt = Date.now() + clock.skew;
+  }
+
+  get isLive(): boolean {
+    return this.#open > 0;
+  }
+
+  /** Ask before making an event. One that there is no room for is counted. */
+  takesMore(): boolean {
+    if (!this.#isEvicted && this.#events.length < MAX_EVENTS && this.bytes < MAX_BYTES) return true;
+    this.#omitted++;
+    return false;
+  }
+
+  /** Returns its place, or `undefined` if there is no room. A server has one place, and each leg its own. */
+  join(party: TraceParty): number | undefined {
+    const name = brief(party.name);
+    const isSame = (other: TraceParty): boolean => other.name === name && other.protocol === party.protocol;
+    const known = party.dialogue === undefined ? this.parties.findIndex(isSame) : -1;
+    if (known >= 0) return known;
+    if (this.parties.length >= MAX_PARTIES) return undefined;
+    return (
+      this.parties.push({ ...party, name, dialogue: party.dialogue && Buffer.from(party.dialogue).toString() }) - 1
+    );
+  }
+
+  /** It is live while it has a dialogue or an HTTP request. */
+  hold(change: 1 | -1): void {
+    this.#open += change;
+    this.#endedMs = this.#ms;
+    this.#grow(0);
+  }
+
+  /** `detail` has been redacted if it is given as `{ json }`. */
+  add({ kind, party, label, isTrouble }: Omit<TraceEvent, 'ms' | 'detail'>, detail: string | { json: string }): void {
+    const text = typeof detail === 'string' ? Buffer.from(redactText(detail, this.hide)).toString() : detail.json;
+    const shown = brief(redactText(label.slice(0, 2 * MAX_LABEL), this.hide));
+    this.#events.push({ ms: this.#ms, kind, party, label: shown, detail: text, isTrouble });
+    this.#grow(EVENT_BYTES + text.length + shown.length);
+  }
+
+  exchange(party: number, direction: 'in' | 'out', message: object): string {
+    const json = redactJson(message, this.hide);
+    this.exchanged.push({ ms: this.#ms, party, direction, json });
+    this.#grow(EVENT_BYTES + json.length);
+    return json;
+  }
+
+  note(kind: 'feature' | 'log', label: string, detail: string, isTrouble = false): void {
+    if (this.takesMore()) this.add({ kind, label, isTrouble }, detail);
+  }
+
+  /** Legs that go on still point to it, so it lets go of what it holds. */
+  evict(): void {
+    this.#isEvicted = true;
+    this.#events.length = this.exchanged.length = 0;
+    this.onEvicted?.();
+  }
+
+  summary(): TraceSummary {
+    const { heading, isLive, code, parties } = this;
+    const durationMs = isLive ? this.#ms : this.#endedMs;
+    return { ...heading, startedAt: new Date(this.startedAt).toISOString(), durationMs, isLive, code, parties };
+  }
+
+  whole(): WholeTrace {
+    return { ...this.summary(), events: this.#events, omitted: this.#omitted };
+  }
+
+  get #ms(): number {
+    return Math.round((this.#keeper.clock.now() - this.#origin) * 10) / 10;
+  }
+
+  #grow(bytes: number): void {
+    const more = this.bytes === 0 ? TRACE_BYTES + bytes : bytes;
+    if (this.#isEvicted) return;
+    this.bytes += more;
+    this.#keeper.grew(this, more);
+  }
+}
