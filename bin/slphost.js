@@ -8,13 +8,18 @@ import { fileURLToPath } from 'node:url';
 const LAUNCHED = 'SLPHOST_LAUNCHED';
 const main = new URL('../dist/src/cli/main.js', import.meta.url);
 
+// V8 takes these only as it starts. Left to itself it would grow a young generation of 192 MiB, and spend twice as long
+// compiling, and neither makes the host any faster.
+const HOST_FLAGS = ['--max-semi-space-size=16', '--max-inlined-bytecode-size-cumulative=200'];
+const needsFlags = process.argv[2] === 'serve' && !process.execArgv.includes(HOST_FLAGS[0]) && !process.channel;
+
 function fail(message) {
   console.error(`slphost: ${message}`);
   process.exit(1);
 }
 
 function relaunch(node) {
-  const child = spawn(node, [fileURLToPath(import.meta.url), ...process.argv.slice(2)], {
+  const child = spawn(node, [...HOST_FLAGS, fileURLToPath(import.meta.url), ...process.argv.slice(2)], {
     stdio: ['inherit', 'inherit', 'inherit', 'ipc'],
     env: { ...process.env, [LAUNCHED]: '1' },
   });
@@ -26,7 +31,9 @@ function relaunch(node) {
 
 if (!existsSync(main)) fail('it has not been built yet: run npm ci');
 const { IS_RIGHT_NODE, packagedNode } = await import('../dist/src/packaged-node.js');
-if (IS_RIGHT_NODE) {
+if (IS_RIGHT_NODE && needsFlags && !process.env[LAUNCHED]) {
+  process.execve(process.execPath, [process.execPath, ...HOST_FLAGS, ...process.execArgv, ...process.argv.slice(1)]);
+} else if (IS_RIGHT_NODE) {
   if (process.env[LAUNCHED]) {
     // The launcher cannot forward SIGKILL, but its channel closes with it.
     process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));

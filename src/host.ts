@@ -11,7 +11,7 @@ import { ClientGate } from './access/client-auth.ts';
 import { createApiServer } from './api/api-server.ts';
 import { CONSOLE_PATH } from './api/console.ts';
 import { Billing } from './charging/billing.ts';
-import { systemClock, type Clock } from './clock.ts';
+import type { Clock } from './clock.ts';
 import { loadConfig } from './config/load.ts';
 import { keepFixedKeys } from './config/reload.ts';
 import { DEFAULT_TENANT, type Config } from './config/schema.ts';
@@ -20,6 +20,7 @@ import { Stack } from './jsip/stack.ts';
 import { LogBook } from './log/log-book.ts';
 import { createLog, type Log } from './log/log.ts';
 import { OperatorError } from './operator-error.ts';
+import { QueueClock } from './queue-clock.ts';
 import { Placement } from './registry/placement.ts';
 import type { Plugin } from './registry/plugin.ts';
 import { Registry } from './registry/registry.ts';
@@ -88,7 +89,7 @@ export class Host {
     return host;
   }
 
-  private constructor({ root, output, clock = systemClock, outlet = new Egress() }: HostOptions, first: Config) {
+  private constructor({ root, output, clock = new QueueClock(), outlet = new Egress() }: HostOptions, first: Config) {
     const config = (this.config = { current: first });
     const stats = this.#stats;
     const logBook = new LogBook();
@@ -199,6 +200,7 @@ export class Host {
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
     await Promise.all([this.#egress.close(), this.#clientGate.close(), this.#api.close()]);
+    if (this.#clock instanceof QueueClock) this.#clock.close();
   }
 
   /** Whether no plugin has anything to do until a message comes or time passes. A `fetch` may be under way. */

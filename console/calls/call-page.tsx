@@ -47,7 +47,14 @@ export function CallPage({ id }: { id: string }) {
           <button onClick={() => run(() => download(id))}>Export as a script</button>
         )}
       </Heading>
-      <Problem text={problem} />
+      <Problem
+        text={
+          problem ??
+          (trace && error?.status === 404
+            ? 'Newer traces have taken its place, so it is no longer kept up to date.'
+            : undefined)
+        }
+      />
       {!trace && error?.status === 404 && (
         <Empty title="That call is no longer kept">
           <p>Traces are in memory, and newer ones take their place.</p>

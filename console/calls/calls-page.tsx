@@ -1,4 +1,4 @@
-import { useState } from 'preact/hooks';
+import { useEffect, useState } from 'preact/hooks';
 import type { CallStatus } from '../../src/api/routes/shapes.ts';
 import type { TraceSummary } from '../../src/trace/shapes.ts';
 import { queryOf, usePolled } from '../api.ts';
@@ -9,6 +9,7 @@ import { useScope, type PageProps } from '../scope.tsx';
 import { NarrowingPanel } from './narrowing.tsx';
 import { Outcome } from './outcome.tsx';
 
+const HOLD_MS = 3000;
 const KINDS: [string, string][] = [
   ['', 'All'],
   ['INVITE', 'Calls'],
@@ -21,12 +22,18 @@ export function CallsPage(props: PageProps) {
   const { tenant, plugin, fields } = useScope(props);
   const [search, setSearch] = useState(query.get('search') ?? '');
   const [method, setMethod] = useState('');
+  const path = `/traces?${queryOf({ tenant, plugin, method, search })}`;
   // Rows do not move from under a pointer or the keyboard that is choosing one.
-  const [held, hold] = useState<TraceSummary[]>();
-  const { data, error } = usePolled<TraceSummary[]>(`/traces?${queryOf({ tenant, plugin, method, search })}`, 1000);
+  const [frozen, freeze] = useState<{ path: string; rows: TraceSummary[] | undefined }>();
+  const held = frozen?.path === path ? frozen.rows : undefined;
+  useEffect(() => {
+    const timer = setTimeout(() => freeze(undefined), HOLD_MS);
+    return () => clearTimeout(timer);
+  }, [frozen]);
+  const { data, error } = usePolled<TraceSummary[]>(path, 1000);
   const traces = held?.map((each) => data?.find(({ id }) => id === each.id) ?? each) ?? data;
   const chosen = host.tenants.find(({ name }) => name === tenant) ?? host.tenants[0];
-  const [grip, release] = [() => hold(traces), () => hold(undefined)];
+  const [grip, release] = [() => freeze({ path, rows: traces }), () => freeze(undefined)];
   return (
     <section>
       <Heading title="Calls">
@@ -41,12 +48,15 @@ export function CallsPage(props: PageProps) {
           <Empty title="No traced call matches" />
         ) : (
           <Empty title="No calls yet">
-            <p>Each call and message shows here as it happens, from JSIP and from SIP.</p>
+            <p>
+              Each call and message shows here as it happens, from JSIP and from SIP, under the tenant whose plugin
+              takes it.
+            </p>
             <TestCall host={host} plugins={plugins} />
           </Empty>
         ))}
       {traces?.[0] && (
-        <table class="card" onPointerEnter={grip} onPointerLeave={release} onFocusIn={grip} onFocusOut={release}>
+        <table class="card" onPointerMove={grip} onPointerLeave={release} onFocusIn={grip} onFocusOut={release}>
           <thead>
             <tr>
               {['Started', 'Request', 'From', 'To', 'SLP', 'Lasted', 'Result'].map((title) => (

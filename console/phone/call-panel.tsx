@@ -6,20 +6,34 @@ import { Form, Input, Select } from '../parts.tsx';
 import type { Media } from './media.ts';
 import { useTalk } from './talk.ts';
 
-export function CallPanel({ line, slps, other }: { line: Client; slps: string[]; other: string }) {
+export function CallPanel({
+  line,
+  slps,
+  other,
+  onRinging,
+}: {
+  line: Client;
+  slps: string[];
+  other: string;
+  onRinging: (news: string | undefined) => void;
+}) {
   const { talk, dial, answer, hangUp } = useTalk(line);
   const [to, setTo] = useState(other);
   const [chosen, choose] = useState<string>();
   const [kind, setKind] = useState('video');
   const { state, status, warning, call, media } = talk;
   const slp = chosen ?? (slps.includes('b2bua') ? 'b2bua' : '');
-  const buttons = useRef<HTMLDivElement>(null);
-  // The button that had the keyboard has just gone. Answering is left to a deliberate key.
+  const panel = useRef<HTMLDivElement>(null);
+  // The control that had the keyboard has just gone. Answering is left to a deliberate key.
   useEffect(() => {
-    if (state === 'calling' || state === 'talking') buttons.current?.querySelector('button')?.focus();
+    const target = state === 'idle' ? 'input' : '.danger';
+    if (state !== 'incoming' && document.activeElement === document.body)
+      panel.current?.querySelector<HTMLElement>(target)?.focus();
+    onRinging(state === 'incoming' ? status : undefined);
+    return () => onRinging(undefined);
   }, [state]);
   return (
-    <div class="card panel">
+    <div class="card panel" ref={panel}>
       <h2>Call</h2>
       {state === 'idle' && (
         <Form submit={() => void dial(to.trim(), slp, kind === 'video')}>
@@ -37,7 +51,7 @@ export function CallPanel({ line, slps, other }: { line: Client; slps: string[];
           <button class="primary">Call</button>
         </Form>
       )}
-      <div class="row status" ref={buttons}>
+      <div class="row status">
         <span role="status">{status}</span>
         {state === 'incoming' && (
           <button class="primary" onClick={() => void answer()}>

@@ -102,6 +102,13 @@ export type Command =
   // Ends every turn: live tasks, tasks that ended in this turn, and events that the guest has yet to handle.
   | [kind: 'status', tasks: number, ended: number, backlog: number];
 
+/**
+ * A long text body follows the turn's JSON as it is, after this mark, which saves escaping it and reading it back. Its
+ * command then has {@link ATTACHED} after its message. Attachments are in the order of their commands.
+ */
+export const ATTACHMENT_MARK = '\0';
+export const ATTACHED = true;
+
 /** The version has a ctx and no `saveCtx`, so it cannot be stopped without losing state. */
 export const KEEPS_CTX = 'ctx';
 

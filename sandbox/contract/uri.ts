@@ -21,6 +21,13 @@ const ADDRESS = /^(?:(?:([^\s:@]+):)?([^\s:@][^\s@]*)@)?(\[[\da-fA-F:.]+\]|[^\s:
 const SIP_HOST = /^sips?:()()(\[[\da-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?$/i;
 const TELEPHONE = /^tel:(\+?[\da-fA-F*#().-]+)$/i;
 
+const PLAINEST = /^[\w.+-]+@[\w.-]+$/;
+
+/** Quicker than {@link readUri} for the usual `user@host`. */
+export function isUri(text: string): boolean {
+  return (text.length <= MAX_URI_LENGTH && PLAINEST.test(text)) || readUri(text) !== undefined;
+}
+
 /** Returns `undefined` for text that is not a URI. */
 export function readUri(text: string): JsipUri | undefined {
   if (text.length > MAX_URI_LENGTH) return undefined;

@@ -1,8 +1,11 @@
 /** Checks the shape of what comes out of an isolate. A plugin can rewrite the guest runtime, so nothing is assumed. */
 import { isFinalStatus } from '../contract/api.ts';
 import { METRIC_NAME, SERVICES } from '../contract/calls.ts';
+import type { Message } from '../contract/message.ts';
 import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/syntax.ts';
-import { GUEST_LIMITS, LOG_LEVELS, MAX_LOG_TEXT, type Command } from '../contract/turn.ts';
+import { ATTACHED, ATTACHMENT_MARK, GUEST_LIMITS, LOG_LEVELS, MAX_LOG_TEXT, type Command } from '../contract/turn.ts';
+
+const MARK = ATTACHMENT_MARK.charCodeAt(0);
 
 type Check = (value: unknown) => boolean;
 
@@ -72,10 +75,18 @@ const SHAPES = new Map<unknown, Check[]>(
 );
 
 /** Returns a turn's commands, or what is wrong with them. `status` does not count towards `maxCount`. */
-export function parseCommands(text: string, maxCount: number): Command[] | string {
+export function parseCommands(reply: Buffer, maxCount: number): Command[] | string {
+  let start = 0;
+  const nextPart = (): string => {
+    const mark = reply.indexOf(MARK, start);
+    const end = mark < 0 ? reply.length : mark;
+    const part = reply.toString('utf8', start, end);
+    start = end + 1;
+    return part;
+  };
   let commands: unknown;
   try {
-    commands = JSON.parse(text);
+    commands = JSON.parse(nextPart());
   } catch {
     return 'its commands are not JSON';
   }
@@ -85,8 +96,10 @@ export function parseCommands(text: string, maxCount: number): Command[] | strin
     const checks = Array.isArray(command) ? SHAPES.get(command[0]) : undefined;
     if (!checks) return 'it gave a command of no known kind';
     const fields = command as unknown[];
-    if (!checks.every((check, index) => check(fields[index + 1])))
-      return `it gave a malformed ${String(fields[0])} command`;
+    for (let index = 0; index < checks.length; index++)
+      if (!(checks[index] as Check)(fields[index + 1])) return `it gave a malformed ${String(fields[0])} command`;
+    if (fields[checks.length + 1] === ATTACHED && isObject(fields[checks.length]))
+      (fields[checks.length] as Message).Body = nextPart();
   }
   return (commands as Command[]).at(-1)?.[0] === 'status'
     ? (commands as Command[])

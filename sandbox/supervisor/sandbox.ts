@@ -120,14 +120,14 @@ export class Sandbox implements Occupant {
     this.#depth = wallMicros < QUICK_TURN_MS * 1000 ? PIPELINE_DEPTH : 1;
     const arrivedAt = this.#lastTurnAt;
     if (kind !== ReplyKind.ok) this.#fail(this.#faultOf(kind, payload.toString(), turn.limits));
-    else if (requestKind === RequestKind.turn) this.#conclude(turn, payload.toString(), wallMicros / 1000);
+    else if (requestKind === RequestKind.turn) this.#conclude(turn, payload, wallMicros / 1000);
     if (requestKind === RequestKind.turn)
       this.#client.observe(wallMicros / 1e6, cpuMicros / 1e6, (performance.now() - arrivedAt) / 1000);
     this.#schedule();
   }
 
-  #conclude({ limits, events }: Turn, text: string, wallMs: number): void {
-    const commands = parseCommands(text, limits.commands);
+  #conclude({ limits, events }: Turn, reply: Buffer, wallMs: number): void {
+    const commands = parseCommands(reply, limits.commands);
     if (typeof commands === 'string') return this.#fail({ kind: 'protocol', message: commands });
     const [, , , backlog] = commands.at(-1) as Extract<Command, ['status', ...unknown[]]>;
     this.#window.observe(events + this.#backlog - backlog, wallMs);

@@ -122,6 +122,8 @@ export class Dialogue {
 
   /** The peer will not come back. */
   losePeer(): void {
+    if (this.session?.state === 'established')
+      this.tap?.lost({ ...this.#build('BYE', this.#local, this.#remote, this.#local), CSeq: HIGHEST_ADOPTED_CSEQ });
     this.failAll(480);
     this.session?.losePeer();
     this.refuseAll(480);

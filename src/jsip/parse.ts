@@ -35,7 +35,8 @@ export function parseFrame(text: string, maxDepth: number): Message | BadFrame {
   }
   const fault = syntaxFault(headers);
   if (fault) return new BadFrame(fault, headers);
-  const deep = tooDeepHeader(headers, maxDepth);
+  const mayNest = text.includes('{', 1) || text.includes('[');
+  const deep = mayNest ? tooDeepHeader(headers, maxDepth) : undefined;
   if (deep === undefined) return headers as Message;
   return new BadFrame(`${deep.slice(0, 64)} nests deeper than clients.jsonDepth (${maxDepth})`, headers, true);
 }

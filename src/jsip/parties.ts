@@ -1,5 +1,6 @@
 /** What the stack needs from its neighbours. It does no I/O itself, and none of these may call back into it at once. */
 import type { DropReason, StackStats } from '../../metrics/stats.ts';
+import type { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Message, Method, Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Clock } from '../clock.ts';
@@ -18,9 +19,11 @@ export interface Account {
 /** The far end of dialogues: a user or another server, connected or not. */
 export interface Peer {
   readonly id: string;
+  /** Kept here by whoever writes it into each event. */
+  idAsJson?: string | undefined;
   readonly tenant: Account;
   /** By `DialogueID`. Only the stack writes here. */
-  readonly dialogues: Map<string, Dialogue>;
+  readonly dialogues: ChurnMap<string, Dialogue>;
   /** If so it finds out by itself when the far end of a session has gone, and the stack runs no session timer. */
   readonly speaksSip?: boolean;
   /** The dialogue has been given a tap. */
@@ -52,6 +55,8 @@ export interface Tap {
   message(direction: 'in' | 'out', message: Message, method: Method): void;
   /** A message as SIP has it, one character for each byte. */
   wire(direction: 'in' | 'out', bytes: string, isRepeat?: boolean): void;
+  /** The peer of an established call will not come back. `bye` is what it might have sent. */
+  lost(bye: Request): void;
   closed(): void;
 }
 

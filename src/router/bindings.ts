@@ -1,3 +1,4 @@
+import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import {
   isAnsweredByPlugin,
   startsDialogue,
@@ -59,11 +60,14 @@ class Binding implements Owner {
   deliver(message: Message, method: Method, cseq: number, text = JSON.stringify(message)): void {
     const { holder } = this.#bindings;
     const { peer } = this.dialogue;
-    const userid = JSON.stringify(peer.id);
+    const userid = (peer.idAsJson ??= JSON.stringify(peer.id));
     if (this.#opening === undefined)
       return holder.post(`["message",${this.#handle},${userid},"${method}",${cseq},${text}]`, peer);
     holder.tracer.adopted(this.task, this.dialogue, message as Request, this.#opening === null);
-    holder.post(`["open",${this.#handle},${userid},${JSON.stringify(this.#opening)},${text}]`, peer);
+    holder.post(
+      `["open",${this.#handle},${userid},${this.#opening === null ? 'null' : JSON.stringify(this.#opening)},${text}]`,
+      peer,
+    );
     this.#opening = undefined;
   }
 
@@ -76,7 +80,7 @@ class Binding implements Owner {
 export class Bindings {
   readonly holder: Holder;
   readonly #switchboard: Switchboard;
-  readonly #all = new Map<number, Binding>();
+  readonly #all = new ChurnMap<number, Binding>();
   #lastHandle = 0;
 
   constructor(holder: Holder, switchboard: Switchboard) {
@@ -152,7 +156,7 @@ export class Bindings {
 
   /** Ends every dialogue. The peers' open requests get `code`. */
   releaseAll(code: number): void {
-    for (const handle of this.#all.keys()) this.release(handle, code, Infinity);
+    for (const [handle] of this.#all.entries()) this.release(handle, code, Infinity);
   }
 
   unbind(handle: number): void {

@@ -1,6 +1,6 @@
 import { firstRoute, type Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
-import { readUri } from '../../sandbox/contract/uri.ts';
+import { isUri, readUri, type JsipUri } from '../../sandbox/contract/uri.ts';
 import type { Names } from '../deploy/names.ts';
 import type { Destination } from '../jsip/stack.ts';
 import type { Plugin } from '../registry/plugin.ts';
@@ -21,6 +21,9 @@ export interface Related extends Target {
   task: number;
 }
 
+const MAX_ROUTES = 1024;
+const MAX_KEPT_ROUTE = 128;
+
 export const NO_SUCH_SLP: Refusal = { code: 404, reason: 'No SLP of that name' };
 const NO_SUCH_RELID: Refusal = { code: 404, reason: 'No task has that relid' };
 
@@ -28,6 +31,8 @@ const NO_SUCH_RELID: Refusal = { code: 404, reason: 'No task has that relid' };
 export class Inbound {
   readonly #tenants: Tenants;
   readonly #names: Names;
+  /** Most requests name one of a few routes. */
+  readonly #routes = new Map<string, Readonly<JsipUri>>();
 
   constructor(tenants: Tenants, names: Names) {
     this.#tenants = tenants;
@@ -35,19 +40,28 @@ export class Inbound {
   }
 
   select(tenant: Tenant, request: Request): Target | Refusal {
-    const requestUri = readUri(request['Request-URI']);
-    if (!requestUri) return { code: 400, reason: 'Request-URI is not a URI' };
+    if (!isUri(request['Request-URI'])) return { code: 400, reason: 'Request-URI is not a URI' };
     const route = firstRoute(request);
-    const uri = route === undefined ? requestUri : readUri(route);
+    const uri = route === undefined ? readUri(request['Request-URI']) : this.#readRoute(route);
     if (!uri) return { code: 400, reason: 'Router does not begin with a URI' };
 
     const { relid, type } = route === undefined ? {} : uri.paras;
     if (relid !== undefined) return this.#related(tenant, String(relid)) ?? NO_SUCH_RELID;
     if (type === true) return NO_SUCH_SLP;
-    const [label = ''] = type === undefined ? uri.host.split('.', 1) : [type];
+    const label = type ?? uri.host.split('.', 1).join();
     const plugin =
       this.#slp(tenant, label) ?? (type === undefined ? this.#slp(tenant, tenant.settings.defaultSlp) : undefined);
     return plugin?.target() ?? NO_SUCH_SLP;
+  }
+
+  #readRoute(route: string): Readonly<JsipUri> | undefined {
+    let uri = this.#routes.get(route);
+    if (uri || route.length > MAX_KEPT_ROUTE) return uri ?? readUri(route);
+    // A copy, which keeps no message alive.
+    const text = structuredClone(route);
+    if (this.#routes.size >= MAX_ROUTES) this.#routes.clear();
+    if ((uri = readUri(text))) this.#routes.set(text, uri);
+    return uri;
   }
 
   #slp(tenant: Tenant, name: string): Plugin | undefined {

@@ -1,6 +1,7 @@
 /** Joins the parts that speak SIP. To the rest of the host they are another kind of peer. */
 import type { IncomingMessage } from 'node:http';
 import { SipStats, type SipReading, type StackStats, type Tally } from '../../metrics/stats.ts';
+import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import { SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/sip-local.ts';
 import { foreignHost, foreignPage, type HttpRefusal } from '../access/browser-guard.ts';
 import type { Clock } from '../clock.ts';
@@ -10,6 +11,7 @@ import type { Stack } from '../jsip/stack.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import { Core } from './core.ts';
 import type { SipContext } from './legs/context.ts';
+import type { Leg } from './legs/leg.ts';
 import { Addresses } from './mapping/addresses.ts';
 import { Directory } from './parties/directory.ts';
 import { Gate } from './parties/gate.ts';
@@ -45,7 +47,14 @@ export class Sip {
     });
     const transactions = new Transactions(clock, transports, this.#stats);
     const addresses = new Addresses(local, config);
-    const context = (this.#context = { clock, config, stack, transactions, addresses, legs: new Map() });
+    const context = (this.#context = {
+      clock,
+      config,
+      stack,
+      transactions,
+      addresses,
+      legs: new ChurnMap<string, Leg>(),
+    });
     const gate = (this.#gate = new Gate(context, tenants, accessRefusals));
     const directory = (this.directory = new Directory(context, gate, tenants));
     const log = tenants.default.sparseLog;

@@ -1,43 +1,53 @@
 /** Takes credentials out of what is traced. It goes by their usual names, so it guards against accidents only. */
 
-export const HIDDEN = '[hidden]';
+const HIDDEN = '[hidden]';
 
-/** Of one text, or one string in a message. */
+/** Of one text. Twice as much is read, so that no secret is cut before it has been recognised. */
 const MAX_LENGTH = 16 * 1024;
+export const MAX_READ = 2 * MAX_LENGTH;
+const MAX_NAME = 128;
+const MAX_ITEMS = 1000;
 
-const NAMES = 'authoriz|authentication-info|passw|secret|token|api[-_]?key|cookie|credential|signature';
-const SECRET_NAME = new RegExp(NAMES, 'i');
+const NAME =
+  '(?:(?:authoriz|authentication-info|passw|secret|token|cookie|credential|signature)[\\w-]{0,40}|key|relid)';
+const SECRET_NAME = new RegExp(`${NAME}$`, 'i');
 
-/** Each keeps its first group. The counts are bounded, so that the time is linear. */
+/** Each keeps its first group. A name is looked for only behind a sign, which keeps the time linear and short. */
 const PATTERNS = [
-  new RegExp(`^([\\w-]{0,40}(?:${NAMES})[\\w-]{0,40}[ \\t]{0,8}:[ \\t]?).*(?:\\r?\\n[ \\t].*)*`, 'gim'),
-  new RegExp(`((?:${NAMES})[\\w-]{0,40}"\\s{0,8}:\\s{0,8}")(?:[^"\\\\]|\\\\.)*`, 'gi'),
-  new RegExp(`((?:${NAMES}|relid|\\bkey)[\\w-]{0,40}=)[^\\s&;,>"]+`, 'gi'),
+  new RegExp(`(:(?<=${NAME}[ \\t]{0,8}:)[ \\t]?).*(?:\\r?\\n[ \\t].*)*`, 'gi'),
+  new RegExp(`(:(?<=${NAME}"\\s{0,8}:)\\s{0,8})(?:"(?:[^"\\\\]|\\\\.)*"?|[[{].*|\\w+)`, 'gi'),
+  new RegExp(`(=(?<=${NAME}=))(?:"[^"]*"?|[^\\s&;,>"]+)`, 'gi'),
   // The keys of SDES and ICE (RFC 4568, RFC 8839), and passwords in URLs.
   /(inline:|a=ice-pwd:|^k=)[^\s"|]+/gm,
-  /(\b(?:https?:\/\/|sips?:)[^\s:@/]{1,64}:)[^\s@/>]{1,128}(?=@)/g,
+  /((?::\/\/|sips?:)[^\s:@/]{1,64}:)[^\s@/>]{1,128}(?=@)/g,
 ];
 
 /** `hide` takes out the secrets that the plugin has been granted. */
 export type Hide = (text: string) => string;
 
 export function redactText(text: string, hide: Hide): string {
-  // With a margin, so that no secret is cut before it has been recognised.
-  const clean = PATTERNS.reduce(
-    (rest, pattern) => rest.replace(pattern, `$1${HIDDEN}`),
-    hide(text.slice(0, 2 * MAX_LENGTH)),
-  );
+  const clean = PATTERNS.reduce((rest, pattern) => rest.replace(pattern, `$1${HIDDEN}`), hide(text.slice(0, MAX_READ)));
   return text.length > MAX_LENGTH ? `${clean.slice(0, MAX_LENGTH)}… (${text.length} characters in all)` : clean;
 }
 
-/** The result is JSON. What comes after 32 KiB of it is left out. */
-export function redactJson(value: object, hide: Hide): string {
-  let room = 2 * MAX_LENGTH;
-  return JSON.stringify(value, (name, inner: unknown) => {
-    if (room < 0) return undefined;
-    if (SECRET_NAME.test(name)) return HIDDEN;
-    const kept = typeof inner === 'string' ? redactText(inner, hide) : inner;
-    room -= name.length + (typeof kept === 'string' ? kept.length : 0) + 8;
-    return Array.isArray(kept) && kept.length > 1000 ? `(${kept.length} items)` : kept;
-  });
+/** `read` is how much of the value that has taken. Once it is {@link MAX_READ}, `…` stands for the rest. */
+export function redactJson(value: object, hide: Hide): { json: string; read: number } {
+  let read = 0;
+  function copy(inner: unknown): unknown {
+    read += 8 + (typeof inner === 'string' ? Math.min(inner.length, MAX_READ) : 0);
+    if (typeof inner === 'string') return redactText(inner, hide);
+    if (typeof inner !== 'object' || inner === null) return inner;
+    const kept: [string, unknown][] = [];
+    for (const name in inner) {
+      if (read >= MAX_READ || kept.length >= MAX_ITEMS) {
+        kept.push(['…', '…']);
+        break;
+      }
+      const shown = hide(name.slice(0, MAX_NAME));
+      read += 8 + shown.length;
+      kept.push([shown, SECRET_NAME.test(shown) ? HIDDEN : copy((inner as Record<string, unknown>)[name])]);
+    }
+    return Array.isArray(inner) ? kept.map(([, item]) => item) : Object.fromEntries(kept);
+  }
+  return { json: JSON.stringify(copy(value)), read };
 }

@@ -6,6 +6,10 @@ import type { Hide } from './redact.ts';
 import { narrowingSchema, type Narrowing } from './shapes.ts';
 import { Trace, type Heading, type Keeper } from './trace.ts';
 
+/** Characters. It bounds the time that tracing takes, however large and many the messages of a traced call are. */
+const READ_PER_SECOND = 512 * 1024;
+const READ_AHEAD_S = 4;
+
 /** One tenant's latest traces, and the choice of what to trace. */
 export class Ring implements Keeper {
   readonly clock: Clock;
@@ -17,6 +21,7 @@ export class Ring implements Keeper {
   /** Oldest first. */
   readonly #all = new Map<string, Trace>();
   readonly #ended = new Set<Trace>();
+  readonly #reading = new Budget();
   #bytes = 0;
 
   constructor(tenant: Tenant, clock: Clock) {
@@ -47,6 +52,10 @@ export class Ring implements Keeper {
     const trace = new Trace(this, { id: randomUUID().slice(-12), tenant: this.#tenant.name, ...heading }, hide);
     this.#all.set(trace.heading.id, trace);
     return trace;
+  }
+
+  read(length: number): boolean {
+    return this.#reading.spend(length, READ_PER_SECOND, this.clock.now()) < READ_AHEAD_S;
   }
 
   grew(trace: Trace, bytes: number): void {

@@ -1,11 +1,10 @@
 /** What each protocol's messages look like in a trace. */
 import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
 import type { FetchCall, FetchResult, Payload } from '../../sandbox/contract/calls.ts';
-import type { Message } from '../../sandbox/contract/message.ts';
-import { statusPhrase } from '../../sandbox/contract/status.ts';
+import type { Message, Request } from '../../sandbox/contract/message.ts';
+import { responseTo, statusPhrase } from '../../sandbox/contract/status.ts';
 import { CommandCode, first, type Avps } from '../diameter/dictionary.ts';
 import type { Peer, Tap } from '../jsip/parties.ts';
-import { redactJson } from './redact.ts';
 import type { Trace } from './trace.ts';
 
 type Direction = 'in' | 'out';
@@ -19,20 +18,20 @@ const isTrouble = (code: number): boolean => code >= 400 && ![401, 407, 487].inc
 export class LegTap implements Tap {
   readonly #trace: Trace;
   readonly #party: number;
-  readonly #isSip: boolean;
+  readonly #seesWire: boolean;
   /** Whether the next final response is the trace's own outcome. */
   #decides: boolean;
 
-  /** None if the trace has no room for another party. */
-  static on(trace: Trace, peer: Pick<Peer, 'id' | 'speaksSip'>, dialogue: string): LegTap | undefined {
+  /** None if the trace has no room for another party. Unless it `seesWire`, it shows what the stack sees. */
+  static on(trace: Trace, peer: Peer, dialogue: string, seesWire = peer.speaksSip === true): LegTap | undefined {
     const party = trace.join({ name: peer.id, protocol: peer.speaksSip ? 'SIP' : 'JSIP', dialogue });
-    return party === undefined ? undefined : new LegTap(trace, party, peer.speaksSip === true);
+    return party === undefined ? undefined : new LegTap(trace, party, seesWire);
   }
 
-  private constructor(trace: Trace, party: number, isSip: boolean) {
+  private constructor(trace: Trace, party: number, seesWire: boolean) {
     this.#trace = trace;
     this.#party = party;
-    this.#isSip = isSip;
+    this.#seesWire = seesWire;
     this.#decides = party === 0;
     trace.hold(1);
   }
@@ -44,7 +43,7 @@ export class LegTap implements Tap {
     if (!trace.takesMore()) return;
     const json = trace.exchange(this.#party, kind, message);
     const label = code === 0 ? method : statusLabel(code, method);
-    if (!this.#isSip) trace.add({ kind, party: this.#party, label, isTrouble: isTrouble(code) }, { json });
+    if (!this.#seesWire) trace.add({ kind, party: this.#party, label, isTrouble: isTrouble(code) }, { json });
   }
 
   wire(kind: Direction, bytes: string, isRepeat = false): void {
@@ -55,6 +54,20 @@ export class LegTap implements Tap {
     const label = code === 0 ? start : statusLabel(code, /\nCSeq: *\d+ +(\w+)/i.exec(text)?.[1] ?? '');
     const event = { kind, party: this.#party, label: isRepeat ? `${label}, again` : label, isTrouble: isTrouble(code) };
     this.#trace.add(event, text);
+  }
+
+  lost(bye: Request): void {
+    const trace = this.#trace;
+    trace.note(
+      'log',
+      `${trace.parties[this.#party]?.name} is lost`,
+      'Its connection has closed, and it has not come back',
+      true,
+    );
+    // In a replay it hangs up, which is the same to the SLP.
+    if (!trace.takesMore()) return;
+    trace.exchange(this.#party, 'in', bye);
+    trace.exchange(this.#party, 'out', responseTo(bye, 200));
   }
 
   closed(): void {
@@ -114,6 +127,6 @@ export function tapDiameter(trace: Trace): DiameterTap {
     const stem = command === CommandCode.creditControl ? 'CC' : command === CommandCode.reAuth ? 'RA' : 'AS';
     const type = ['', ' initial', ' update', ' termination'][first(avps, 'CC-Request-Type') ?? 0] ?? '';
     const label = code === undefined ? `${stem}R${type}` : `${stem}A ${code}`;
-    trace.add({ kind, party, label, isTrouble: (code ?? 0) >= 3000 }, { json: redactJson(avps, trace.hide) });
+    trace.add({ kind, party, label, isTrouble: (code ?? 0) >= 3000 }, { json: trace.asJson(avps) });
   };
 }

@@ -1,5 +1,6 @@
+import type { Message } from '../../sandbox/contract/message.ts';
 import type { Clock } from '../clock.ts';
-import { redactJson, redactText, type Hide } from './redact.ts';
+import { MAX_READ, redactJson, redactText, type Hide } from './redact.ts';
 import type { TraceEvent, TraceParty, TraceSummary, WholeTrace } from './shapes.ts';
 
 const MAX_EVENTS = 1000;
@@ -8,7 +9,7 @@ const MAX_PARTIES = 32;
 const MAX_LABEL = 200;
 /** About what an event, and a trace, take beside their text. */
 const EVENT_BYTES = 128;
-const TRACE_BYTES = 1024;
+const TRACE_BYTES = 2048;
 
 export type Heading = Pick<TraceSummary, 'id' | 'tenant' | 'slp' | 'version' | 'method' | 'from' | 'to'>;
 
@@ -24,6 +25,8 @@ export interface Exchanged {
 export interface Keeper {
   readonly clock: Clock;
   grew(trace: Trace, bytes: number): void;
+  /** Counts text that has been searched for credentials. Returns whether there is time for more. */
+  read(length: number): boolean;
 }
 
 /** A copy, since a slice would keep the whole of a longer text alive. */
@@ -65,7 +68,8 @@ export class Trace {
 
   /** Ask before making an event. One that there is no room for is counted. */
   takesMore(): boolean {
-    if (!this.#isEvicted && this.#events.length < MAX_EVENTS && this.bytes < MAX_BYTES) return true;
+    if (!this.#isEvicted && this.#events.length < MAX_EVENTS && this.bytes < MAX_BYTES && this.#keeper.read(0))
+      return true;
     this.#omitted++;
     return false;
   }
@@ -91,16 +95,24 @@ export class Trace {
 
   /** `detail` has been redacted if it is given as `{ json }`. */
   add({ kind, party, label, isTrouble }: Omit<TraceEvent, 'ms' | 'detail'>, detail: string | { json: string }): void {
-    const text = typeof detail === 'string' ? Buffer.from(redactText(detail, this.hide)).toString() : detail.json;
-    const shown = brief(redactText(label.slice(0, 2 * MAX_LABEL), this.hide));
+    const text = typeof detail === 'string' ? Buffer.from(this.#redacted(detail)).toString() : detail.json;
+    const shown = brief(this.#redacted(label));
     this.#events.push({ ms: this.#ms, kind, party, label: shown, detail: text, isTrouble });
-    this.#grow(EVENT_BYTES + text.length + shown.length);
+    this.#grow(EVENT_BYTES + Buffer.byteLength(text) + shown.length);
   }
 
-  exchange(party: number, direction: 'in' | 'out', message: object): string {
-    const json = redactJson(message, this.hide);
+  exchange(party: number, direction: 'in' | 'out', message: Message): string {
+    // What makes it a message comes first, since the end may be cut off.
+    const { Type, Code, 'Request-URI': uri, From, To, DialogueID, CSeq } = message;
+    const json = this.asJson(Object.assign({ Type, Code, 'Request-URI': uri, From, To, DialogueID, CSeq }, message));
     this.exchanged.push({ ms: this.#ms, party, direction, json });
-    this.#grow(EVENT_BYTES + json.length);
+    this.#grow(EVENT_BYTES + Buffer.byteLength(json));
+    return json;
+  }
+
+  asJson(value: object): string {
+    const { json, read } = redactJson(value, this.hide);
+    this.#keeper.read(read);
     return json;
   }
 
@@ -123,6 +135,11 @@ export class Trace {
 
   whole(): WholeTrace {
     return { ...this.summary(), events: this.#events, omitted: this.#omitted };
+  }
+
+  #redacted(text: string): string {
+    this.#keeper.read(Math.min(text.length, MAX_READ));
+    return redactText(text, this.hide);
   }
 
   get #ms(): number {

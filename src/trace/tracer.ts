@@ -80,8 +80,9 @@ export function traceRefusal({ traces }: Tenant, peer: Peer, request: Request, r
   if (!traces.wants('', method, peer.id, from, to)) return;
   const tap = LegTap.on(
     traces.begin({ slp: '', method, from, to }, (text) => text),
-    { id: peer.id },
+    peer,
     request.DialogueID,
+    false,
   );
   tap?.message('in', request, method);
   tap?.message('out', refusalOf(request, refusal), method);

@@ -19,6 +19,8 @@ const CLOSING_MS = 1000;
 
 /** One open WebSocket. */
 export class Connection {
+  /** Those that have something to send. */
+  static readonly #waiting: Connection[] = [];
   /** Resolves when the socket is closed. */
   readonly gone: Promise<void>;
   readonly #ws: WebSocket;
@@ -68,17 +70,21 @@ export class Connection {
 
   /** All that is sent in one run of code goes out in one write. */
   send(text: string): void {
-    if (this.#unsent.push(text) === 1) process.nextTick(this.#flush);
+    if (this.#unsent.push(text) === 1 && Connection.#waiting.push(this) === 1) process.nextTick(Connection.#flushAll);
   }
 
-  readonly #flush = (): void => {
+  static #flushAll = (): void => {
+    for (const connection of Connection.#waiting.splice(0)) connection.#flush();
+  };
+
+  #flush(): void {
     const texts = this.#unsent;
     this.#unsent = [];
     if (texts.length === 0 || !this.isOpen) return;
     if (this.#socket) this.#socket.write(textFrames(texts));
     else for (const text of texts) this.#ws.send(text, this.#written);
     this.#written();
-  };
+  }
 
   readonly #written = (): void => this.#events?.written();
 

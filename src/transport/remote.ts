@@ -1,4 +1,5 @@
 import type { DropReason } from '../../metrics/stats.ts';
+import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import { startsDialogue, type Message, type Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import { Budget } from '../budget.ts';
@@ -20,7 +21,8 @@ const ORDINARY_BACKLOG = 64 * 1024;
 /** A user or another server. It outlasts its connections: while it has none, its messages wait for the next. */
 export class Remote implements Peer {
   readonly id: string;
-  readonly dialogues = new Map<string, Dialogue>();
+  idAsJson: string | undefined;
+  readonly dialogues = new ChurnMap<string, Dialogue>();
   connection: Connection | undefined;
   readonly #context: TransportContext;
   readonly #lost: (remote: Remote) => void;

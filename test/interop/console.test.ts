@@ -171,7 +171,9 @@ test('two pages hold a call in which audio and video flow, and chat in a room', 
   await link(alice, 'Phone').click();
   await button(alice, 'Hang up').click();
   await sees(bob, 'They hung up');
+  await link(alice, 'Logs').click();
   await button(bob, 'Call').click();
+  await alice.getByRole('alert').getByText('bob@localhost is calling').click();
   await button(alice, 'Decline').click();
   await sees(bob, 'Refused: 603');
   await host.untilTablesEmpty();

@@ -158,7 +158,7 @@ function createWorld() {
   );
   const world = { clock, stats, tenant, peers, bindings, events, commands: [], tasks: 0 };
   const turn = (batch) => {
-    const commands = parseCommands(isolate.turn(`[${batch}]`, 30_000, 1e7).text, 1e6);
+    const commands = parseCommands(Buffer.from(isolate.turn(`[${batch}]`, 30_000, 1e7).text), 1e6);
     const [, tasks, , backlog] = commands.pop();
     world.tasks = tasks;
     return backlog > 0 ? [...commands, ...turn([])] : commands;

@@ -87,6 +87,9 @@ test('credentials are hidden, and all else is kept', () => {
   const lines = [
     'Proxy-Authorization: Digest a=S,\r\n b=S',
     'x-api-key:S',
+    'info: X-Access-Key: S',
+    '?privateKey=S password="S S" wss://u:S@h',
+    '{"relid":"S","tokens":["S"]}',
     'Set-Cookie: a=S',
     'GET /a?user=1&access_token=S&key=S',
     'https://user:S@host <sip:user:S@host;relid=S>',
@@ -96,7 +99,7 @@ test('credentials are hidden, and all else is kept', () => {
   for (const line of lines) expect(redactText(line, hide), line).not.toMatch(/S(?!et|\b in)/);
   const plain = 'INVITE sip:bob@x:5060 SIP/2.0\r\nFrom: <sip:a@[::1]>;tag=1\r\nVia: SIP/2.0/UDP a:5060';
   expect(redactText(plain, hide)).toBe(plain);
-  expect(JSON.parse(redactJson({ Token: 1, Body: { deep: [{ secret: {} }, 'granted'] } }, hide))).toEqual({
+  expect(JSON.parse(redactJson({ Token: 1, Body: { deep: [{ secret: {} }, 'granted'] } }, hide).json)).toEqual({
     Token: '[hidden]',
     Body: { deep: [{ secret: '[hidden]' }, '[secret]'] },
   });
@@ -135,7 +138,15 @@ test('the ring and each trace are bounded, and a live call outlasts those that a
   });
   const alice = await host.connect('alice@x');
   await alice.call(await host.connect('bob@x'), 'b2bua');
-  for (let count = 0; count < 100; count++) await alice.ask('echo', 'x'.repeat(100_000));
+  const large = () => alice.ask('echo', 'x'.repeat(100_000));
+  for (let count = 0; count < 40; count++) await large();
+  expect(await latest(host)).toMatchObject({ events: [], omitted: 2 });
+  for (let count = 0; count < 40; count++) await Promise.all([host.advance(1000), large()]);
+  expect(JSON.parse((await latest(host)).events[0].detail)).toMatchObject({
+    Type: 'MESSAGE',
+    CSeq: 1,
+    Body: /characters in all\)$/,
+  });
   const kept = await get(host, '/traces');
   expect([kept.length < 20, kept.at(-1).method]).toEqual([true, 'INVITE']);
   await alice.ask('chatty');
@@ -194,4 +205,16 @@ test('slphost trace draws a call with a SIP phone, and exports a script that slp
   await alice.close();
   const played = await slphost(['play', host.root.at('call.json'), '--url', host.urls.rtc]);
   expect(played).toMatchObject({ code: 0, stdout: /180 Ringing.*BYE.*\nok .*alice.*\nok .*bob@localhost/s });
+});
+
+test('in a replay, a party that was lost hangs up', async () => {
+  const host = await startHost({ shipped: ['b2bua'] });
+  const [alice, bob] = [polite(await host.connect('alice@x')), await host.connect('bob@x')];
+  await alice.call(bob, 'b2bua');
+  await host.disconnect(bob);
+  await host.advance(30_000);
+  const trace = await latest(host);
+  expect(ladderOf(trace).slice(-3)).toEqual(['bob@x is lost', '1>0 BYE', '0>1 200 OK (BYE)']);
+  host.root.write('call.json', JSON.stringify(await get(host, `/traces/${trace.id}/script`)));
+  expect(await slphost(['play', host.root.at('call.json'), '--url', host.urls.rtc])).toMatchObject({ code: 0 });
 });

@@ -150,8 +150,19 @@ export class Jsip {
     return headers;
   }
 
+  /** @internal The same, with no copy made unless `rawMsg` is out of step. */
+  toSend(): Record<string, unknown> {
+    const { Type, Code, Desc, DialogueID } = this.rawMsg;
+    const isInStep =
+      this.code === 0 ? Type === this.type : Type === 'RESPONSE' && Code === this.code && Desc !== undefined;
+    if (!isInStep || DialogueID !== this.dialogueId) return this.toJSON();
+    this.#storeRouter();
+    return this.rawMsg;
+  }
+
   #storeRouter(): void {
     if (this.#router?.length) this.rawMsg.Router = this.#router.join(', ');
-    else if (this.#router && 'Router' in this.rawMsg) delete this.rawMsg.Router;
+    // Deleting it would make the object slow to copy and to write.
+    else if (this.#router && this.rawMsg.Router !== undefined) this.rawMsg.Router = undefined;
   }
 }

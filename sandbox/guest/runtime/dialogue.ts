@@ -40,6 +40,9 @@ export class GuestDialogue implements Scope {
   /** How many of the peer's requests the plugin has been given to answer. */
   seen = 0;
   lastCseq = 0;
+  /** Its neighbours among its task's dialogues. */
+  previous: GuestDialogue | undefined;
+  next: GuestDialogue | undefined;
   #awaited: readonly Awaited[] = NONE;
 
   constructor(handle: number, id: string, task: GuestTask, entry: Handler | undefined, state: GuestDialogue['state']) {

@@ -6,8 +6,9 @@ import {
   type Method,
   type Request,
 } from '../../contract/message.ts';
+import { ChurnMap } from '../../contract/churn-map.ts';
 import { MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../../contract/syntax.ts';
-import { readUri } from '../../contract/uri.ts';
+import { isUri } from '../../contract/uri.ts';
 import type { Jsip } from '../rtclib/jsip.ts';
 import type { Handler, JsipSession } from '../rtclib/types.ts';
 import { GuestDialogue } from './dialogue.ts';
@@ -24,8 +25,9 @@ const NO_DIALOGUE = 0;
 /** Carries messages between the host and the tasks that own the dialogues. */
 export class Dialogues {
   readonly #runtime: Runtime;
-  readonly #byHandle = new Map<number, GuestDialogue>();
-  readonly #byId = new Map<string, GuestDialogue>();
+  readonly #byHandle = new ChurnMap<number, GuestDialogue>();
+  /** Every other id ends with its handle. */
+  readonly #strays = new Map<string, GuestDialogue>();
   #lastHandle = 0;
 
   constructor(runtime: Runtime) {
@@ -110,7 +112,7 @@ export class Dialogues {
 
   send(msg: Jsip): void {
     const { outbox, tasks, setup, lifecycle } = this.#runtime;
-    const message = checked(msg);
+    let message = checked(msg);
     let dialogue = this.#find(msg.dialogueId, msg.code === 0);
     const isForwardedCancel = message.Type === 'CANCEL' && lifecycle.handlesCancel && dialogue?.state === 'reserved';
     const isAwaited = isForwardedCancel || (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type));
@@ -123,14 +125,17 @@ export class Dialogues {
 
     const { forks } = dialogue;
     const fork = forks ? readForkId(msg.dialogueId)[1] : 1;
-    if (forks) message.Fork = dialogue.session?.state === 'early' ? fork : undefined;
+    if (forks) message = { ...message, Fork: dialogue.session?.state === 'early' ? fork : undefined };
     const opens = message.Type !== 'RESPONSE' && (isForwardedCancel || mayOpen(dialogue, message));
     if (opens) {
-      if (dialogue.state === 'reserved') checkDestination(message);
-      outbox.ask(['open', dialogue.handle, dialogue.task.number, message]);
+      if (dialogue.state === 'reserved') checkDestination(message as Request);
+      outbox.askToSend(['open', dialogue.handle, dialogue.task.number, message as Request], message);
       dialogue.state = 'live';
     } else {
-      outbox.ask([msg.type === 'CANCEL' && msg.code !== 0 ? 'answerCancel' : 'send', dialogue.handle, message]);
+      outbox.askToSend(
+        [msg.type === 'CANCEL' && msg.code !== 0 ? 'answerCancel' : 'send', dialogue.handle, message],
+        message,
+      );
     }
     dialogue.sent(msg, opens);
     if (forks) {
@@ -151,7 +156,7 @@ export class Dialogues {
 
   /** The task is over: the host is to end what it has left open. */
   release(task: GuestTask): void {
-    for (const dialogue of task.dialogues) {
+    for (let dialogue; (dialogue = task.firstDialogue);) {
       if (dialogue.isHeld) this.#runtime.outbox.tell(['release', dialogue.handle, task.endCode ?? 487, dialogue.seen]);
       if (dialogue.session) dialogue.session.state = 'ended';
       this.#forget(dialogue);
@@ -160,11 +165,16 @@ export class Dialogues {
 
   /** With `isLive`, the id of a fork that has ended finds nothing. */
   #find(id: string, isLive = false): GuestDialogue | undefined {
-    const known = this.#byId.get(id);
+    const known = this.#byId(id);
     if (known && !known.forks) return known;
     const [whole, fork] = readForkId(id);
-    const dialogue = this.#byId.get(whole);
+    const dialogue = this.#byId(whole);
     return dialogue?.forks && (!isLive || dialogue.forks.isLive(fork)) ? dialogue : undefined;
+  }
+
+  #byId(id: string): GuestDialogue | undefined {
+    const dialogue = this.#byHandle.get(handleIn(id));
+    return dialogue?.id === id ? dialogue : this.#strays.size > 0 ? this.#strays.get(id) : undefined;
   }
 
   #notifyEnds(dialogue: GuestDialogue, sessions: (JsipSession | undefined)[]): void {
@@ -178,8 +188,8 @@ export class Dialogues {
 
   #add(dialogue: GuestDialogue): GuestDialogue {
     this.#byHandle.set(dialogue.handle, dialogue);
-    if (!this.#byId.has(dialogue.id)) this.#byId.set(dialogue.id, dialogue);
-    dialogue.task.dialogues.add(dialogue);
+    if (dialogue.state === 'stray') this.#strays.set(dialogue.id, dialogue);
+    dialogue.task.adopt(dialogue);
     return dialogue;
   }
 
@@ -198,10 +208,20 @@ export class Dialogues {
 
   #forget(dialogue: GuestDialogue): void {
     this.#byHandle.delete(dialogue.handle);
-    if (this.#byId.get(dialogue.id) === dialogue) this.#byId.delete(dialogue.id);
-    dialogue.task.dialogues.delete(dialogue);
+    if (dialogue.state === 'stray' && this.#strays.get(dialogue.id) === dialogue) this.#strays.delete(dialogue.id);
+    dialogue.task.disown(dialogue);
     dialogue.task.reusable?.delete(dialogue);
   }
+}
+
+/** The number with which the id ends, and its sign. A plugin may pass anything for an id. */
+function handleIn(id: unknown): number {
+  if (typeof id !== 'string') return NO_DIALOGUE;
+  let handle = 0;
+  let at = id.length - 1;
+  for (let weight = 1, digit; (digit = id.charCodeAt(at) - 48) >= 0 && digit <= 9; at--, weight *= 10)
+    handle += digit * weight;
+  return id[at] === '-' ? -handle : handle;
 }
 
 function mayOpen(dialogue: GuestDialogue, { Type }: Request): boolean {
@@ -210,7 +230,7 @@ function mayOpen(dialogue: GuestDialogue, { Type }: Request): boolean {
 }
 
 function checked(msg: Jsip): Message {
-  const headers = msg.toJSON();
+  const headers = msg.toSend();
   const deep = tooDeepHeader(headers, MAX_JSON_DEPTH);
   const fault =
     typeof msg.dialogueId !== 'string'
@@ -225,7 +245,7 @@ function checked(msg: Jsip): Message {
 function checkDestination(request: Request): void {
   const route = firstRoute(request);
   const uri = route ?? request['Request-URI'];
-  if (readUri(uri)) return;
+  if (isUri(uri)) return;
   throw new TypeError(
     `cannot send ${request.Type}: ${route === undefined ? 'Request-URI' : 'Router'} ${JSON.stringify(uri)} is not a URI`,
   );

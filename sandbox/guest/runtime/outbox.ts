@@ -1,14 +1,18 @@
-import type { Command, GuestLimits } from '../../contract/turn.ts';
+import type { Message } from '../../contract/message.ts';
+import { ATTACHED, ATTACHMENT_MARK, type Command, type GuestLimits } from '../../contract/turn.ts';
 
 /** Once this much is waiting the turn ends, so that the host gets small batches, and early. */
 const BATCH_COMMANDS = 1024;
 const BATCH_BYTES = 256 * 1024;
+const LEAST_ATTACHED = 256;
 
 /** The commands on their way to the host. What does not fit into one turn waits for the next. */
 export class Outbox {
   readonly #limits: GuestLimits;
   readonly #hits = new Map<keyof GuestLimits, number>();
   #commands: string[] = [];
+  /** For each command, its attachment with the mark before it, or `''`. */
+  #attachments: string[] = [];
   #bytes = 0;
   #spentCommands = 0;
   #spentBytes = 0;
@@ -29,17 +33,33 @@ export class Outbox {
 
   /** Queues something that the plugin asked for. */
   ask(command: Command): void {
-    const text = JSON.stringify(command);
+    this.#ask(JSON.stringify(command), '');
+  }
+
+  /** The same for a command that ends with a message. */
+  askToSend(command: Command, message: Message): void {
+    const { Body } = message;
+    const isAttached =
+      typeof Body === 'string' &&
+      Body.length >= LEAST_ATTACHED &&
+      !Body.includes(ATTACHMENT_MARK) &&
+      Body.isWellFormed();
+    if (!isAttached) return this.ask(command);
+    this.#ask(JSON.stringify([...command.slice(0, -1), { ...message, Body: 0 }, ATTACHED]), ATTACHMENT_MARK + Body);
+  }
+
+  #ask(text: string, attachment: string): void {
+    const length = text.length + attachment.length;
     if (this.#spentCommands >= this.#limits.turnCommands) throw this.overLimit('turnCommands', 'commands in one turn');
-    if (this.#spentBytes + text.length > this.#limits.turnBytes) throw this.overLimit('turnBytes', 'bytes in one turn');
+    if (this.#spentBytes + length > this.#limits.turnBytes) throw this.overLimit('turnBytes', 'bytes in one turn');
     this.#spentCommands++;
-    this.#spentBytes += text.length;
-    this.#queue(text);
+    this.#spentBytes += length;
+    this.#queue(text, attachment);
   }
 
   /** Queues the runtime's own book-keeping, which must not fail. */
   tell(command: Command): void {
-    this.#queue(JSON.stringify(command));
+    this.#queue(JSON.stringify(command), '');
   }
 
   countHit(limit: keyof GuestLimits): void {
@@ -55,28 +75,30 @@ export class Outbox {
   take(tasks: number, ended: number, events: number): string {
     for (const [limit, times] of this.#hits) this.tell(['limitHit', limit, times]);
     this.#hits.clear();
-    const batch = this.#nextBatch();
+    const count = this.#nextBatch();
+    const batch = this.#commands.splice(0, count);
     batch.push(JSON.stringify(['status', tasks, ended, events + this.#commands.length] satisfies Command));
-    return `[${batch.join(',')}]`;
+    return `[${batch.join(',')}]${this.#attachments.splice(0, count).join('')}`;
   }
 
-  #queue(text: string): void {
+  #queue(text: string, attachment: string): void {
     this.#commands.push(text);
-    this.#bytes += text.length + 1;
+    this.#attachments.push(attachment);
+    this.#bytes += text.length + attachment.length + 1;
   }
 
-  #nextBatch(): string[] {
+  /** How many commands fit. */
+  #nextBatch(): number {
     const { turnCommands, turnBytes } = this.#limits;
     let count = 0;
     let bytes = 0;
-    for (const { length } of this.#commands) {
+    for (const text of this.#commands) {
+      const length = text.length + (this.#attachments[count] as string).length;
       if (count > 0 && (count === turnCommands || bytes + length > turnBytes)) break;
       count++;
       bytes += length + 1;
     }
     this.#bytes -= bytes;
-    const batch = this.#commands;
-    this.#commands = count === batch.length ? [] : batch.splice(count);
-    return batch;
+    return count;
   }
 }

@@ -26,7 +26,11 @@ export class GuestTask implements Scope {
   notesLeft = 0;
   /** The last step of a turn in which it ran. */
   step = 0;
-  readonly dialogues = new Set<GuestDialogue>();
+  /** Whether it is to be looked at when the turn ends. */
+  isChanged = false;
+  /** Its dialogues are a linked list, oldest first: most tasks have one or two, for which a `Set` is dear. */
+  firstDialogue: GuestDialogue | undefined;
+  #lastDialogue: GuestDialogue | undefined;
   /** Ids that have carried a request outside a session and may carry another, oldest first. */
   reusable: Set<GuestDialogue> | undefined;
   /** How to undo each of its relids, timers and host calls. */
@@ -40,6 +44,23 @@ export class GuestTask implements Scope {
 
   get task(): this {
     return this;
+  }
+
+  adopt(dialogue: GuestDialogue): void {
+    dialogue.previous = this.#lastDialogue;
+    if (this.#lastDialogue) this.#lastDialogue.next = dialogue;
+    else this.firstDialogue = dialogue;
+    this.#lastDialogue = dialogue;
+  }
+
+  disown(dialogue: GuestDialogue): void {
+    const { previous, next } = dialogue;
+    if (!previous && this.firstDialogue !== dialogue) return;
+    if (previous) previous.next = next;
+    else this.firstDialogue = next;
+    if (next) next.previous = previous;
+    else this.#lastDialogue = previous;
+    dialogue.previous = dialogue.next = undefined;
   }
 
   handle(msg: Jsip): unknown {

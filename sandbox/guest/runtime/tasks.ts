@@ -13,7 +13,7 @@ export class Tasks {
   traced: number | undefined;
   readonly #runtime: Runtime;
   /** The tasks to look at when the turn ends. */
-  readonly #changed = new Set<GuestTask>();
+  #changed: GuestTask[] = [];
   #live = 0;
   #ended = 0;
   #isRetired = false;
@@ -63,7 +63,8 @@ export class Tasks {
   }
 
   touch(task: GuestTask): void {
-    this.#changed.add(task);
+    if (!task.isChanged) this.#changed.push(task);
+    task.isChanged = true;
   }
 
   finish(task: GuestTask): void {
@@ -82,7 +83,8 @@ export class Tasks {
     for (const { scope, error } of takeUnhandled()) this.#fail(scope ?? this.load, error);
     this.#runtime.lifecycle.concludeStart();
     for (const task of this.#changed) this.#review(task);
-    this.#changed.clear();
+    for (const task of this.#changed) task.isChanged = false;
+    this.#changed = [];
     const ended = this.#ended;
     this.#ended = 0;
     return { live: this.#live, ended };

@@ -62,7 +62,11 @@ export const TRACE_ROUTES = [
     path: '/traces/:id/script',
     summary: 'A trace as a script for `slphost play`',
     result: z.object({ users: z.record(z.string(), z.array(z.unknown())) }),
-    handle: ({ context, request, params }) => scriptOf(find(context, request.caller, params.id)),
+    handle({ context, request, params }) {
+      const trace = find(context, request.caller, params.id);
+      if (trace.exchanged.length === 0) throw new ApiError(409, 'that trace has no dialogue to replay');
+      return scriptOf(trace);
+    },
   }),
   route({
     id: 'getTracing',

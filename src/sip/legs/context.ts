@@ -1,3 +1,4 @@
+import type { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { Clock } from '../../clock.ts';
 import type { LiveConfig } from '../../config/schema.ts';
 import type { Stack } from '../../jsip/stack.ts';
@@ -12,5 +13,5 @@ export interface SipContext {
   readonly transactions: Transactions;
   readonly addresses: Addresses;
   /** By our tag. */
-  readonly legs: Map<string, Leg>;
+  readonly legs: ChurnMap<string, Leg>;
 }

@@ -1,4 +1,5 @@
 import type { DropReason } from '../../../metrics/stats.ts';
+import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import { firstRoute, type Message, type Request } from '../../../sandbox/contract/message.ts';
 import { defaultPort, transportOf } from '../../../sandbox/contract/sip-local.ts';
 import { readSipUri, writeSipUri } from '../../../sandbox/contract/sip-syntax.ts';
@@ -44,8 +45,8 @@ export class Party implements Peer {
   readonly identity: Identity;
   readonly id: string;
   readonly tenant: Tenant;
-  readonly dialogues = new Map<string, Dialogue>();
-  readonly legs = new Map<string, Leg>();
+  readonly dialogues = new ChurnMap<string, Dialogue>();
+  readonly legs = new ChurnMap<string, Leg>();
   readonly speaksSip = true;
   bindings: Binding[] = [];
   readonly #idle: (party: Party) => void;

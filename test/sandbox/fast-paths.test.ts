@@ -1,0 +1,41 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
+import { QueueClock } from '../../src/queue-clock.ts';
+import { startHost } from '../support/host.ts';
+
+test('long bodies come back whole and in order, whatever they hold', async () => {
+  const host = await startHost({ shipped: ['echo'] });
+  const alice = await host.connect('alice@x');
+  const bodies = ['é"\r\n', '\0', '\ud800', '😀', 'x'].flatMap((piece) => [piece.repeat(300), piece]);
+  for (const Body of bodies) alice.start('MESSAGE', 'echo', { Body });
+  for (const Body of bodies) await alice.next({ Code: 200, Body });
+});
+
+test('a ChurnMap keeps its entries, and their order, as it renews itself', () => {
+  const [map, model] = [new ChurnMap(), new Map()];
+  for (let key = 0; key < 1000; key++) {
+    for (const each of [map, model]) each.set(key, -key);
+    if (key % 100 !== 3) for (const each of [map, model]) each.delete(key - 3);
+  }
+  expect([map.size, [...map.entries()]]).toEqual([model.size, [...model]]);
+});
+
+test('the host’s clock fires each timer once, on time, and none that is cancelled', () => {
+  vi.useFakeTimers();
+  onTestFinished(() => void vi.useRealTimers());
+  const clock = new QueueClock();
+  const [start, fired] = [clock.now(), []];
+  const set = (ms, name, then) => clock.after(ms, () => (fired.push(`${name} ${clock.now() - start}`), then?.()));
+  const first = set(1000, 'cancelled');
+  set(100_000, 'long', () => set(100_000, 'long again'));
+  set(2 ** 32, 'longest');
+  vi.advanceTimersByTime(400);
+  set(1000, 'a', () => (doomed.cancel(), set(1000, 'c')));
+  const doomed = set(1000, 'b');
+  first.cancel();
+  first.cancel();
+  set(999_999, 'cancelled').cancel();
+  vi.advanceTimersByTime(2 ** 33);
+  expect(fired).toEqual(['a 1400', 'c 2400', 'long 100000', 'long again 200000', `longest ${2 ** 32}`]);
+  expect(vi.getTimerCount()).toBe(0);
+});
