@@ -37,6 +37,7 @@ const BATCH_EVENTS = 128;
 const BATCH_LENGTH = 512 * 1024;
 /** Turns that may be under way or waiting in the link, as long as they have been quick. */
 const PIPELINE_DEPTH = 4;
+const PATIENCE_MS = 4;
 const QUICK_TURN_MS = 20;
 const BUSY_HALF_LIFE_MS = 1000;
 
@@ -59,6 +60,9 @@ export class Sandbox implements Occupant {
   #depth = 1;
   #rest: NodeJS.Timeout | undefined;
   #queue: string[] = [];
+  /** How many of the first in the queue have to go, for all that may not wait to have gone. */
+  #urgent = 0;
+  #patience: NodeJS.Timeout | undefined;
   /** Events that the guest has been given but has not reached yet. */
   #backlog = 0;
   #inTurns = 0;
@@ -95,9 +99,10 @@ export class Sandbox implements Occupant {
     return this.#busyMs / 2 ** ((performance.now() - this.#lastTurnAt) / BUSY_HALF_LIFE_MS);
   }
 
-  /** Queues an `Event`, given as JSON so that a client's text can be used as it came. */
-  post(event: string): void {
+  /** Queues an `Event`, given as JSON so that a client's text can be used as it came. One that `mayWait` gets no turn of its own at once. */
+  post(event: string, mayWait = false): void {
     if (this.#isGone) return;
+    if (!mayWait) this.#urgent = this.#queue.length + 1;
     this.posted++;
     this.#hold(event.length);
     if (this.#queue.push(event) >= BATCH_EVENTS) this.#startTurns(BATCH_EVENTS);
@@ -144,12 +149,19 @@ export class Sandbox implements Occupant {
   /** What is left goes once the event loop has read every socket that is ready. */
   #schedule(): void {
     if (this.#isScheduled || this.#queue.length + this.#backlog === 0) return;
+    if (this.#urgent + this.#backlog === 0) return void (this.#patience ??= setTimeout(this.#hurry, PATIENCE_MS));
     this.#isScheduled = true;
     setImmediate(() => {
       this.#isScheduled = false;
       this.#startTurns(1);
     });
   }
+
+  readonly #hurry = (): void => {
+    this.#patience = undefined;
+    this.#urgent = this.#queue.length;
+    this.#startTurns(1);
+  };
 
   #startTurns(leastEvents: number): void {
     while (!this.#isGone && !this.#rest && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
@@ -178,6 +190,7 @@ export class Sandbox implements Occupant {
       if (++count === BATCH_EVENTS || length >= BATCH_LENGTH) break;
     }
     this.#hold(-length);
+    this.#urgent = Math.max(this.#urgent - count, 0);
     return queue.splice(0, count);
   }
 
@@ -218,6 +231,7 @@ export class Sandbox implements Occupant {
   #leave(): void {
     this.#isGone = true;
     clearTimeout(this.#rest);
+    clearTimeout(this.#patience);
     this.#hold(-this.queuedBytes);
     this.#queue = [];
     this.#backlog = this.#inTurns = this.heapBytes = 0;

@@ -217,10 +217,19 @@ export class Version implements Target, Holder, SandboxClient {
   }
 
   post(event: string, from?: Peer): void {
-    const { skew } = this.plugin.context.clock;
-    if (skew !== this.#skew) this.tell(['skew', (this.#skew = skew)]);
+    this.#tellSkew();
     this.sandbox.post(event);
     if (from) this.#backpressure.posted(from);
+  }
+
+  postSoon(event: string): void {
+    this.#tellSkew();
+    this.sandbox.post(event, true);
+  }
+
+  #tellSkew(): void {
+    const { skew } = this.plugin.context.clock;
+    if (skew !== this.#skew) this.tell(['skew', (this.#skew = skew)]);
   }
 
   tell(event: Event): void {

@@ -27,6 +27,8 @@ export interface Holder {
   readonly tracer: Tracer;
   /** `from` is the peer that caused the event, if one did. */
   post(event: string, from?: Peer): void;
+  /** For an event that no peer waits for, and that can go with the next. */
+  postSoon(event: string): void;
   /** Why it may not start another dialogue now, if it may not. */
   outboundRefusal(request: Request): Refusal | undefined;
   /** The dialogue is no longer its own. */
@@ -162,7 +164,7 @@ export class Bindings {
   unbind(handle: number): void {
     this.#all.delete(handle);
     this.holder.unbound(handle);
-    this.holder.post(`["end",${handle}]`);
+    this.holder.postSoon(`["end",${handle}]`);
   }
 
   /** Answers the plugin's request in the place of a peer. */

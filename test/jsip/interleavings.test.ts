@@ -145,6 +145,7 @@ function createWorld() {
     {
       prefix: 'out',
       post: (event) => events.push(event),
+      postSoon: (event) => events.push(event),
       outboundRefusal() {},
       unbound() {},
       tracer: { adopted() {}, opened() {} },

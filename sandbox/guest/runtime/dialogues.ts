@@ -129,7 +129,7 @@ export class Dialogues {
     const opens = message.Type !== 'RESPONSE' && (isForwardedCancel || mayOpen(dialogue, message));
     if (opens) {
       if (dialogue.state === 'reserved') checkDestination(message as Request);
-      outbox.askToSend(['open', dialogue.handle, dialogue.task.number, message as Request], message);
+      outbox.askToSend(['open', dialogue.handle, dialogue.task.number, message], message);
       dialogue.state = 'live';
     } else {
       outbox.askToSend(
