@@ -112,8 +112,8 @@ export class Dialogues {
 
   send(msg: Jsip): void {
     const { outbox, tasks, setup, lifecycle } = this.#runtime;
-    let message = checked(msg);
     let dialogue = this.#find(msg.dialogueId, msg.code === 0);
+    const message = checked(msg, dialogue?.forks !== undefined);
     const isForwardedCancel = message.Type === 'CANCEL' && lifecycle.handlesCancel && dialogue?.state === 'reserved';
     const isAwaited = isForwardedCancel || (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type));
     if (!dialogue && !isAwaited) return outbox.ask(['send', NO_DIALOGUE, message]);
@@ -125,10 +125,10 @@ export class Dialogues {
 
     const { forks } = dialogue;
     const fork = forks ? readForkId(msg.dialogueId)[1] : 1;
-    if (forks) message = { ...message, Fork: dialogue.session?.state === 'early' ? fork : undefined };
+    if (forks) message.Fork = dialogue.session?.state === 'early' ? fork : undefined;
     const opens = message.Type !== 'RESPONSE' && (isForwardedCancel || mayOpen(dialogue, message));
     if (opens) {
-      if (dialogue.state === 'reserved') checkDestination(message as Request);
+      if (dialogue.state === 'reserved') checkDestination(message);
       outbox.askToSend(['open', dialogue.handle, dialogue.task.number, message], message);
       dialogue.state = 'live';
     } else {
@@ -229,8 +229,8 @@ function mayOpen(dialogue: GuestDialogue, { Type }: Request): boolean {
   return Type === 'INVITE' ? !dialogue.awaitsResponse : startsDialogue(Type);
 }
 
-function checked(msg: Jsip): Message {
-  const headers = msg.toSend();
+function checked(msg: Jsip, isToBeChanged: boolean): Message {
+  const headers = isToBeChanged ? msg.toJSON() : msg.toSend();
   const deep = tooDeepHeader(headers, MAX_JSON_DEPTH);
   const fault =
     typeof msg.dialogueId !== 'string'
