@@ -44,7 +44,8 @@ test.each([
     '16MiB',
     'const all = Array.from({ length: msg.body }, () => Array(2 ** 17).fill(1.5)); reply(msg, all.length)',
     4,
-    40,
+    // Clear of the 24 MiB that the young generation has on top.
+    64,
   ],
 ])('limits.%s fails the request that goes past it', async (limit, value, code, within, past) => {
   const plugins = { p: slp(`process(msg) { ${code} }`) };
