@@ -51,20 +51,18 @@ export type Event =
   | [kind: 'start', saved: string | null]
   | [kind: 'save']
   | [kind: 'retire']
-  // A peer starts a dialogue: for a new task, or for the task that made the relid.
-  | [kind: 'open', handle: number, userid: string, relid: string | null, request: Request]
+  // A peer starts a dialogue: for a new task, or for the task that made the relid. A traced task may give a `note`.
+  | [kind: 'open', handle: number, userid: string, relid: string | null, request: Request, isTraced: boolean]
   // `method` and `cseq` are those of the request as the plugin knows it.
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]
   // An HTTP request, for a new task with the number `id`. `abandon` says that its time is up.
-  | [kind: 'request', id: number, call: ApiCall, method: string]
+  | [kind: 'request', id: number, call: ApiCall, method: string, isTraced: boolean]
   | [kind: 'abandon', id: number]
   | [kind: 'timer', id: number]
   // The outcome of a `call`.
   | [kind: 'reply', id: number, error: CallError | null, result: unknown]
   | [kind: 'credit', record: number, what: CreditOutcome | CreditEvent]
-  // The task that the next event makes is traced, and so may give a `note`.
-  | [kind: 'trace', task: number]
   | [kind: 'debug', isOn: boolean]
   // The host's clock is this far ahead of the wall clock, as it is only under test.
   | [kind: 'skew', ms: number];

@@ -1,6 +1,10 @@
 /** Puts a plugin's folder in place, so that a host that watches never sees half of it. */
 import { chmod, lstat, mkdir, mkdtemp, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+/** The kernel stamps files from a clock that moves every 10 ms at the slowest. */
+const FILE_CLOCK_TICK_MS = 12;
 
 /** Runs `work` with an empty, hidden folder beside `folder`, which is removed unless it has been installed. */
 export async function withStaging<Result>(folder: string, work: (staging: string) => Promise<Result>): Promise<Result> {
@@ -21,6 +25,8 @@ const beside = (folder: string, suffix: string): string => join(dirname(folder),
  * `.<name>.kept-<time>`. Its hidden files, such as `.git`, stay with the plugin.
  */
 export async function install(staging: string, folder: string): Promise<void> {
+  // From here on the new files are older than the mark, so an edit that is as old as the mark still counts.
+  await sleep(FILE_CLOCK_TICK_MS);
   const old = await lstat(folder).catch(() => undefined);
   const isOurs = old?.isDirectory() && !(await changedSince(folder, beside(folder, 'installed')));
   const aside = beside(folder, isOurs ? 'replaced' : `kept-${new Date().toISOString().replace(/\W/g, '')}`);
@@ -41,7 +47,7 @@ async function changedSince(folder: string, mark: string): Promise<boolean> {
     for (const name of await readdir(path)) {
       if (path === folder && name.startsWith('.')) continue;
       const stats = await lstat(join(path, name));
-      if (stats.ctimeMs > since || (stats.isDirectory() && (await isChanged(join(path, name))))) return true;
+      if (stats.ctimeMs >= since || (stats.isDirectory() && (await isChanged(join(path, name))))) return true;
     }
     return false;
   };

@@ -15,9 +15,9 @@ export class Requests {
   }
 
   /** `id` is the number of the task that it makes. When `overdue` aborts, that task is ended. */
-  pass(id: number, call: ApiCall, method: string, overdue: AbortSignal): Promise<ApiAnswer> {
+  pass(id: number, call: ApiCall, method: string, overdue: AbortSignal, isTraced: boolean): Promise<ApiAnswer> {
     overdue.addEventListener('abort', () => this.#open.delete(id) && this.#version.tell(['abandon', id]));
-    this.#version.tell(['request', id, call, method]);
+    this.#version.tell(['request', id, call, method, isTraced]);
     return new Promise((resolve) => this.#open.set(id, resolve));
   }
 

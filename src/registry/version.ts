@@ -211,7 +211,7 @@ export class Version implements Target, Holder, SandboxClient {
     this.#newTasks++;
     const task = this.bindings.newHandle();
     const answered = this.tracer.requested(task, call, method);
-    const answer = this.requests.pass(task, call, method, overdue);
+    const answer = this.requests.pass(task, call, method, overdue, answered !== undefined);
     if (answered) abortable(answer, overdue).then(answered, () => answered());
     return answer;
   }

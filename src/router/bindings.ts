@@ -65,9 +65,9 @@ class Binding implements Owner {
     const userid = (peer.idAsJson ??= JSON.stringify(peer.id));
     if (this.#opening === undefined)
       return holder.post(`["message",${this.#handle},${userid},"${method}",${cseq},${text}]`, peer);
-    holder.tracer.adopted(this.task, this.dialogue, message as Request, this.#opening === null);
+    const isTraced = holder.tracer.adopted(this.task, this.dialogue, message as Request, this.#opening === null);
     holder.post(
-      `["open",${this.#handle},${userid},${this.#opening === null ? 'null' : JSON.stringify(this.#opening)},${text}]`,
+      `["open",${this.#handle},${userid},${this.#opening === null ? 'null' : JSON.stringify(this.#opening)},${text},${String(isTraced)}]`,
       peer,
     );
     this.#opening = undefined;

@@ -23,12 +23,12 @@ export class Tracer {
     return this.#traces.get(task);
   }
 
-  /** A peer's dialogue has come to a task. Call before its first request is delivered. */
-  adopted(task: number, dialogue: Dialogue, request: Request, isNew: boolean): void {
+  /** A peer's dialogue has come to a task. Returns whether it is traced. */
+  adopted(task: number, dialogue: Dialogue, request: Request, isNew: boolean): boolean {
     const trace = isNew ? this.#begin(task, dialogue.peer.id, request) : this.#find(task, dialogue, request);
-    if (!trace) return;
-    if (isNew) this.#version.tell(['trace', task]);
+    if (!trace) return false;
     dialogue.watch(LegTap.on(trace, dialogue.peer, dialogue.id))?.message('in', request, request.Type);
+    return true;
   }
 
   /** A task starts a dialogue. Call before its first request is sent. */
@@ -42,7 +42,6 @@ export class Tracer {
     const first = { Type: 'HTTP', From: call.remoteAddress, 'Request-URI': call.url };
     // That plugin is only asked about the requests for others.
     const trace = this.#version.plugin.name === 'access' ? undefined : this.#begin(task, '', first);
-    if (trace) this.#version.tell(['trace', task]);
     return trace && tapRequest(trace, call, method);
   }
 

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { loadScript } from '../../src/play/script.ts';
+import { loadScripts } from '../../src/play/script.ts';
 import { BIN, slphost } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
 import { Root } from '../support/root.ts';
@@ -90,9 +90,9 @@ test('a script plays a server that the host dials', async () => {
 
 async function load(content) {
   const root = new Root({ files: { s: content } });
-  return loadScript(root.at('s'))
+  return loadScripts(root.at('s'))
     .then(
-      ({ steps }) => steps,
+      ([{ steps }]) => steps,
       (error) => error.message.split('/s: ')[1],
     )
     .finally(() => root.remove());

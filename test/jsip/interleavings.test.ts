@@ -148,7 +148,7 @@ function createWorld() {
       postSoon: (event) => events.push(event),
       outboundRefusal() {},
       unbound() {},
-      tracer: { adopted() {}, opened() {} },
+      tracer: { adopted: () => false, opened() {} },
       refused() {},
       misplaced() {},
     },

@@ -44,12 +44,12 @@ export class Dialogues {
 
   // From the host.
 
-  open(handle: number, userid: string, relid: string | null, request: Request): void {
+  open(handle: number, userid: string, relid: string | null, request: Request, isTraced: boolean): void {
     const { tasks, relids, lifecycle, outbox } = this.#runtime;
     const id = `${request.DialogueID}~${handle}`;
     const related = relid === null ? undefined : relids.find(relid);
     if (relid !== null && !related) return outbox.tell(['release', handle, 404, 1]);
-    const task = related?.task ?? tasks.create(handle, id);
+    const task = related?.task ?? tasks.create(handle, id, isTraced);
     const dialogue = this.#add(new GuestDialogue(handle, id, task, related?.entry, 'live'));
     this.#hold(dialogue);
     if (!related) tasks.run(dialogue, lifecycle.instantiate, task);

@@ -15,9 +15,9 @@ export class Requests {
   }
 
   /** `method` is the request's own. It differs from the handler's name when `access` is asked. */
-  receive(id: number, call: ApiCall, method: string): void {
+  receive(id: number, call: ApiCall, method: string, isTraced: boolean): void {
     const { tasks, lifecycle, outbox } = this.#runtime;
-    const task = tasks.create(id, '');
+    const task = tasks.create(id, '', isTraced);
     // A task that has finished may still return its answer. One that has failed will not.
     const undo = (): void => {
       if (task.endCode === 500 && this.#open.delete(id)) outbox.tell(['respond', id, systemAnswer(ApiCode.failed)]);

@@ -104,13 +104,13 @@ export class Runtime {
   #handle(event: Event): void {
     switch (event[0]) {
       case 'open':
-        return this.dialogues.open(event[1], event[2], event[3], event[4]);
+        return this.dialogues.open(event[1], event[2], event[3], event[4], event[5]);
       case 'message':
         return this.dialogues.receive(event[1], event[2], event[3], event[4], event[5]);
       case 'end':
         return this.dialogues.end(event[1]);
       case 'request':
-        return this.requests.receive(event[1], event[2], event[3]);
+        return this.requests.receive(event[1], event[2], event[3], event[4]);
       case 'abandon':
         return this.requests.abandon(event[1]);
       case 'timer':
@@ -119,8 +119,6 @@ export class Runtime {
         return this.calls.reply(event[1], event[2], event[3]);
       case 'credit':
         return this.records.tell(event[1], event[2]);
-      case 'trace':
-        return void (this.tasks.traced = event[1]);
       case 'debug':
         return void (this.setup.debug = event[1]);
       case 'load':

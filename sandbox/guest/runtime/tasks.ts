@@ -9,8 +9,6 @@ const MAX_NOTES = 500;
 /** Runs a plugin's code on behalf of its tasks, and reclaims them. */
 export class Tasks {
   readonly load: GuestTask;
-  /** The latest task that the host has said it traces. */
-  traced: number | undefined;
   readonly #runtime: Runtime;
   /** The tasks to look at when the turn ends. */
   #changed: GuestTask[] = [];
@@ -28,9 +26,9 @@ export class Tasks {
     return currentScope() ?? this.load;
   }
 
-  create(number: number, dialogueId: string): GuestTask {
+  create(number: number, dialogueId: string, isTraced: boolean): GuestTask {
     const task = new GuestTask(this.#runtime, number, dialogueId);
-    if (number === this.traced) task.notesLeft = MAX_NOTES;
+    if (isTraced) task.notesLeft = MAX_NOTES;
     this.#count(task, true);
     return task;
   }
