@@ -48,7 +48,8 @@ async function sipp(port, words) {
 function startKamailio(port, callee) {
   const kamailio = new Program();
   const modules = ['kex', 'tm', 'sl', 'pv', 'app_jsdt'].map((name) => `loadmodule "${name}.so"`);
-  const settings = ['children=2', 'disable_tcp=yes', 'auto_aliases=no', `listen=udp:127.0.0.1:${port}`];
+  // With two children a 200 may overtake its 180, at which SIPp fails the call.
+  const settings = ['children=1', 'disable_tcp=yes', 'auto_aliases=no', `listen=udp:127.0.0.1:${port}`];
   const script = [`modparam("app_jsdt", "load", "${kamailio.folder}/relay.js")`, 'cfgengine "jsdt"', ''];
   return kamailio
     .write(
