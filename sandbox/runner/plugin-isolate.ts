@@ -9,6 +9,9 @@ const guestScript = readFileSync(new URL('guest-script.js', import.meta.url), 'u
 /** V8's compiled form of the guest script, made by the first isolate of this thread for the others. */
 let guestCache: ivm.ExternalCopy<ArrayBuffer> | undefined;
 
+/** Asking V8 for the size of the heap costs a tenth of a small turn, which has seldom added much to it. */
+const RUN_BETWEEN_WEIGHINGS_MICROS = 1000;
+
 export interface Outcome {
   kind: (typeof ReplyKind)[keyof typeof ReplyKind];
   text: string;
@@ -20,6 +23,8 @@ export class PluginIsolate {
   readonly #mapper: StackMapper;
   #entries: { [Name in keyof GuestEntries]: ivm.Reference<GuestEntries[Name]> } | undefined;
   #cpuTime = 0n;
+  #unweighedMicros = Infinity;
+  #heapKiB = 0;
 
   constructor({ sourceMap }: PluginScript, memoryMiB: number) {
     this.#mapper = new StackMapper(sourceMap);
@@ -72,16 +77,18 @@ export class PluginIsolate {
     });
   }
 
-  /** The CPU time since the last call, and the memory in use now. */
+  /** The CPU time since the last call, and the memory in use. */
   usage(): { cpuMicros: number; heapKiB: number } {
     if (this.isDisposed) return { cpuMicros: 0, heapKiB: 0 };
     const before = this.#cpuTime;
-    const heap = this.#isolate.getHeapStatisticsSync();
     this.#cpuTime = this.#isolate.cpuTime;
-    return {
-      cpuMicros: Number(this.#cpuTime - before) / 1000,
-      heapKiB: (heap.used_heap_size + heap.externally_allocated_size) / 1024,
-    };
+    const cpuMicros = Number(this.#cpuTime - before) / 1000;
+    if ((this.#unweighedMicros += cpuMicros) >= RUN_BETWEEN_WEIGHINGS_MICROS) {
+      const heap = this.#isolate.getHeapStatisticsSync();
+      this.#heapKiB = (heap.used_heap_size + heap.externally_allocated_size) / 1024;
+      this.#unweighedMicros = 0;
+    }
+    return { cpuMicros, heapKiB: this.#heapKiB };
   }
 
   dispose(): void {

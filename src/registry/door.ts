@@ -7,6 +7,10 @@ import { Lobby } from '../router/lobby.ts';
 import type { Resources } from './resources.ts';
 import type { Version } from './version.ts';
 
+/** Once a plugin has been found overloaded, dialogues wait this part of `limits.queueTime`, and only so many. */
+const SHEDDING_PATIENCE = 1 / 20;
+const SHEDDING_LOBBY = 256;
+
 /**
  * Lets new dialogues into a plugin no faster than it can take them. The rest wait outside its queue, so the messages of
  * calls in progress never stand behind them; and they are what overload sheds.
@@ -19,6 +23,7 @@ export class Door implements Target {
   readonly #lobby = new Lobby();
   readonly #callers = new Set<() => void>();
   #openedAt = 0;
+  #shedAt = -Infinity;
   #timer: Timer | undefined;
 
   /** `inside` gives the version for the next dialogue, or says why there is none. */
@@ -38,6 +43,7 @@ export class Door implements Target {
     if (inside && 'code' in inside) return inside;
     if (this.#lobby.size + (inside?.sandbox.queued ?? 0) >= limits.queuedEvents)
       return reporter.overloaded('queuedEvents');
+    if (inside && this.#lobby.size >= SHEDDING_LOBBY && this.#isShedding) return this.#shed();
     return cpu.refusal() ?? inside?.refusal();
   }
 
@@ -76,18 +82,29 @@ export class Door implements Target {
   /** Call whenever the plugin may have room again. */
   admit(): void {
     if (this.isHeld) return;
-    const { context, limits, reporter } = this.#plugin;
+    const { context, limits } = this.#plugin;
     this.#lobby.pass((since) => {
       const inside = this.#inside();
       if ('code' in inside) return inside;
-      if (context.clock.now() - Math.max(since, this.#openedAt) >= limits.queueTime)
-        return reporter.overloaded('queueTime');
+      const patience = limits.queueTime * (this.#isShedding ? SHEDDING_PATIENCE : 1);
+      if (context.clock.now() - Math.max(since, this.#openedAt) >= patience) return this.#shed();
       if (!inside.roles.includes('slp')) return NO_SUCH_SLP;
       return inside.sandbox.hasRoom ? (inside.refusal() ?? inside) : undefined;
     });
     if (!this.#lobby.isEmpty) return this.#watchWaiting();
     this.#timer?.cancel();
     this.#timer = undefined;
+  }
+
+  /** A burst may wait, since it passes. A queue that has stood for too long would only delay all who come after. */
+  get #isShedding(): boolean {
+    const { context, limits } = this.#plugin;
+    return context.clock.now() - this.#shedAt < limits.queueTime / 2;
+  }
+
+  #shed(): Refusal {
+    this.#shedAt = this.#plugin.context.clock.now();
+    return this.#plugin.reporter.overloaded('queueTime');
   }
 
   /** A plugin that takes no turn gives no other occasion to look. */

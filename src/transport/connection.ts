@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
+import { readPlainFrames } from './plain-frames.ts';
 import { textFrames } from './text-frames.ts';
 
 export interface ConnectionEvents {
@@ -30,25 +31,23 @@ export class Connection {
   #events: ConnectionEvents | undefined;
   #wasHeard = true;
 
-  /** `socket` is given where we are the server, and so can write frames without a mask. */
-  constructor(ws: WebSocket, socket?: Duplex) {
+  /** `served` is given where we are the server, and so can read and write most frames on the socket itself. */
+  constructor(ws: WebSocket, served?: { socket: Duplex; frameSize: number }) {
     this.#ws = ws;
-    this.#socket = socket;
+    this.#socket = served?.socket;
     this.gone = new Promise((resolve) => ws.once('close', () => resolve()));
-    ws.on('message', (data: Buffer) => {
+    const heard = (text?: string): void => {
       this.#wasHeard = true;
-      this.#events?.frame(data.toString());
-    });
+      this.#events?.frame(text);
+    };
+    if (served) readPlainFrames(served.socket.on('drain', this.#written), served.frameSize, heard);
+    ws.on('message', (data: Buffer) => heard(data.toString()));
     // ws has answered with a pong, which is output like any other.
     ws.on('ping', () => {
       this.#events?.frame(undefined);
       this.#written();
     });
-    socket?.on('drain', this.#written);
-    ws.on('pong', () => {
-      this.#wasHeard = true;
-      this.#events?.frame(undefined);
-    });
+    ws.on('pong', () => heard());
     // ws closes the connection after any error.
     ws.on('error', (error: NodeJS.ErrnoException) => {
       if (error.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') this.#events?.oversized();

@@ -38,7 +38,9 @@ export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers
       const { frameSize } = admission.tenant.settings.clients;
       sockets.options.maxPayload = frameSize;
       sockets.options.maxFragments = Math.ceil(frameSize / LEAST_MEAN_FRAGMENT);
-      sockets.handleUpgrade(request, socket, head, (ws) => peers.connect(admission, new Connection(ws, socket)));
+      sockets.handleUpgrade(request, socket, head, (ws) =>
+        peers.connect(admission, new Connection(ws, { socket, frameSize })),
+      );
     });
   });
 }

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
 import { WebSocket } from 'ws';
+import { startHost } from '../support/host.ts';
 import { besideCalls, expectHit } from '../support/neighbours.ts';
 import { answering, slp } from '../support/root.ts';
 
@@ -181,6 +182,29 @@ test("a call's messages pass the new dialogues that wait for a slow plugin, and 
     await expectHit(host, 'queuedEvents');
     await expectHit(host, 'queueTime');
   });
+});
+
+test('once a plugin has been found overloaded, new dialogues are refused at once, until it has kept up for a while', async () => {
+  const p = slp(`process(msg) { ${spin(5)} reply(msg); }`);
+  const host = await startHost({ plugins: { p } });
+  const alice = await host.connect('alice@x');
+  const burst = async () => {
+    alice.inbox = [];
+    for (let count = 0; count < 600; count++) alice.start('MESSAGE', 'p');
+    await alice.flush();
+    return alice.inbox.filter(({ Code }) => Code === 503).length;
+  };
+  const waitOut = async (ms) => {
+    host.clock.advance(ms);
+    await expect.poll(() => alice.inbox.length).toBe(600);
+  };
+  await alice.ask('p');
+  expect(await burst()).toBe(0);
+  await waitOut(2000);
+  expect(await burst()).toBeGreaterThan(0);
+  await waitOut(250);
+  host.clock.advance(1000);
+  expect(await burst()).toBe(0);
 });
 
 test("a client that fills a plugin's queue from inside a dialogue is paused, and loses nothing", async () => {

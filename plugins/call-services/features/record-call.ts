@@ -42,14 +42,9 @@ function detailsOf({ session, call, settings }: Context): CallDetails {
       const party = direction === 'incoming' ? participantOf(invite.from).uri : destinationOf(leg);
       // The answer is on its way to the caller, and a crash may leave this as the last word.
       const isBeingAnswered = code === undefined && leg === call.caller && session.CallEstablished;
-      return {
-        name,
-        party,
-        requestedAt: startedAt,
-        concludedAt,
-        code,
-        ...(isBeingAnswered && { concludedAt: Date.now(), code: 200 }),
-      };
+      return isBeingAnswered
+        ? { name, party, requestedAt: startedAt, concludedAt: Date.now(), code: 200 }
+        : { name, party, requestedAt: startedAt, concludedAt, code };
     }),
     ringingAt: session.InitialRingingResponseTimestamp,
     serviceIdentifier: session.ServiceIdentifier,
@@ -60,8 +55,8 @@ function detailsOf({ session, call, settings }: Context): CallDetails {
 
 /** Whom the host rings, and so whom the call is rated for. `To` is only what the caller has chosen to write. */
 function destinationOf({ direction, invite }: Leg): string {
-  const route = invite.router[direction === 'incoming' ? 1 : 0]?.split(';', 1).join();
-  return route !== undefined && /@|^tel:/i.test(route) ? route : invite.requestUri.split(';', 1).join();
+  const route = invite.router[direction === 'incoming' ? 1 : 0]?.split(';', 1)[0];
+  return route !== undefined && /@|^tel:/i.test(route) ? route : (invite.requestUri.split(';', 1)[0] as string);
 }
 
 function causeOf({ caller, legs }: Call, credit: string, wasAnswered: boolean): string {

@@ -10,19 +10,21 @@ const PROFILES = 'profiles.yaml';
 export class Installed {
   readonly feature: Feature;
   readonly profiles = new Selector<Values<Shape>>();
-  readonly counters: Map<string, Counter>;
+  readonly #counters: Map<string, Counter>;
   readonly #defaults: Values<Shape> | undefined;
 
   constructor(feature: Feature) {
     const names = [...COMMON_COUNTERS, ...(feature.counters ?? [])];
     this.feature = feature;
-    this.counters = new Map(names.map((name) => [name, counter(`${feature.name}.${name}`)]));
+    this.#counters = new Map(names.map((name) => [name, counter(`${feature.name}.${name}`)]));
     try {
       this.#defaults = feature.needsProfile ? undefined : setting.section(feature.settings ?? {}).read({}, '');
     } catch {
       // It has a setting with no default.
     }
   }
+
+  readonly count = (name: string): void => this.#counters.get(name)?.inc();
 
   settingsFor(key: SelectionKey): Values<Shape> | undefined {
     return this.profiles.find(key) ?? this.#defaults;
@@ -35,6 +37,8 @@ export class Catalogue {
   /** The names of the session's state fields. */
   readonly fields: string[];
   readonly #states: (() => unknown)[];
+  /** Has every field. An object that gets so many one by one is turned into a hash table, and is slow from then on. */
+  #blank = {};
 
   constructor(features: readonly Feature[]) {
     for (const feature of features) {
@@ -44,16 +48,17 @@ export class Catalogue {
     const all = new Set(features.flatMap((feature) => [feature, ...(feature.uses ?? [])]));
     this.#states = [...all].flatMap(({ state }) => state ?? []);
     this.fields = Object.keys(this.newState('sipcall'));
+    this.#blank = Object.fromEntries(this.fields.map((field) => [field, undefined]));
     this.#readProfiles();
   }
 
   newState(sessionType: BaseState['SessionType']): BaseState {
-    const state: BaseState = {
+    const state: BaseState = Object.assign({ ...this.#blank }, {
       SentinelSelectionKey: { platform: '', network: '', sessionType, planId: '', subscriptionId: '' },
       SessionType: sessionType,
       CallEstablished: false,
       CreditOutcome: 'ControlNotRequired',
-    };
+    } as const);
     for (const fields of this.#states) Object.assign(state, fields());
     return state;
   }

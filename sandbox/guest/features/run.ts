@@ -44,24 +44,34 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     return (this.#abort ??= new AbortController()).signal;
   }
 
-  // These are properties, so that a feature can take them out of its context.
+  // These are getters, so that a feature can take them out of its context, and pays only for those that it takes.
 
-  readonly count = (name: string): void => this.#step.installed.counters.get(name)?.inc();
+  get count(): (name: string) => void {
+    return this.#step.installed.count;
+  }
 
-  readonly warn = (text: string): void => {
-    this.facts.issuedWarning = true;
-    this.count('IssuedWarning');
-    console.warn('%s: %s', this.#step.installed.feature.name, text);
-  };
+  get warn(): FeatureContext['warn'] {
+    return (text) => {
+      this.facts.issuedWarning = true;
+      this.count('IssuedWarning');
+      console.warn('%s: %s', this.#step.installed.feature.name, text);
+    };
+  }
 
-  readonly endSession = (code = 480): void => {
-    this.facts.endSession = true;
-    this.#owner.requestEnd(code);
-  };
+  get endSession(): FeatureContext['endSession'] {
+    return (code = 480) => {
+      this.facts.endSession = true;
+      this.#owner.requestEnd(code);
+    };
+  }
 
-  readonly after = (ms: number): void => this.#owner.setTimer(this.#step, ms);
+  get after(): FeatureContext['after'] {
+    return (ms) => this.#owner.setTimer(this.#step, ms);
+  }
 
-  readonly raise: FeatureContext['raise'] = (event) => this.#owner.raise(event);
+  get raise(): FeatureContext['raise'] {
+    return (event) => this.#owner.raise(event);
+  }
 
   /** Returns `true` if it has finished already. If not, `finished` is called when it has. */
   start(finished: () => void): boolean {

@@ -4,7 +4,7 @@ import type { Catalogue, Installed } from './catalogue.ts';
 import { OTHER_NAMES, PHASES, POINTS, type ExecutionPoint, type Phase } from './points.ts';
 import { parseScripts, type Condition, type Statement } from './script-parser.ts';
 import { mistakeAt, type Token } from './script-tokens.ts';
-import { KEY_FORM, Selector, type SelectionKey } from './selection-key.ts';
+import { KEY_FORM, Selector } from './selection-key.ts';
 
 export const FEATURE_FACTS = ['cannotStart', 'failedToExecute', 'issuedWarning', 'timedOut', 'endSession'] as const;
 export type FeatureFacts = Partial<Record<(typeof FEATURE_FACTS)[number], boolean>>;
@@ -31,11 +31,17 @@ export interface RunStep {
 /** A jump is taken unless its test holds, and goes over that many steps. */
 export type Step = RunStep | { unless: Test; skip: number };
 
+interface Bound {
+  steps: Step[];
+  header: Token;
+}
+
 const NEVER: Test = () => false;
 
 export class Scripts {
   readonly #catalogue: Catalogue;
-  readonly #bound = new Map<ExecutionPoint, Partial<Record<Phase, Selector<{ steps: Step[]; header: Token }>>>>();
+  readonly #bound = new Map<ExecutionPoint, Partial<Record<Phase, Selector<Bound>>>>();
+  readonly #inOrder = new Map<ExecutionPoint, Selector<Bound>[]>();
 
   constructor(catalogue: Catalogue) {
     this.#catalogue = catalogue;
@@ -47,10 +53,16 @@ export class Scripts {
         for (const header of headers) this.#bind(header, steps);
       }
     }
+    for (const [point, phases] of this.#bound)
+      this.#inOrder.set(
+        point,
+        PHASES.flatMap((phase) => phases[phase] ?? []),
+      );
   }
 
-  find(point: ExecutionPoint, phase: Phase, key: SelectionKey): Step[] | undefined {
-    return this.#bound.get(point)?.[phase]?.find(key)?.steps;
+  /** The scripts of each phase that has any, in order. */
+  at(point: ExecutionPoint): readonly Selector<Bound>[] {
+    return this.#inOrder.get(point) ?? [];
   }
 
   /** `[pre:|post:]Point`, and then a selection key or its last three fields. */

@@ -34,9 +34,11 @@ export class Selector<Value> {
 
   /** A key that is not one finds only what is there for all. */
   find(key: SelectionKey | null | undefined): Value | undefined {
-    for (const { fields, value } of this.#entries)
-      if (fields.every((field, index) => field === undefined || field === key?.[FIELDS[index] ?? 'platform']))
-        return value;
+    for (const { fields, value } of this.#entries) if (fields.length === 0 || matches(fields, key)) return value;
     return undefined;
   }
+}
+
+function matches(fields: (string | undefined)[], key: SelectionKey | null | undefined): boolean {
+  return fields.every((field, index) => field === undefined || field === key?.[FIELDS[index] ?? 'platform']);
 }

@@ -3,7 +3,7 @@ import type { Leg } from '../calls/leg.ts';
 import { badRoute, copyFor, pass, type Arrival, type Outgoing } from '../calls/relay.ts';
 import { jsipMsgReq, jsipMsgRes, sendMsg, type Jsip, type Task } from '../rtclib/index.ts';
 import type { BaseState, HttpTrigger, Trigger } from './feature.ts';
-import { PHASES, SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint } from './points.ts';
+import { SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint } from './points.ts';
 import { Run } from './run.ts';
 import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.ts';
 
@@ -15,6 +15,12 @@ interface Queued {
 
 /** Past this, a message that would have to wait and is not needed to end the call is refused or dropped. */
 const MAX_WAITING = 100;
+
+/** Written out, since a name that is put together has to be hashed for each message. */
+const PARTY_POINTS = {
+  SipAccess: ['SipAccess_PartyRequest', 'SipAccess_PartyResponse'],
+  SipMidSession: ['SipMidSession_PartyRequest', 'SipMidSession_PartyResponse'],
+} as const;
 
 /** One call, with its state and its queue. Each trigger's scripts run to their end before the next one's begin. */
 export class Session implements Facts {
@@ -159,7 +165,7 @@ export class Session implements Facts {
       this.call.caller?.direction === 'incoming'
         ? isAnswer && leg.linked === this.call.caller
         : isAnswer && leg !== this.call.caller;
-    yield* this.#at(`${stage}_${message.code === 0 ? 'PartyRequest' : 'PartyResponse'}`, trigger);
+    yield* this.#at(PARTY_POINTS[stage][message.code === 0 ? 0 : 1], trigger);
     if (arrival && this.#endCode === undefined) pass(arrival, this.#copy);
     this.#copy = undefined;
     this.#conclude();
@@ -199,8 +205,8 @@ export class Session implements Facts {
   *#at(point: ExecutionPoint, trigger: Trigger): Work {
     const wasOver = this.call.isOver;
     this.#trigger = trigger;
-    for (const phase of PHASES) {
-      const steps = this.#scripts.find(point, phase, this.state.SentinelSelectionKey);
+    for (const phase of this.#scripts.at(point)) {
+      const steps = phase.find(this.state.SentinelSelectionKey)?.steps;
       this.lastFeature = {};
       for (let at = 0, step; (step = steps?.[at]); at++) {
         if ('unless' in step) {
