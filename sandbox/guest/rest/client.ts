@@ -1,5 +1,6 @@
-import { BadBody, BodyFormat, type Codecs } from './codecs.ts';
-import { Checker, responseOf, RestError } from './description.ts';
+import { Checker, Misfit } from './checker.ts';
+import { BodyFormat, type Codecs } from './codecs.ts';
+import { GROUPS, responseOf, RestError } from './description.ts';
 import type { ApiDescription, Operation, RestRequest, RestResponse, Signatures } from './description.ts';
 
 export interface CallOptions {
@@ -17,8 +18,6 @@ export type RestClient<Operations extends Signatures<Operations>> = {
   ) => Promise<Operations[Id]['response'] & { headers: Headers }>;
 };
 
-const PLACES = { path: 'path', query: 'query', header: 'headers' } as const;
-
 /** Makes a client that goes through `fetch`. `defaults` hold for each call that does not say otherwise. */
 export function createClient<Operations extends Signatures<Operations>>(
   { operations, schemas }: ApiDescription<Operations>,
@@ -30,16 +29,16 @@ export function createClient<Operations extends Signatures<Operations>>(
   function prepare(operation: Operation, request: RestRequest, headers: Headers): { target: string; body?: string } {
     let { path } = operation;
     const query: string[] = [];
-    for (const { name, in: place, required, schema = true } of operation.parameters ?? []) {
-      const value = (request[PLACES[place]] as Record<string, unknown> | undefined)?.[name];
-      const fault = value === undefined ? required && `${name} is missing` : checker.faultOf(name, schema, value);
-      if (fault) throw new BadBody(fault);
+    for (const parameter of operation.parameters ?? []) {
+      const { name, in: place } = parameter;
+      const value = (request[GROUPS[place]] as Record<string, unknown> | undefined)?.[name];
+      checker.checkParameter(parameter, value);
       const texts = value === undefined ? [] : [value].flat().map(String);
       if (place === 'query')
         query.push(...texts.map((text) => `${encodeURIComponent(name)}=${encodeURIComponent(text)}`));
       else if (place === 'header') for (const text of texts) headers.append(name, text);
       // A URL's parser would resolve it, however it is escaped.
-      else if (/^\.{0,2}$/.test(texts.join())) throw new BadBody(`${name} cannot be empty, . or ..`);
+      else if (/^\.{0,2}$/.test(texts.join())) throw new Misfit(`${name} cannot be empty, . or ..`);
       else path = path.replaceAll(`{${name}}`, () => texts.map(encodeURIComponent).join());
     }
     const target = query.length > 0 ? `${path}?${query.join('&')}` : path;
@@ -59,7 +58,7 @@ export function createClient<Operations extends Signatures<Operations>>(
     const headers = new Headers({ ...defaults.headers, ...options.headers });
     let status: number | undefined;
     try {
-      if (baseUrl === undefined) throw new BadBody('there is no baseUrl');
+      if (baseUrl === undefined) throw new Misfit('there is no baseUrl');
       const { target, body } = prepare(operation, request, headers);
       const response = await fetch(baseUrl.replace(/\/+$/, '') + target, {
         method: operation.method,
@@ -76,7 +75,7 @@ export function createClient<Operations extends Signatures<Operations>>(
         return Object.assign({ status, body: read() }, { headers: response.headers });
       throw new RestError('status', `${id}: the server answered ${status}`, status, orElse(read, text));
     } catch (error) {
-      if (!(error instanceof BadBody)) throw error;
+      if (!(error instanceof Misfit)) throw error;
       throw new RestError(
         status === undefined ? 'request' : 'response',
         `${id}: ${error.message}`,

@@ -1,4 +1,5 @@
-import { structured, type Bodies, type Checker } from './description.ts';
+import { jsonCopy, Misfit, type Checker } from './checker.ts';
+import type { Bodies } from './description.ts';
 
 /** Turns bodies of one media type into values, and back. Either may throw. */
 export interface Codec {
@@ -16,18 +17,6 @@ const FORM_CODEC: Codec = {
   decode: (text) => Object.fromEntries(new URLSearchParams(text)),
 };
 
-/** Says what is wrong with a body, and has its value as far as it was decoded. */
-export class BadBody extends Error {
-  readonly value: unknown;
-  readonly isWrongType: boolean;
-
-  constructor(message: string, value?: unknown, isWrongType = false) {
-    super(message);
-    this.value = value;
-    this.isWrongType = isWrongType;
-  }
-}
-
 /** Encodes, decodes and validates the bodies of one API. */
 export class BodyFormat {
   readonly #checker: Checker;
@@ -44,11 +33,11 @@ export class BodyFormat {
       const codec = this.#codecFor(type);
       if (!codec) continue;
       const fault =
-        value === undefined ? 'the body is missing' : this.#checker.faultOf('body', schema, structured(value));
-      if (fault) throw new BadBody(fault, value);
+        value === undefined ? 'the body is missing' : this.#checker.faultOf('body', schema, jsonCopy(value));
+      if (fault) throw new Misfit(fault, value);
       return { type: type === '*/*' ? 'application/json' : type, text: codec.encode(value) };
     }
-    throw new BadBody(`there is no codec for ${Object.keys(content).join(' or ') || 'a body here'}`);
+    throw new Misfit(`there is no codec for ${Object.keys(content).join(' or ') || 'a body here'}`);
   }
 
   /** Where only one media type is described, a body is read as that whatever it is said to be, unless `isStrict`. */
@@ -60,16 +49,16 @@ export class BodyFormat {
       (types.length === 1 && !(isStrict && said) ? types[0] : undefined);
     const codec = type === undefined ? undefined : this.#codecFor(type);
     if (type === undefined || !codec)
-      throw new BadBody(`the body must be ${types.join(' or ')}, with a codec`, undefined, true);
-    if (text === '' && codec !== TEXT_CODEC) throw new BadBody('the body is missing');
+      throw new Misfit(`the body must be ${types.join(' or ')}, with a codec`, undefined, true);
+    if (text === '' && codec !== TEXT_CODEC) throw new Misfit('the body is missing');
     let value: unknown;
     try {
       value = codec.decode(text);
     } catch {
-      throw new BadBody(`the body is not ${type}`, text);
+      throw new Misfit(`the body is not ${type}`, text);
     }
     const fault = this.#checker.faultOf('body', content[type] ?? true, value);
-    if (fault) throw new BadBody(fault, value);
+    if (fault) throw new Misfit(fault, value);
     return value;
   }
 

@@ -1,5 +1,3 @@
-import { Validator, type Schema } from '@cfworker/json-schema';
-
 export type JsonSchema = object | boolean;
 
 /** By media type. */
@@ -28,6 +26,9 @@ export interface RestRequest {
   headers?: object;
   body?: unknown;
 }
+
+/** Where a {@link RestRequest} has the parameters of each place. */
+export const GROUPS = { path: 'path', query: 'query', header: 'headers' } as const;
 
 export interface RestResponse {
   status: number;
@@ -62,39 +63,3 @@ export class RestError extends Error {
 
 export const responseOf = ({ responses }: Operation, status: number): Bodies | undefined =>
   responses[status] ?? responses[`${Math.floor(status / 100)}XX`];
-
-/** Checks values against an API's schemas. */
-export class Checker {
-  readonly #schemas: Record<string, JsonSchema>;
-  readonly #validators = new Map<JsonSchema, Validator>();
-
-  constructor(schemas: Record<string, JsonSchema> = {}) {
-    this.#schemas = schemas;
-  }
-
-  /** What is wrong with the value, which is called `name`, if anything is. */
-  faultOf(name: string, schema: JsonSchema, value: unknown): string | undefined {
-    const validator =
-      this.#validators.get(schema) ?? new Validator(structured({ $defs: this.#schemas, allOf: [schema] }), '2020-12');
-    this.#validators.set(schema, validator);
-    const { errors } = validator.validate(value);
-    const deepest = errors.reduce<(typeof errors)[number] | undefined>(
-      (best, each) => (best && best.instanceLocation.length > each.instanceLocation.length ? best : each),
-      undefined,
-    );
-    return (
-      deepest && `${name}${deepest.instanceLocation.slice(1).replaceAll('/', '.')}: ${deepest.error}`.slice(0, 300)
-    );
-  }
-
-  /** The `type` of a schema, through its references. */
-  typeOf(schema: JsonSchema | undefined): { type?: unknown; items?: JsonSchema } {
-    let found = schema as { $ref?: string } | undefined;
-    for (let hops = 0; found?.$ref && hops < 32; hops++)
-      found = this.#schemas[found.$ref.slice('#/$defs/'.length)] as typeof found;
-    return typeof found === 'object' ? (found as object) : {};
-  }
-}
-
-/** The validator marks the schemas that it is given, and takes no `undefined`. */
-export const structured = (value: unknown): Schema => JSON.parse(JSON.stringify(value)) as Schema;

@@ -1,6 +1,7 @@
 import type { Api, ApiRequest, ApiResult, Task } from '../rtclib/index.ts';
-import { BadBody, BodyFormat, type Codecs } from './codecs.ts';
-import { Checker, responseOf } from './description.ts';
+import { Checker, Misfit } from './checker.ts';
+import { BodyFormat, type Codecs } from './codecs.ts';
+import { GROUPS, responseOf } from './description.ts';
 import type { ApiDescription, JsonSchema, Operation, RestRequest, Signatures } from './description.ts';
 
 export interface HandlerContext {
@@ -62,7 +63,8 @@ export function createServer<Operations extends Signatures<Operations>>(
 
   function read({ parameters = [], body }: Operation, inPath: Record<string, string>, req: ApiRequest): RestRequest {
     const request = { path: {}, query: {}, headers: {}, body: undefined as unknown };
-    for (const { name, in: place, required, schema } of parameters) {
+    for (const parameter of parameters) {
+      const { name, in: place, schema } = parameter;
       const single = place === 'path' ? inPath[name] : req.headers[name.toLowerCase()];
       const texts =
         place === 'query'
@@ -71,10 +73,8 @@ export function createServer<Operations extends Signatures<Operations>>(
             ? []
             : [single];
       const value = texts.length > 0 ? typed(texts, schema) : undefined;
-      const fault =
-        value === undefined ? required && `${name} is missing` : checker.faultOf(name, schema ?? true, value);
-      if (fault) throw new BadBody(fault);
-      if (value !== undefined) Object.assign(request[place === 'header' ? 'headers' : place], { [name]: value });
+      checker.checkParameter(parameter, value);
+      if (value !== undefined) Object.assign(request[GROUPS[place]], { [name]: value });
     }
     if (body && (body.required || req.body !== ''))
       request.body = format.read(body.content, req.headers['content-type'], req.body, true);
@@ -89,7 +89,7 @@ export function createServer<Operations extends Signatures<Operations>>(
       try {
         request = read(operation, inPath, context.req);
       } catch (error) {
-        if (error instanceof BadBody) return refusal(error.isWrongType ? 415 : 400, error.message);
+        if (error instanceof Misfit) return refusal(error.isWrongType ? 415 : 400, error.message);
         throw error;
       }
       const response = await handlers[id as keyof Operations](request, context);
