@@ -42,7 +42,7 @@ export async function fetch(url: unknown, init: RequestInit = {}): Promise<Respo
   const { body, type } = encode(init.body);
   if (type && !headers.has('content-type')) headers.set('content-type', type);
   const call = { url: String(url), method: method.toUpperCase(), headers: [...headers], body, redirect };
-  return new Response(await runtime().calls.make('fetch', call, signal));
+  return new Response(await runtime().hostCalls.make('fetch', call, signal));
 }
 
 function encode(body: unknown): { body: Payload | null; type?: string } {

@@ -45,24 +45,24 @@ function ttlOf({ ttlMs }: StoreOptions = {}): number | null {
 
 export const store: Store = {
   async get(key) {
-    const text = await runtime().calls.make('store', { op: 'get', key });
+    const text = await runtime().hostCalls.make('store', { op: 'get', key });
     return typeof text === 'string' ? (JSON.parse(text) as never) : undefined;
   },
 
   async set(key, value, options) {
-    await runtime().calls.make('store', { op: 'set', key, value: asJson(value), ttlMs: ttlOf(options) });
+    await runtime().hostCalls.make('store', { op: 'set', key, value: asJson(value), ttlMs: ttlOf(options) });
   },
 
   async delete(key) {
-    await runtime().calls.make('store', { op: 'set', key, value: null, ttlMs: null });
+    await runtime().hostCalls.make('store', { op: 'set', key, value: null, ttlMs: null });
   },
 
   async compareAndSet(key, expected, value, options) {
     const change = { key, expected: asOptionalJson(expected), value: asOptionalJson(value), ttlMs: ttlOf(options) };
-    return (await runtime().calls.make('store', { op: 'set', ...change })) as boolean;
+    return (await runtime().hostCalls.make('store', { op: 'set', ...change })) as boolean;
   },
 
   async keys({ prefix = '', after = '', limit = MAX_LISTED_KEYS } = {}) {
-    return (await runtime().calls.make('store', { op: 'keys', prefix, after, limit })) as string[];
+    return (await runtime().hostCalls.make('store', { op: 'keys', prefix, after, limit })) as string[];
   },
 };

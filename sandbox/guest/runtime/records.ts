@@ -41,8 +41,7 @@ export class Records {
       release: () => order('release'),
       close(cause) {
         close(cause);
-        if (!task.undos?.has(undo)) return;
-        task.weakHolds--;
+        if (task.undos?.has(undo)) task.weakHolds--;
         tasks.letGo(task, undo);
       },
       reserve: (request, onEvent) =>
@@ -54,7 +53,7 @@ export class Records {
           this.#listeners.set(id, (what) => {
             if (what === 'reauthorised' || what === 'stopped' || what === 'cutOff')
               return onEvent && tasks.run(scope, onEvent, what);
-            if (task.undos?.has(waiting)) tasks.letGo(task, waiting);
+            tasks.letGo(task, waiting);
             task.step = this.#runtime.step;
             resolve(what);
           });

@@ -58,6 +58,6 @@ export class Requests {
     const { task, undo } = open;
     runtime.outbox.ask(['respond', id, answerOf(result, (why) => runtime.log('error', task, 'API: %s', [why]))]);
     this.#open.delete(id);
-    if (task.undos?.has(undo)) runtime.tasks.letGo(task, undo);
+    runtime.tasks.letGo(task, undo);
   }
 }

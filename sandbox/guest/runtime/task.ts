@@ -15,9 +15,9 @@ export class GuestTask implements Scope {
   slp: Partial<Slp> | undefined;
   /** Once set, the task gets nothing more, and the requests that it has left unanswered get this status. */
   endCode: 487 | 500 | undefined;
-  /** How many live dialogues, relids, timers and host calls keep it from being reclaimed. */
+  /** How many live dialogues, relids, timers, host calls, call records and HTTP requests it has. */
   holds = 0;
-  /** Those of its holds that do not: timers that matter only while something else is going on. */
+  /** Those of its holds that do not keep it from being reclaimed: its call records, and its weak timers. */
   weakHolds = 0;
   /** The requests that it has sent, and has had no final response to. */
   awaited = 0;
@@ -33,7 +33,7 @@ export class GuestTask implements Scope {
   #lastDialogue: GuestDialogue | undefined;
   /** Ids that have carried a request outside a session and may carry another, oldest first. */
   reusable: Set<GuestDialogue> | undefined;
-  /** How to undo each of its relids, timers and host calls. */
+  /** How to undo each of its holds but the dialogues. */
   undos: Set<() => void> | undefined;
 
   constructor(runtime: Runtime, number: number, id: string) {

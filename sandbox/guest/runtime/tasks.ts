@@ -54,9 +54,10 @@ export class Tasks {
     this.touch(task);
   }
 
+  /** A hold with an `undo` is let go only once, and not after the task's end has undone it. */
   letGo(task: GuestTask, undo?: () => void): void {
+    if (undo && !task.undos?.delete(undo)) return;
     task.holds--;
-    if (undo) task.undos?.delete(undo);
     this.touch(task);
   }
 

@@ -10,7 +10,7 @@ interface Pending {
 }
 
 /** The plugin's calls to the host's services. A call keeps its task alive, and goes on if the task ends all the same. */
-export class Calls {
+export class HostCalls {
   readonly #runtime: Runtime;
   readonly #all = new Map<number, Pending>();
   #lastId = 0;
@@ -36,7 +36,7 @@ export class Calls {
       const forget = (): void => {
         this.#all.delete(id);
         signal?.removeEventListener('abort', abort);
-        if (task.undos?.has(undo)) tasks.letGo(task, undo);
+        tasks.letGo(task, undo);
       };
       const abort = (): void => {
         forget();
