@@ -2,7 +2,7 @@ import type { Call } from '../calls/call.ts';
 import type { Leg } from '../calls/leg.ts';
 import type { Outgoing } from '../calls/relay.ts';
 import type { ApiRequest, ApiResult, Jsip, Task } from '../rtclib/index.ts';
-import type { CreditOutcome, ExecutionPoint } from './points.ts';
+import type { CreditOutcome, ExecutionPoint, RaisedEvent } from './points.ts';
 import type { SelectionKey } from './selection-key.ts';
 import type { Shape, Values } from './settings.ts';
 
@@ -68,7 +68,7 @@ export interface FeatureContext<Settings = unknown, State = object, Counter exte
   /** Runs this feature again, alone, after that long. A session keeps one such timer for each feature. */
   readonly after: (ms: number) => void;
   /** Has the scripts of `SipAccess_<event>` or `SipMidSession_<event>` run, in their turn. */
-  readonly raise: (event: 'ServiceTimer' | 'ChargingReauth') => void;
+  readonly raise: (event: RaisedEvent) => void;
 }
 
 /** Throw this when a feature lacks what it needs. It counts as `FailedToStart`. */

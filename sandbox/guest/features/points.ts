@@ -4,6 +4,9 @@ const OPENING = ['SessionAccept', 'SessionStart', 'NetworkCheck', 'SessionCheck'
 export const CREDIT_OUTCOMES = ['ControlNotRequired', 'CreditAllocated', 'CreditLimitReached', 'OCSFailure'] as const;
 export type CreditOutcome = (typeof CREDIT_OUTCOMES)[number];
 
+/** What a feature can raise. */
+export type RaisedEvent = 'ServiceTimer' | 'ChargingReauth';
+
 const IN_CALL = ['PartyRequest', 'PartyResponse', 'ServiceTimer', 'ChargingReauth'] as const;
 
 export const SIP_OPENING = OPENING.map((step) => `SipAccess_${step}` as const);

@@ -114,7 +114,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
   #timedOut(): void {
     this.facts.timedOut = true;
     this.count('TimedOut');
-    this.#fail('has timed out');
+    this.#report('has timed out');
     this.abandon();
   }
 
@@ -122,10 +122,10 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     const isUnfit = error instanceof CannotStart;
     this.facts[isUnfit ? 'cannotStart' : 'failedToExecute'] = true;
     this.count(isUnfit ? 'FailedToStart' : 'FailedDuringExecution');
-    this.#fail(isUnfit ? 'cannot start:' : 'has failed:', isUnfit ? error.message : error);
+    this.#report(isUnfit ? 'cannot start:' : 'has failed:', isUnfit ? error.message : error);
   }
 
-  #fail(...what: unknown[]): void {
+  #report(...what: unknown[]): void {
     console.error('%s at %s', this.#step.installed.feature.name, this.point, ...what);
     if (this.#step.isCritical) this.endSession(500);
   }

@@ -3,7 +3,7 @@ import type { Leg } from '../calls/leg.ts';
 import { badRoute, copyFor, pass, type Arrival, type Outgoing } from '../calls/relay.ts';
 import { jsipMsgReq, jsipMsgRes, sendMsg, type Jsip, type Task } from '../rtclib/index.ts';
 import type { BaseState, HttpTrigger, Trigger } from './feature.ts';
-import { SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint } from './points.ts';
+import { SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint, type RaisedEvent } from './points.ts';
 import { Run } from './run.ts';
 import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.ts';
 
@@ -94,7 +94,7 @@ export class Session implements Facts {
       );
   }
 
-  raise(event: 'ServiceTimer' | 'ChargingReauth'): void {
+  raise(event: RaisedEvent): void {
     if (!this.call.isOver && this.#queue.length < MAX_WAITING) this.#add(this.#event(event));
   }
 
@@ -150,7 +150,7 @@ export class Session implements Facts {
     if (goesOn() && callee?.state === 'new') callee.resume();
     // No feature has begun the call that the request asked for.
     if (goesOn() && call.legs.every(({ state }) => state === 'new')) this.#endCode = 480;
-    this.#conclude();
+    this.#endIfAsked();
   }
 
   *#message(trigger: Trigger & { leg: Leg; message: Jsip }, arrival: Arrival | undefined): Work {
@@ -168,20 +168,19 @@ export class Session implements Facts {
     yield* this.#at(PARTY_POINTS[stage][message.code === 0 ? 0 : 1], trigger);
     if (arrival && this.#endCode === undefined) pass(arrival, this.#copy);
     this.#copy = undefined;
-    this.#conclude();
+    this.#endIfAsked();
   }
 
-  *#event(event: 'ServiceTimer' | 'ChargingReauth'): Work {
+  *#event(event: RaisedEvent): Work {
     if (this.call.isOver) return;
-    yield* this.#at(`${this.state.CallEstablished ? 'SipMidSession' : 'SipAccess'}_${event}`, { time: Date.now() });
-    this.#conclude();
+    yield* this.#at(this.#pointOf(event), { time: Date.now() });
+    this.#endIfAsked();
   }
 
   *#timer(step: RunStep): Work {
     if (this.call.isOver) return;
-    const point = this.state.CallEstablished ? 'SipMidSession_ServiceTimer' : 'SipAccess_ServiceTimer';
-    if (!this.#start(step, point, { time: Date.now(), isTimer: true })) yield;
-    this.#conclude();
+    if (!this.#start(step, this.#pointOf('ServiceTimer'), { time: Date.now(), isTimer: true })) yield;
+    this.#endIfAsked();
   }
 
   *#closing(): Work {
@@ -197,7 +196,11 @@ export class Session implements Facts {
     this.onClosed?.();
   }
 
-  #conclude(): void {
+  #pointOf(event: RaisedEvent): ExecutionPoint {
+    return `${this.state.CallEstablished ? 'SipMidSession' : 'SipAccess'}_${event}`;
+  }
+
+  #endIfAsked(): void {
     if (this.#endCode !== undefined) this.call.end(this.#endCode);
   }
 

@@ -45,23 +45,22 @@ function entriesOf(value: unknown, path: string): [string, unknown][] {
 
 const text = (value: unknown): string | undefined => (typeof value === 'string' && value !== '' ? value : undefined);
 
+function inRange(what: string, form: RegExp, least: number, most: number): Setting<number> {
+  return simple(`${what} from ${least} to ${most}`, (value) => {
+    const number = form.test(text(value) ?? '') ? Number(value) : NaN;
+    return number >= least && number <= most ? number : undefined;
+  });
+}
+
 /** The kinds of setting. A file's values are all read as text first, so that `+0049` stays what it says. */
 export const setting = {
   text: () => simple('text', text),
 
   flag: () => simple('true or false', (value) => ({ true: true, false: false })[String(text(value)).toLowerCase()]),
 
-  number: (least: number, most: number) =>
-    simple(`a number from ${least} to ${most}`, (value) => {
-      const number = /^-?\d+(\.\d+)?$/.test(text(value) ?? '') ? Number(value) : NaN;
-      return number >= least && number <= most ? number : undefined;
-    }),
+  number: (least: number, most: number) => inRange('a number', /^-?\d+(\.\d+)?$/, least, most),
 
-  integer: (least: number, most: number) =>
-    simple(`a whole number from ${least} to ${most}`, (value) => {
-      const number = /^-?\d+$/.test(text(value) ?? '') ? Number(value) : NaN;
-      return number >= least && number <= most ? number : undefined;
-    }),
+  integer: (least: number, most: number) => inRange('a whole number', /^-?\d+$/, least, most),
 
   oneOf: <const Choice extends string>(...choices: Choice[]) =>
     simple(`one of ${choices.join(', ')}`, (value) =>
