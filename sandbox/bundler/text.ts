@@ -1,4 +1,4 @@
-export class NotText extends Error {}
+import { readFile, stat } from 'node:fs/promises';
 
 /** Decodes a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. */
 export function decodeText(bytes: Uint8Array): string {
@@ -9,10 +9,16 @@ export function decodeText(bytes: Uint8Array): string {
   } catch {
     // Reported below, with the place.
   }
-  if (encoding !== 'utf-8') throw new NotText('it is neither UTF-8 nor UTF-16; save it as UTF-8');
+  if (encoding !== 'utf-8') throw new Error('it is neither UTF-8 nor UTF-16; save it as UTF-8');
   const lossy = new TextDecoder().decode(bytes);
   const line = lossy.slice(0, lossy.indexOf('\uFFFD')).split('\n').length;
-  throw new NotText(`line ${line} is not UTF-8; save the file as UTF-8`);
+  throw new Error(`line ${line} is not UTF-8; save the file as UTF-8`);
+}
+
+/** The errors that are not the system's leave the path for the caller to add. */
+export async function readTextFile(path: string, maxMiB: number): Promise<string> {
+  if ((await stat(path)).size > maxMiB * 2 ** 20) throw new Error(`it is larger than ${maxMiB} MiB`);
+  return decodeText(await readFile(path));
 }
 
 /** Without a mark, UTF-16 shows in the zero byte of its first character, which in our formats is ASCII. */

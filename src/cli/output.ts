@@ -1,4 +1,4 @@
-import { oneLine } from '../log/terminal.ts';
+import { fitted } from '../log/terminal.ts';
 
 const MAX_CELL_WIDTH = 60;
 
@@ -11,11 +11,7 @@ export function report<Value>(json: boolean | undefined, value: Value, forPeople
 
 /** Columns that line up. No cell can disturb the terminal. */
 export function columns(rows: (string | number | undefined)[][]): string {
-  const cells = rows.map((row) =>
-    row
-      .map((cell = '') => oneLine(String(cell)))
-      .map((text) => (text.length > MAX_CELL_WIDTH ? `${text.slice(0, MAX_CELL_WIDTH - 1)}…` : text)),
-  );
+  const cells = rows.map((row) => row.map((cell = '') => fitted(String(cell), MAX_CELL_WIDTH)));
   const widthOf = (column: number): number => Math.max(...cells.map((row) => row[column]?.length ?? 0));
   return cells
     .map((row) =>

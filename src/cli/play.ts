@@ -38,14 +38,13 @@ export async function play(paths: string[], options: PlayOptions): Promise<void>
   const watcher =
     (name: string, index: number): Watcher =>
     (direction, message) => {
-      const ms = performance.now() - (startedAt ??= performance.now());
+      const isFirst = startedAt === undefined;
+      const ms = Math.max(performance.now() - (startedAt ??= performance.now()), 0);
+      if (json) return void messages.push({ ms: Math.round(ms), user: name, direction, message });
       const place = index === 0 ? 0 : index + 1;
       const [from, to] = direction === 'sent' ? [place, 1] : [1, place];
-      if (json) messages.push({ ms: Math.max(Math.round(ms), 0), user: name, direction, message });
-      else
-        print(
-          `${messages.push({}) === 1 ? `${ladder.head()}\n` : ''}${ladder.rung(Math.max(ms, 0), from, to, labelOf(message))}`,
-        );
+      if (isFirst) print(ladder.head());
+      print(ladder.rung(ms, from, to, labelOf(message)));
     };
 
   const players: Player[] = [];

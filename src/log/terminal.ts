@@ -14,6 +14,12 @@ function inert(text: string): string {
 
 export const oneLine = (text: string): string => inert(text.replace(/[\n\t]/g, ' '));
 
+/** One line of at most that many characters. */
+export function fitted(text: string, width: number): string {
+  const line = oneLine(text);
+  return line.length > width ? `${line.slice(0, width - 1)}…` : line;
+}
+
 /** Turns one JSON line of the log into one for people. */
 export function forTerminal(line: string): string {
   const { time, level, msg, stack, ...fields } = JSON.parse(line) as {

@@ -1,10 +1,8 @@
 import { statusPhrase } from '../../sandbox/contract/status.ts';
-import { oneLine } from '../log/terminal.ts';
+import { fitted } from '../log/terminal.ts';
 
 const GAP = 28;
 const MARGIN = 9;
-
-const fit = (text: string, width: number): string => (text.length > width ? `${text.slice(0, width - 1)}…` : text);
 
 const stamped = (ms: number, line: string): string =>
   `${(ms / 1000).toFixed(3).padStart(MARGIN - 1)} ${line.trimEnd()}`;
@@ -24,7 +22,7 @@ export class Ladder {
   }
 
   head(): string {
-    const names = this.#parties.map((name) => fit(oneLine(name), GAP - 1).padEnd(GAP));
+    const names = this.#parties.map((name) => fitted(name, GAP - 1).padEnd(GAP));
     return (' '.repeat(MARGIN) + names.join('')).trimEnd();
   }
 
@@ -32,7 +30,7 @@ export class Ladder {
   rung(ms: number, from: number, to: number, label: string): string {
     const [left, right] = [Math.min(from, to), Math.max(from, to)];
     const room = (right - left) * GAP - 2;
-    const text = ` ${fit(oneLine(label), room - 4)} `;
+    const text = ` ${fitted(label, room - 4)} `;
     const shaft = text.padStart(Math.ceil((room + text.length) / 2), '─').padEnd(room, '─');
     const rail = '│'.padEnd(GAP);
     const arrow = from < to ? `│${shaft}▶` : `│◀${shaft}`;
@@ -42,6 +40,6 @@ export class Ladder {
 
   /** Something that happens at one party. */
   note(ms: number, at: number, label: string): string {
-    return stamped(ms, `${'│'.padEnd(GAP).repeat(at)}├ ${fit(oneLine(label), 3 * GAP)}`);
+    return stamped(ms, `${'│'.padEnd(GAP).repeat(at)}├ ${fitted(label, 3 * GAP)}`);
   }
 }

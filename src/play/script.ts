@@ -1,18 +1,13 @@
-import { readFile, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { z } from 'zod';
-import { decodeText } from '../../sandbox/bundler/text.ts';
+import { readTextFile } from '../../sandbox/bundler/text.ts';
 import { isObject } from '../../sandbox/contract/syntax.ts';
 import { duration } from '../config/units.ts';
 import { OperatorError } from '../operator-error.ts';
 
-const MAX_FILE_SIZE = 16 * 2 ** 20;
+const MAX_FILE_MIB = 16;
 
 const headers = z.record(z.string(), z.unknown(), { error: 'must be an object of headers' });
-const common = {
-  timeout: duration('0s').optional(),
-  vars: z.record(z.string(), z.string({ error: 'must be text' }).trim(), { error: 'must be an object' }).default({}),
-  option: z.boolean({ error: 'must be true or false' }).default(false),
-};
 
 const stepSchema = z.strictObject(
   {
@@ -21,7 +16,9 @@ const stepSchema = z.strictObject(
       .trim()
       .pipe(z.enum(['send', 'recv', 'end'], { error: 'must be send, recv or end' })),
     value: headers.optional(),
-    ...common,
+    timeout: duration('0s').optional(),
+    vars: z.record(z.string(), z.string({ error: 'must be text' }).trim(), { error: 'must be an object' }).default({}),
+    option: z.boolean({ error: 'must be true or false' }).default(false),
   },
   {
     error: (issue) =>
@@ -45,10 +42,9 @@ export async function loadScripts(path: string): Promise<Script[]> {
   const mistake = (problem: string): OperatorError => new OperatorError(`${path}: ${problem}`);
   const found = await stat(path).catch(() => undefined);
   if (!found || found.isDirectory()) throw mistake('there is no such file');
-  if (found.size > MAX_FILE_SIZE) throw mistake('it is larger than 16 MiB');
   let values: unknown;
   try {
-    values = JSON.parse(decodeText(await readFile(path)).trim());
+    values = JSON.parse((await readTextFile(path, MAX_FILE_MIB)).trim());
   } catch (error) {
     throw mistake((error as Error).message.replace(/\s+/g, ' '));
   }
