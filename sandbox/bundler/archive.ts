@@ -4,16 +4,14 @@ import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
 import { extract } from 'tar-stream';
-import { Allowance, BuildError } from './folder.ts';
-
-type Limits = ConstructorParameters<typeof Allowance>[0];
+import { Allowance, BuildError, type SourceLimits } from './folder.ts';
 
 /** Two headers, an extended one's content, and padding. */
 const OVERHEAD_PER_FILE = 2048;
 const OVERHEAD = 64 * 1024;
 const MAX_PATH_LENGTH = 1024;
 
-export async function unpack(archive: Uint8Array, folder: string, limits: Limits): Promise<void> {
+export async function unpack(archive: Uint8Array, folder: string, limits: SourceLimits): Promise<void> {
   const files = await filesIn(inflated(archive, limits), new Allowance(limits));
   const paths = [...files.keys()];
   // As `tar` and `npm pack` leave it, all may be inside one folder.
@@ -32,7 +30,7 @@ export async function unpack(archive: Uint8Array, folder: string, limits: Limits
   }
 }
 
-function inflated(archive: Uint8Array, { sourceSize, sourceFiles }: Limits): Buffer {
+function inflated(archive: Uint8Array, { sourceSize, sourceFiles }: SourceLimits): Buffer {
   if (archive[0] !== 0x1f || archive[1] !== 0x8b) return Buffer.from(archive);
   try {
     return gunzipSync(archive, {
@@ -58,9 +56,10 @@ async function filesIn(tar: Buffer, allowance: Allowance): Promise<Map<string, B
       if (type === 'directory' || parts.at(-1)?.startsWith('._')) continue;
       if (type !== 'file') throw new BuildError(`the archive's ${JSON.stringify(name)} is a ${type}, not a file`);
       for (let depth = 1; depth < parts.length; depth++) allowance.spend(`${parts.slice(0, depth).join('/')}/`, 0);
-      if (files.has(parts.join('/'))) throw new BuildError(`the archive has ${JSON.stringify(name)} twice`);
-      allowance.spend(parts.join('/'), bytes.length);
-      files.set(parts.join('/'), bytes);
+      const path = parts.join('/');
+      if (files.has(path)) throw new BuildError(`the archive has ${JSON.stringify(name)} twice`);
+      allowance.spend(path, bytes.length);
+      files.set(path, bytes);
     }
   } catch (error) {
     throw error instanceof BuildError ? error : new BuildError('it is not a whole tar or tar.gz archive');

@@ -4,7 +4,7 @@ import { stop as stopEsbuild } from 'esbuild';
 import type { ConfFiles } from '../contract/turn.ts';
 import { unpack } from './archive.ts';
 import { bundle } from './bundle.ts';
-import { Allowance, BuildError, Folder } from './folder.ts';
+import { Allowance, BuildError, Folder, type SourceLimits } from './folder.ts';
 import { readManifest, type Manifest } from './manifest.ts';
 import { decodeText } from './text.ts';
 
@@ -15,7 +15,7 @@ export interface BuildOrder {
   label: string;
   /** Whether the two folders may be links to anywhere, as the operator's may. */
   isTrusted: boolean;
-  limits: { sourceSize: number; sourceFiles: number; buildTime: number };
+  limits: SourceLimits & { buildTime: number };
   /** To be unpacked first into the folder, which must be empty. */
   archive?: Uint8Array;
 }
@@ -61,17 +61,17 @@ export default async function build(order: BuildOrder): Promise<FreshBuild | Bui
       void stopEsbuild();
     }, limits.buildTime);
   });
-  let settings: Conf | undefined;
+  let operatorConf: Conf | undefined;
   try {
     const conf = readConf(confFolder === undefined ? undefined : Folder.open(confFolder, allowance, !isTrusted), '');
-    settings = { conf, confHash: hashOf(conf) };
-    return { ...settings, ...(await Promise.race([buildWithin(order, allowance), overdue])) };
+    operatorConf = { conf, confHash: hashOf(conf) };
+    return { ...operatorConf, ...(await Promise.race([buildWithin(order, allowance), overdue])) };
   } catch (thrown) {
     const error = allowance.exceeded ?? thrown;
-    const isWorded = error instanceof BuildError && error !== allowance.exceeded;
+    const hasLabel = error instanceof BuildError && error !== allowance.exceeded;
     const message = error instanceof BuildError ? error.message : String(error);
     const { limit, source } = error as BuildError;
-    return { ...settings, error: isWorded ? message : `${label}: ${message}`, limit, source };
+    return { ...operatorConf, error: hasLabel ? message : `${label}: ${message}`, limit, source };
   } finally {
     clearTimeout(timer);
   }

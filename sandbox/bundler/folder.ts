@@ -15,6 +15,13 @@ import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 
 const MAX_LINKS = 40;
 
+/** Where a mistake is. `column` counts from 1 within `text`, which is only a part of a long line. */
+export interface SourceLine {
+  line: number;
+  column: number;
+  text: string;
+}
+
 /** A build's mistake that its author can put right. */
 export class BuildError extends Error {
   source: SourceLine | undefined;
@@ -27,15 +34,20 @@ export class BuildError extends Error {
   }
 }
 
+export interface SourceLimits {
+  sourceSize: number;
+  sourceFiles: number;
+}
+
 /** How much one build may read, from all of its folders. */
 export class Allowance {
-  readonly #limits: { sourceSize: number; sourceFiles: number };
+  readonly #limits: SourceLimits;
   readonly #seen = new Set<string>();
   #bytes = 0;
   /** The first limit passed. A resolver may swallow the error itself. */
   exceeded: BuildError | undefined;
 
-  constructor(limits: { sourceSize: number; sourceFiles: number }) {
+  constructor(limits: SourceLimits) {
     this.#limits = limits;
   }
 
@@ -147,11 +159,4 @@ export class Folder {
     const parts = inside === '' ? [] : inside.split(sep);
     return parts[0] === '..' || isAbsolute(inside) ? undefined : parts;
   }
-}
-
-/** Where a mistake is. `column` counts from 1 within `text`, which is only a part of a long line. */
-export interface SourceLine {
-  line: number;
-  column: number;
-  text: string;
 }

@@ -1,4 +1,4 @@
-/** A runner process: a piscina pool with one worker thread for each link. Its only argument is their number. */
+/** A runner process: a piscina pool with one worker thread for each link. Its first argument is their number. */
 // The addon must be loaded by the main thread before any worker loads it.
 import 'isolated-vm';
 import { Piscina } from 'piscina';
