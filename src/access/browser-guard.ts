@@ -3,6 +3,7 @@
  * browser can: directly, or under a name of its own that it has pointed at us (DNS rebinding).
  */
 import type { IncomingHttpHeaders } from 'node:http';
+import type { Config } from '../config/schema.ts';
 import { isLoopback } from './addresses.ts';
 
 export interface HttpRefusal {
@@ -23,6 +24,16 @@ export function foreignPage({ origin, host }: IncomingHttpHeaders, listed: strin
   const page = URL.parse(origin)?.hostname;
   if (page && (isLoopback(page) || page === URL.parse(`http://${host}`)?.hostname)) return undefined;
   return forbidden('pages from this Origin may not connect (rtc.origins)');
+}
+
+/** Why a WebSocket may not be opened. Where its user has to authenticate, only `rtc.origins` restricts the page. */
+export function screenWebSocket(
+  headers: IncomingHttpHeaders,
+  { auth, rtc }: Config,
+  isAuthenticated: boolean,
+): HttpRefusal | undefined {
+  if (isAuthenticated) return rtc.origins.length > 0 ? foreignPage(headers, rtc.origins) : undefined;
+  return (auth.isWaived ? undefined : foreignHost(headers)) ?? foreignPage(headers, rtc.origins);
 }
 
 /** For the API, which serves only its own pages and programs that are not browsers. */

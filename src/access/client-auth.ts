@@ -8,7 +8,7 @@ import { showAddress } from '../config/units.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import { bearerToken } from './api-auth.ts';
-import { foreignHost, foreignPage, type HttpRefusal } from './browser-guard.ts';
+import { screenWebSocket, type HttpRefusal } from './browser-guard.ts';
 
 export interface Admission {
   userid: string;
@@ -58,7 +58,9 @@ export class ClientGate {
     if (tenant.settings.hasOwnAuth && /[;,<>\s]|@.*@/.test(userid))
       return this.#refuse(tenant, { status: 400, text: 'userid must be a plain user@domain' });
     const isAuthenticated = Boolean(auth.jwt ?? auth.authUrl);
-    const refusal = this.#screen(request, isAuthenticated) ?? (await this.#authenticate(auth, request, userid, token));
+    const refusal =
+      screenWebSocket(request.headers, this.#config.current, isAuthenticated) ??
+      (await this.#authenticate(auth, request, userid, token));
     if (refusal) return this.#refuse(tenant, refusal);
     if (this.#tenants.of(userid) !== tenant) return { status: 503, text: 'the configuration has changed; try again' };
     return { userid, tenant, isAuthenticated };
@@ -66,12 +68,6 @@ export class ClientGate {
 
   close(): Promise<void> {
     return this.#agent.destroy();
-  }
-
-  #screen({ headers }: IncomingMessage, isAuthenticated: boolean): HttpRefusal | undefined {
-    const { auth, rtc } = this.#config.current;
-    if (isAuthenticated) return rtc.origins.length > 0 ? foreignPage(headers, rtc.origins) : undefined;
-    return (auth.isWaived ? undefined : foreignHost(headers)) ?? foreignPage(headers, rtc.origins);
   }
 
   /** With both ways configured, either admits. */
