@@ -5,7 +5,7 @@ import { abortable } from '../abortable.ts';
 import type { Clock } from '../clock.ts';
 import type { HttpResponse, Outlet } from './egress.ts';
 import { bytesOf, payload, payloadOf } from './payload.ts';
-import { checked, overLimit, ServiceError, type Principal, type Service } from './service.ts';
+import { buffersFull, checked, overLimit, ServiceError, type Principal, type Service } from './service.ts';
 
 const MAX_REDIRECTS = 5;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
@@ -31,11 +31,11 @@ interface Hop extends Omit<FetchCall, 'url' | 'body'> {
 
 /** `fetch` for plugins. It follows redirects itself, since each one has to be in the tenant's egress too. */
 export class Fetcher implements Service {
-  readonly #egress: Outlet;
+  readonly #outlet: Outlet;
   readonly #clock: Clock;
 
-  constructor(egress: Outlet, clock: Clock) {
-    this.#egress = egress;
+  constructor(outlet: Outlet, clock: Clock) {
+    this.#outlet = outlet;
     this.#clock = clock;
   }
 
@@ -62,7 +62,7 @@ export class Fetcher implements Service {
   async #follow(principal: Principal, first: Hop, signal: AbortSignal): Promise<FetchResult> {
     for (let hop = first, redirects = 0; ; redirects++) {
       const { url, method, body, redirect } = hop;
-      const response = await this.#egress.dispatcher(principal.tenant, url).request({
+      const response = await this.#outlet.dispatcher(principal.tenant, url).request({
         origin: url.origin,
         path: url.pathname + url.search,
         method,
@@ -126,7 +126,7 @@ async function readBody(principal: Principal, { body }: HttpResponse): Promise<B
       size += chunk.length;
       tenant.bytes += chunk.length;
       if (size > limits.fetchSize) throw overLimit(principal, 'fetchSize', 'bytes in a response');
-      if (tenant.requestRefusal()) throw new ServiceError('RangeError', 'the tenant is at its limit (limits.buffers)');
+      if (tenant.requestRefusal()) throw buffersFull();
     }
     return Buffer.concat(chunks);
   } finally {

@@ -2,7 +2,7 @@ import type { CallError, Services } from '../../sandbox/contract/calls.ts';
 import type { PluginLimit } from '../config/schema.ts';
 import { weightOf } from '../jsip/weight.ts';
 import type { Reporter } from '../registry/reporter.ts';
-import { overLimit, ServiceError, type Principal, type Service } from './service.ts';
+import { buffersFull, overLimit, ServiceError, type Principal, type Service } from './service.ts';
 
 export type ServiceTable = Record<keyof Services, Service>;
 
@@ -41,7 +41,7 @@ export class HostCalls {
     const { tenant, limits } = principal;
     if (this.#underWay[service] >= limits[AT_ONCE[service]])
       throw overLimit(principal, AT_ONCE[service], 'calls at once');
-    if (tenant.requestRefusal()) throw new ServiceError('RangeError', 'the tenant is at its limit (limits.buffers)');
+    if (tenant.requestRefusal()) throw buffersFull();
     const weight = weightOf(call);
     this.#underWay[service]++;
     tenant.bytes += weight;

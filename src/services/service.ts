@@ -31,6 +31,9 @@ export function overLimit({ limits }: Principal, limit: PluginLimit, what: strin
   return new ServiceError('RangeError', `more than ${limits[limit]} ${what} (limits.${limit})`, limit);
 }
 
+export const buffersFull = (): ServiceError =>
+  new ServiceError('RangeError', 'the tenant is at its limit (limits.buffers)');
+
 export function checked<Call>(shape: z.ZodType<Call>, call: unknown): Call {
   const { data, error } = shape.safeParse(call);
   if (data) return data;
