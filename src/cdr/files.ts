@@ -14,11 +14,11 @@ export async function cdrFiles(folder: string): Promise<string[]> {
 }
 
 /** The value of each line from byte `start` on; `undefined` for one that is not JSON. */
-export async function* jsonLines(path: string, start = 0): AsyncGenerator {
+export async function* jsonLines<Line>(path: string, start = 0): AsyncGenerator<Line | undefined> {
   for await (const line of linesOf(path, start)) {
     if (line.trim() === '') continue;
     try {
-      yield JSON.parse(line.trim());
+      yield JSON.parse(line.trim()) as Line;
     } catch {
       yield undefined;
     }

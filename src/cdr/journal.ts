@@ -33,7 +33,7 @@ export async function readRemains(folder: string): Promise<Remains> {
   let last: Checkpoint | undefined;
   let tornBytes = 0;
   if (!existsSync(path)) return { calls: [], aliveAt: 0, tornBytes };
-  for await (const line of jsonLines(path) as AsyncGenerator<Checkpoint | OpenCall | undefined>) {
+  for await (const line of jsonLines<Checkpoint | OpenCall>(path)) {
     if (!line || typeof line !== 'object') continue;
     if ('id' in line) calls.set(line.id, line);
     if (!('format' in line)) continue;
@@ -45,9 +45,7 @@ export async function readRemains(folder: string): Promise<Remains> {
   // The crash may have come between a CDR and its checkpoint.
   for (const file of (await cdrFiles(folder)).filter((name) => name >= (last?.file ?? ''))) {
     tornBytes += await repairTail(join(folder, file));
-    for await (const cdr of jsonLines(join(folder, file), file === last?.file ? last.offset : 0) as AsyncGenerator<
-      Cdr | undefined
-    >) {
+    for await (const cdr of jsonLines<Cdr>(join(folder, file), file === last?.file ? last.offset : 0)) {
       const call = cdr && calls.get(cdr.id);
       if (call && cdr.type === 'session') call.isRecorded = true;
       else if (call) call.written = Math.max(call.written, cdr.sequence + 1);

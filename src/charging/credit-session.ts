@@ -30,7 +30,8 @@ export class CreditSession implements Addressee {
   readonly #client: DiameterClient;
   readonly #clock: Clock;
   readonly #listener: CreditListener;
-  #state: 'waiting' | 'granted' | 'idle' = 'waiting';
+  /** `open` is between two requests, whatever the last answer has granted. */
+  #state: 'waiting' | 'open' | 'idle' = 'waiting';
   #peer: Peer | undefined;
   #answeredAt: number | undefined;
   /** `until` is in seconds of the call; `validUntil` is by the clock. */
@@ -66,15 +67,15 @@ export class CreditSession implements Addressee {
     this.#listener.changed();
     this.#timer?.cancel();
     this.#client.sessions.delete(ledger.subject.sessionId);
-    if (this.#state === 'granted') this.#terminate();
+    if (this.#state === 'open') this.#terminate();
   }
 
   mayReauthorise(): boolean {
-    return this.#state === 'granted';
+    return this.#state === 'open';
   }
 
   reauthorise(): void {
-    if (this.#state === 'granted') this.#update(ReportingReason.forced);
+    if (this.#state === 'open') this.#update(ReportingReason.forced);
     this.#listener.reauthorised();
   }
 
@@ -102,8 +103,10 @@ export class CreditSession implements Addressee {
     this.#state = 'waiting';
     this.#timer?.cancel();
     ledger.unconfirmedSeconds += usedSeconds;
+    const numbered = { ...report, number: ledger.nextNumber++, time: Date.now() + this.#clock.skew };
+    this.#listener.changed();
     this.#client.request({
-      avps: this.#avpsOf(report),
+      avps: requestAvps(this.#client.config, ledger.subject, numbered),
       peer: this.#peer,
       tap: this.tap,
       answered: (answer, peer) => {
@@ -143,8 +146,8 @@ export class CreditSession implements Addressee {
   ): void {
     const { ledger } = this;
     const wasClosing = ledger.closing !== undefined;
-    this.#state = isSessionOpen || !isFirst ? 'granted' : 'idle';
-    Object.assign(ledger, { outcome: kind, resultCode: code, isOpen: this.#state === 'granted' || isInDoubt });
+    this.#state = isSessionOpen || !isFirst ? 'open' : 'idle';
+    Object.assign(ledger, { outcome: kind, resultCode: code, isOpen: this.#state === 'open' || isInDoubt });
     if (kind === 'granted') {
       const early = (ms: number): number => ms - Math.min(MARGIN_MS, ms / 2);
       const validUntil = this.#clock.now() + (validitySeconds === Infinity ? Infinity : early(validitySeconds * 1000));
@@ -157,7 +160,7 @@ export class CreditSession implements Addressee {
       };
       ledger.grantedSeconds += seconds;
     }
-    if (wasClosing && this.#state === 'granted') this.#terminate();
+    if (wasClosing && this.#state === 'open') this.#terminate();
     else if (kind === 'granted') this.#plan();
     else this.close();
     this.#listener.changed();
@@ -170,7 +173,7 @@ export class CreditSession implements Addressee {
   }
 
   #plan(): void {
-    if (this.#state !== 'granted' || this.ledger.closing) return;
+    if (this.#state !== 'open' || this.ledger.closing) return;
     const { until, renewAtMs, validUntil, isFinal } = this.#grant;
     const usedUpAt = (this.#answeredAt ?? Infinity) + (isFinal ? until * 1000 : renewAtMs);
     const at = Math.min(usedUpAt, validUntil);
@@ -188,16 +191,5 @@ export class CreditSession implements Addressee {
     const time = Date.now() + this.#clock.skew;
     this.#state = 'idle';
     terminate(this.#client, this.ledger, { time, peer: this.#peer, tap: this.tap }, () => this.#listener.changed());
-  }
-
-  #avpsOf(report: Omit<Report, 'number' | 'time'>) {
-    const { ledger } = this;
-    const avps = requestAvps(this.#client.config, ledger.subject, {
-      ...report,
-      number: ledger.nextNumber++,
-      time: Date.now() + this.#clock.skew,
-    });
-    this.#listener.changed();
-    return avps;
   }
 }

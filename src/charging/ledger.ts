@@ -1,6 +1,6 @@
 import type { CreditOutcome } from '../../sandbox/contract/records.ts';
 import type { DiameterClient, Exchange } from '../diameter/client.ts';
-import { first, ResultCode } from '../diameter/dictionary.ts';
+import { first, isSuccess, ResultCode } from '../diameter/dictionary.ts';
 import { ReportingReason, requestAvps, RequestType, type Subject } from './requests.ts';
 
 /** A credit session's books. They are in the journal, and are all that it takes to end the session after a restart. */
@@ -55,7 +55,7 @@ export function terminate(
     answered(answer) {
       const code = first(answer, 'Result-Code') ?? 0;
       const isUnknown = code === ResultCode.unknownSessionId && usedSeconds === 0;
-      conclude(Math.floor(code / 1000) === 2 || isUnknown ? undefined : `has got ${code}`);
+      conclude(isSuccess(code) || isUnknown ? undefined : `has got ${code}`);
     },
     failed: () => conclude('has had no answer'),
   });

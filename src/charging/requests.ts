@@ -1,7 +1,7 @@
 /** Credit-Control-Requests for a call (TS 32.299 §6.4.2), and what their answers mean. */
-import type { CallDetails, CreditRequest } from '../../sandbox/contract/records.ts';
+import type { CallDetails, CreditOutcome, CreditRequest } from '../../sandbox/contract/records.ts';
 import type { DiameterConfig } from '../config/schema.ts';
-import { CREDIT_CONTROL_APPLICATION, first, ResultCode, type Avps } from '../diameter/dictionary.ts';
+import { CREDIT_CONTROL_APPLICATION, first, isSuccess, ResultCode, type Avps } from '../diameter/dictionary.ts';
 
 export const RequestType = { initial: 1, update: 2, termination: 3 } as const;
 export const TerminationCause = { logout: 1, administrative: 4, linkBroken: 5 } as const;
@@ -31,13 +31,7 @@ export interface Report {
 }
 
 const asUri = (party = ''): string =>
-  /^(sips?|tel):/i.test(party)
-    ? party
-    : party.includes('@')
-      ? `sip:${party}`
-      : /^\+?\d+$/.test(party)
-        ? `tel:${party}`
-        : `sip:${party}`;
+  /^(sips?|tel):/i.test(party) ? party : `${/^\+?\d+$/.test(party) ? 'tel' : 'sip'}:${party}`;
 
 export function requestAvps(
   config: DiameterConfig,
@@ -92,7 +86,7 @@ export function requestAvps(
 }
 
 export interface Verdict {
-  kind: 'granted' | 'refused' | 'notRequired' | 'failed';
+  kind: CreditOutcome;
   code: number | undefined;
   /** Whether the answer as a whole is a success, so that the server has a session. */
   isSessionOpen: boolean;
@@ -109,12 +103,12 @@ const REFUSALS: unknown[] = [
 ];
 
 export function verdictOf(answer: Avps): Verdict {
-  const isSessionOpen = Math.floor((first(answer, 'Result-Code') ?? 0) / 1000) === 2;
+  const isSessionOpen = isSuccess(first(answer, 'Result-Code'));
   const service = first(answer, 'Multiple-Services-Credit-Control') ?? answer;
   const code = (isSessionOpen ? first(service, 'Result-Code') : undefined) ?? first(answer, 'Result-Code');
   const seconds = first(first(service, 'Granted-Service-Unit'), 'CC-Time') ?? 0;
-  let kind: Verdict['kind'] = 'failed';
-  if (Math.floor((code ?? 0) / 1000) === 2) kind = seconds > 0 ? 'granted' : 'refused';
+  let kind: CreditOutcome = 'failed';
+  if (isSuccess(code)) kind = seconds > 0 ? 'granted' : 'refused';
   else if (REFUSALS.includes(code)) kind = 'refused';
   else if (code === ResultCode.creditControlNotApplicable) kind = 'notRequired';
   const validitySeconds = (first(service, 'Validity-Time') ?? first(answer, 'Validity-Time')) || undefined;

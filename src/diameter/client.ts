@@ -72,11 +72,11 @@ export class DiameterClient {
     const events = {
       opened: ({ name }: Peer) => {
         log.info({ peer: name }, 'a Diameter peer is up');
-        for (const pending of this.#unanswered) if (!pending.at) this.#dispatch(pending);
+        for (const pending of this.#underWay) if (!pending.at) this.#dispatch(pending);
       },
       lost: (peer: Peer, why: string) => {
         sparse.warn(peer.name, { peer: peer.name }, `a Diameter peer is down: ${why}`);
-        for (const pending of this.#unanswered) {
+        for (const pending of this.#underWay) {
           if (pending.isPatient) pending.tried = pending.tried.filter((other) => other !== peer);
           if (pending.at === peer || (!pending.at && !pending.isPatient)) this.#dispatch(pending);
         }
@@ -106,8 +106,7 @@ export class DiameterClient {
       timer: undefined,
     };
     // The oldest gives way: by now it has most likely failed, and waits only for a late answer.
-    for (const oldest of this.#pending.size >= MAX_PENDING ? this.#pending.values().take(1).toArray() : [])
-      this.#forget(oldest);
+    if (this.#pending.size >= MAX_PENDING) this.#forget(this.#pending.values().next().value as Pending);
     this.#pending.set(pending.id, pending);
     this.#dispatch(pending);
   }
@@ -116,7 +115,7 @@ export class DiameterClient {
   async close(waitMs: number): Promise<void> {
     await this.#drain(waitMs / 2);
     // Their sessions can then be ended while there is still a peer to tell.
-    for (const pending of this.#unanswered) if (!pending.isPatient) this.#fail(pending);
+    for (const pending of this.#underWay) if (!pending.isPatient) this.#fail(pending);
     await this.#drain(waitMs / 2);
     for (const { timer } of this.#pending.values()) timer?.cancel();
     this.#pending.clear();
@@ -124,10 +123,11 @@ export class DiameterClient {
   }
 
   async #drain(waitMs: number): Promise<void> {
-    for (let waited = 0; waited < waitMs && this.#unanswered.some(({ at }) => at); waited += 10) await sleep(10);
+    for (let waited = 0; waited < waitMs && this.#underWay.some(({ at }) => at); waited += 10) await sleep(10);
   }
 
-  get #unanswered(): Pending[] {
+  /** Without those that have failed, and wait only for a late answer. */
+  get #underWay(): Pending[] {
     return [...this.#pending.values()].filter(({ hasFailed }) => !hasFailed);
   }
 

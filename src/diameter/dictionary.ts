@@ -26,6 +26,9 @@ export const ResultCode = {
   userUnknown: 5030,
 } as const;
 
+/** RFC 6733 §7.1.2 */
+export const isSuccess = (code = 0): boolean => code >= 2000 && code < 3000;
+
 /** `number` is Unsigned32 or Enumerated, and `time` is in milliseconds since 1970. */
 export type AvpType = 'number' | 'text' | 'address' | 'time' | 'group';
 
