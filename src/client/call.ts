@@ -47,7 +47,7 @@ export class Call extends Emitter<CallEvents> {
   readonly ended: Promise<CallEnd>;
   readonly #context: CallContext;
   /** The peer's INVITE that we have yet to answer. */
-  #offer: IncomingRequest | undefined;
+  #peerInvite: IncomingRequest | undefined;
   #lastCseq: number;
   #timer: Timer | undefined;
   #misses = 0;
@@ -64,21 +64,21 @@ export class Call extends Emitter<CallEvents> {
     this.#lastCseq = isOurs ? invite.CSeq : 0;
     this.ended = new Promise((resolve) => (this.#reportEnd = resolve));
     this.response = isOurs ? this.#invite(invite, (response) => this.#answered(response)) : Promise.resolve(undefined);
-    if (!isOurs) this.#offer = this.#takeOffer(invite);
+    if (!isOurs) this.#peerInvite = this.#takeInvite(invite);
   }
 
   /** For a call that we get: sends 180, or 183 if there is a body. */
   ring(content?: Content): void {
-    if (this.state === 'ringing') this.#offer?.respond(content?.body === undefined ? 180 : 183, content);
+    if (this.state === 'ringing') this.#peerInvite?.respond(content?.body === undefined ? 180 : 183, content);
   }
 
   answer(content?: Content): void {
-    if (this.state === 'ringing') this.#offer?.respond(200, content);
+    if (this.state === 'ringing') this.#peerInvite?.respond(200, content);
   }
 
   reject(code = 486, content?: Content): void {
     if (code < 300) throw new RangeError('a call is rejected with a code from 300');
-    if (this.state === 'ringing') this.#offer?.respond(code, content);
+    if (this.state === 'ringing') this.#peerInvite?.respond(code, content);
   }
 
   /** Sends a request within the call. Resolves to its final response, whatever the code. */
@@ -106,23 +106,23 @@ export class Call extends Emitter<CallEvents> {
     const { Type: method } = message;
     if (method === 'ACK') return void this.emit('ack', message);
     const request =
-      method === 'INVITE' && !this.#offer ? this.#takeOffer(message) : incoming(this.#context.link, message);
+      method === 'INVITE' && !this.#peerInvite ? this.#takeInvite(message) : incoming(this.#context.link, message);
     if (method === 'BYE' || method === 'CANCEL') {
       request.respond(200);
       if (method === 'BYE' || this.state === 'ringing') this.#end({ cause: 'remote' });
-      return this.#offer?.respond(487);
+      return this.#peerInvite?.respond(487);
     }
-    if (method === 'INVITE' && this.#offer) return request.respond(491);
-    if (method === 'INVITE') this.#offer = request;
+    if (method === 'INVITE' && this.#peerInvite) return request.respond(491);
+    if (method === 'INVITE') this.#peerInvite = request;
     if ((method === 'INVITE' || method === 'UPDATE') && !this.#isOurs && this.state === 'established')
       this.#keepAlive();
     if (method === 'UPDATE' && !hasBody(message)) request.respond(200);
     else if (!this.emit('request', request)) request.respond(405);
   }
 
-  #takeOffer(invite: Request): IncomingRequest {
+  #takeInvite(invite: Request): IncomingRequest {
     return incoming(this.#context.link, invite, (code) => {
-      this.#offer = undefined;
+      this.#peerInvite = undefined;
       if (this.state !== 'ringing') return;
       if (code < 300) this.#establish();
       else this.#end({ cause: 'local' });
@@ -131,12 +131,12 @@ export class Call extends Emitter<CallEvents> {
 
   #invite(invite: Request, concluded?: (response: Response) => void): Promise<Response> {
     const { transactions, link, inviteTimeoutMs } = this.#context;
-    return transactions.start(invite, inviteTimeoutMs, (response, isReal) => {
+    return transactions.start(invite, inviteTimeoutMs, (response, isFromPeer) => {
       if (response.Code < 200) return void this.emit('progress', response);
-      if (isReal) link.send({ ...this.#build('ACK'), RelatedID: invite.CSeq });
+      if (isFromPeer) link.send({ ...this.#build('ACK'), RelatedID: invite.CSeq });
       // We have given up, and the host has not. BYE ends the call whether it has been answered meanwhile or not.
-      else if (invite === this.invite) void this.#send(this.#build('BYE'));
-      else void this.#send({ ...this.#build('CANCEL'), RelatedID: invite.CSeq });
+      else if (invite === this.invite) this.#bye();
+      else this.#cancel(invite);
       concluded?.(response);
     });
   }
@@ -145,7 +145,7 @@ export class Call extends Emitter<CallEvents> {
     if (response.Code >= 300) this.#end({ cause: 'rejected', response });
     else if (this.state === 'calling') this.#establish();
     // It has crossed our CANCEL.
-    else void this.#send(this.#build('BYE'));
+    else this.#bye();
   }
 
   #establish(): void {
@@ -173,9 +173,9 @@ export class Call extends Emitter<CallEvents> {
   #leave(cause: 'local' | 'lost'): void {
     const { state } = this;
     this.#end({ cause });
-    this.#offer?.respond(state === 'ringing' ? 603 : 487);
-    if (state === 'established') void this.#send(this.#build('BYE'));
-    else if (state === 'calling') void this.#send({ ...this.#build('CANCEL'), RelatedID: this.invite.CSeq });
+    this.#peerInvite?.respond(state === 'ringing' ? 603 : 487);
+    if (state === 'established') this.#bye();
+    else if (state === 'calling') this.#cancel(this.invite);
   }
 
   #end(end: CallEnd): void {
@@ -184,6 +184,14 @@ export class Call extends Emitter<CallEvents> {
     this.#timer?.cancel();
     this.#context.forget(this);
     this.#reportEnd(end);
+  }
+
+  #bye(): void {
+    void this.#send(this.#build('BYE'));
+  }
+
+  #cancel(invite: Request): void {
+    void this.#send({ ...this.#build('CANCEL'), RelatedID: invite.CSeq });
   }
 
   #send(request: Request): Promise<Response> {

@@ -9,7 +9,7 @@ const keyOf = ({ DialogueID, CSeq }: Message): string => `${CSeq} ${DialogueID}`
 export class Transactions {
   readonly #link: Link;
   readonly #clock: Pick<Clock, 'after'>;
-  readonly #open = new Map<string, { request: Request; receive: (response: Response, isReal?: boolean) => void }>();
+  readonly #open = new Map<string, { request: Request; receive: (response: Response, isFromPeer?: boolean) => void }>();
 
   constructor(link: Link, clock: Pick<Clock, 'after'>) {
     this.#link = link;
@@ -17,7 +17,11 @@ export class Transactions {
   }
 
   /** `timeoutMs` counts from the last response. `heard` is told of each at once, and whether it is the peer's. */
-  start(request: Request, timeoutMs: number, heard?: (response: Response, isReal: boolean) => void): Promise<Response> {
+  start(
+    request: Request,
+    timeoutMs: number,
+    heard?: (response: Response, isFromPeer: boolean) => void,
+  ): Promise<Response> {
     return new Promise((resolve) => {
       if (!this.#link.send(request)) {
         const refusal = refusalOf(request, { code: 503, reason: 'The client is not connected' });
@@ -26,7 +30,7 @@ export class Transactions {
       }
       const wait = () => this.#clock.after(timeoutMs, () => receive(refusalOf(request, { code: 408 })));
       let timer = wait();
-      const receive = (response: Response, isReal = false): void => {
+      const receive = (response: Response, isFromPeer = false): void => {
         timer.cancel();
         if (response.Code < 200) {
           timer = wait();
@@ -35,7 +39,7 @@ export class Transactions {
           this.#link.withdraw(request);
           resolve(response);
         }
-        heard?.(response, isReal);
+        heard?.(response, isFromPeer);
       };
       this.#open.set(keyOf(request), { request, receive });
     });
