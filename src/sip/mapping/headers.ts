@@ -1,14 +1,13 @@
 /** The headers that pass between a SIP message and a JSIP one. Those that steer the stack are the legs' to write. */
 import type { Message } from '../../../sandbox/contract/message.ts';
-import { readAddress, splitAt, TOKEN } from '../../../sandbox/contract/sip-syntax.ts';
+import { readAddress, splitAt } from '../../../sandbox/contract/sip-syntax.ts';
 import { toBytes, toText, type Bytes, type SipMessage } from '../syntax/message.ts';
-import { knownName, LISTS } from '../syntax/names.ts';
-import { header, type Content } from '../syntax/write.ts';
-import { reasonOf } from '../transaction/incoming.ts';
+import { headerName, LISTS, words } from '../syntax/names.ts';
+import { header, reasonOf, type Content } from '../syntax/write.ts';
 import type { Addresses } from './addresses.ts';
 import { bodyOf, copyBody } from './body.ts';
 
-const set = (names: string): Set<string> => new Set(names.trim().split(/\s+/));
+const set = (names: string): Set<string> => new Set(words(names));
 
 /** They describe one hop, and pass in neither direction. */
 const OF_THE_HOP =
@@ -71,7 +70,7 @@ const isRedirect = (code: number): boolean => (code >= 300 && code < 400) || cod
 function nameOf(key: string, code: number): string | undefined {
   if (OF_JSIP.has(key)) return undefined;
   if (key.startsWith(ESCAPED) && OF_JSIP.has(key.slice(ESCAPED.length))) return key.slice(ESCAPED.length);
-  const name = knownName(key) ?? (TOKEN.test(key) ? key : undefined);
+  const name = headerName(key);
   const passes = name === 'Contact' ? isRedirect(code) : name !== undefined && !OF_THE_HOP.has(name);
   return passes ? name : undefined;
 }

@@ -1,4 +1,5 @@
 /** Header names, which peers write in any letter case, or as one letter (RFC 3261 §7.3.3). */
+import { TOKEN } from '../../../sandbox/contract/sip-syntax.ts';
 
 const COMPACT = {
   a: 'Accept-Contact',
@@ -22,7 +23,7 @@ const COMPACT = {
   y: 'Identity',
 };
 
-const words = (text: string): string[] => text.trim().split(/\s+/);
+export const words = (text: string): string[] => text.trim().split(/\s+/);
 
 /** Those whose lines mean the same when they are joined with commas (RFC 3261 §7.3.1). */
 export const LISTS = new Set(
@@ -40,7 +41,7 @@ const SPELLINGS = new Map(Object.entries(COMPACT));
 for (const name of [...Object.values(COMPACT), ...LISTS, ...OTHERS])
   SPELLINGS.set(name, name).set(name.toLowerCase(), name);
 
-/** The usual spelling of a name that we know. */
-export function knownName(name: string): string | undefined {
-  return SPELLINGS.get(name) ?? SPELLINGS.get(name.toLowerCase());
+/** The usual spelling of a name that we know, and any other as it is; `undefined` if SIP does not allow it. */
+export function headerName(name: string): string | undefined {
+  return SPELLINGS.get(name) ?? SPELLINGS.get(name.toLowerCase()) ?? (TOKEN.test(name) ? name : undefined);
 }

@@ -1,7 +1,7 @@
 /** RFC 3261 §7. It is lenient where that is safe, and takes time linear in its input. */
-import { HOST_PORT, isPort, readAddress, readValue, splitAt, TOKEN } from '../../../sandbox/contract/sip-syntax.ts';
+import { HOST_PORT, isPort, readAddress, readValue, splitAt } from '../../../sandbox/contract/sip-syntax.ts';
 import { Headers, MAX_KEPT_BYTES, type Answerable, type Bytes, type SipMessage, type Via } from './message.ts';
-import { knownName } from './names.ts';
+import { headerName } from './names.ts';
 
 export const MAX_HEADER_LINES = 256;
 
@@ -100,7 +100,7 @@ function readHead(bytes: Bytes): { start: Bytes; headers: Headers; rest: Bytes; 
     } else {
       const colon = line.indexOf(':');
       const written = line.slice(0, Math.max(colon, 0)).trimEnd();
-      const name = knownName(written) ?? (TOKEN.test(written) ? written : undefined);
+      const name = headerName(written);
       if (name === undefined) fault ??= 'a header has no name';
       else if (lines.length === MAX_HEADER_LINES) fault ??= `there are more than ${MAX_HEADER_LINES} headers`;
       else lines.push([name, trimmed(line, colon + 1)]);

@@ -1,5 +1,5 @@
 /** Every line that we send is made by {@link line}, so no value can end it and begin another. */
-import { splitAt } from '../../../sandbox/contract/sip-syntax.ts';
+import { quoted, splitAt } from '../../../sandbox/contract/sip-syntax.ts';
 import { statusPhrase } from '../../../sandbox/contract/status.ts';
 import type { Answerable, Bytes } from './message.ts';
 
@@ -9,6 +9,9 @@ const line = (text: Bytes): Bytes => `${text.replace(BREAKS, ' ')}\r\n`;
 
 /** `name` must be a token. */
 export const header = (name: string, value: Bytes | number): Bytes => line(`${name}: ${value}`);
+
+/** The value of `Reason` (RFC 3326). */
+export const reasonOf = (code: number, text: string): string => `SIP;cause=${code};text=${quoted(text)}`;
 
 /** Header lines, each made by {@link header}, and a body. */
 export interface Content {

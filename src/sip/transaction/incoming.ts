@@ -1,9 +1,8 @@
-import { quoted } from '../../../sandbox/contract/sip-syntax.ts';
 import type { Refusal } from '../../../sandbox/contract/status.ts';
 import type { Tap } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { tagOf, toBytes, type Bytes, type SipMessage } from '../syntax/message.ts';
-import { header, writeResponse, type OwnResponse } from '../syntax/write.ts';
+import { header, reasonOf, writeResponse, type OwnResponse } from '../syntax/write.ts';
 import type { Flow } from '../transport/flow.ts';
 import type { Transactions } from './layer.ts';
 import type { ServerTransaction } from './server.ts';
@@ -11,9 +10,6 @@ import type { ServerTransaction } from './server.ts';
 export interface SipRefusal extends Refusal {
   lines?: Bytes;
 }
-
-/** RFC 3326 */
-export const reasonOf = (code: number, text: string): string => `SIP;cause=${code};text=${quoted(text)}`;
 
 export function responseFor({ code, reason, retryAfter, lines = '' }: SipRefusal): OwnResponse {
   if (reason !== undefined) lines += header('Reason', toBytes(reasonOf(code, reason)));

@@ -1,10 +1,8 @@
-import type { IncomingMessage } from 'node:http';
 import { createServer, type Server, type Socket } from 'node:net';
 import { createServer as createSecureServer, Server as SecureServer } from 'node:tls';
-import { type ListeningPoint, type LocalSip, type SipTransport } from '../../../sandbox/contract/sip-local.ts';
+import type { ListeningPoint, LocalSip } from '../../../sandbox/contract/sip-local.ts';
 import { AddressLimit } from '../../access/address-limit.ts';
 import { unmapped } from '../../access/addresses.ts';
-import type { HttpRefusal } from '../../access/browser-guard.ts';
 import type { Clock } from '../../clock.ts';
 import type { LiveConfig } from '../../config/schema.ts';
 import { showAddress, type Address } from '../../config/units.ts';
@@ -15,11 +13,9 @@ import type { Connection, ConnectionContext } from './connection.ts';
 import type { Flow, Hop, Place, Receiver } from './flow.ts';
 import { StreamFlow } from './stream.ts';
 import { UdpPort } from './udp.ts';
-import { serveWebSockets } from './websocket.ts';
+import { serveWebSockets, type Screen } from './websocket.ts';
 
 const MAX_DIALLED = 10_000;
-
-type Screen = (request: IncomingMessage) => HttpRefusal | undefined;
 
 /** Every socket on which the host speaks SIP. */
 export class Transports implements ConnectionContext {
@@ -103,16 +99,15 @@ export class Transports implements ConnectionContext {
       this.#udp = new UdpPort(point, address, this.receiver);
       return this.#udp.listen(address).catch((error: unknown) => Promise.reject(cannotListen(address, key, error)));
     }
-    if (point.transport === 'tcp' || point.transport === 'tls')
-      return bind(this.#streamServer(point, point.transport), address, key);
+    if (point.transport === 'tcp' || point.transport === 'tls') return bind(this.#streamServer(point), address, key);
     const port = new Port(point.transport === 'wss' ? certificate : undefined, this.#operator);
     this.#ports.push(port);
     serveWebSockets(this, point, port, screen);
     return bind(port.server, address, key);
   }
 
-  #streamServer(point: ListeningPoint, transport: SipTransport): Server {
-    const certificate = transport === 'tls' ? this.#config.current.sip?.certificate : undefined;
+  #streamServer(point: ListeningPoint): Server {
+    const certificate = point.transport === 'tls' ? this.#config.current.sip?.certificate : undefined;
     const accept = (socket: Socket): void => {
       if (limit.refusal(socket) || this.#isClosed) socket.destroy();
       else new StreamFlow(this, point, socket, unmapped(socket.remoteAddress ?? ''), socket.remotePort ?? 0);

@@ -83,16 +83,16 @@ export class UdpPort {
 class UdpFlow implements Flow {
   readonly address: string;
   readonly port: number;
-  readonly #socket: UdpPort;
+  readonly #udp: UdpPort;
 
-  constructor(socket: UdpPort, address: string, port: number) {
-    this.#socket = socket;
+  constructor(udp: UdpPort, address: string, port: number) {
+    this.#udp = udp;
     this.address = address;
     this.port = port;
   }
 
   get local(): ListeningPoint {
-    return this.#socket.local;
+    return this.#udp.local;
   }
 
   get isOpen(): boolean {
@@ -100,7 +100,7 @@ class UdpFlow implements Flow {
   }
 
   send(bytes: Bytes, failed?: () => void): void {
-    this.#socket.send(bytes, this, failed);
+    this.#udp.send(bytes, this, failed);
   }
 
   claim(): () => void {

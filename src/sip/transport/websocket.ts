@@ -39,12 +39,14 @@ class WebSocketFlow extends Connection {
   }
 }
 
-/** `screen` says why a page may not connect, if it may not. */
+/** Says why a page may not connect, if it may not. */
+export type Screen = (request: IncomingMessage) => HttpRefusal | undefined;
+
 export function serveWebSockets(
   context: ConnectionContext,
   local: ListeningPoint,
   { server, addressLimit }: Port,
-  screen: (request: IncomingMessage) => HttpRefusal | undefined,
+  screen: Screen,
 ): void {
   const sockets = new WebSocketServer({
     noServer: true,
