@@ -3,7 +3,7 @@ import type { Call, CallEnd, Client } from '../../src/client/index.ts';
 import { Media } from './media.ts';
 
 /** The phone's one call, or what became of the last. */
-export interface Talk {
+interface Talk {
   state: 'idle' | 'calling' | 'incoming' | 'answering' | 'talking';
   status: string;
   warning?: string | undefined;

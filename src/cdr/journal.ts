@@ -19,7 +19,7 @@ export interface Checkpoint {
   time: number;
 }
 
-export interface Remains {
+interface Remains {
   calls: OpenCall[];
   /** When the host was last known to be running. */
   aliveAt: number;

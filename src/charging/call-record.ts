@@ -7,7 +7,7 @@ import type { DiameterTap } from '../trace/taps.ts';
 import { CreditSession } from './credit-session.ts';
 import { TerminationCause } from './requests.ts';
 
-export interface RecordOwner {
+interface RecordOwner {
   readonly tap: DiameterTap | undefined;
   tell(what: CreditOutcome | CreditEvent): void;
   /** Ends every leg of the call. */

@@ -7,7 +7,7 @@ import { closeBooks, terminate, type Ledger } from './ledger.ts';
 import { ReportingReason, requestAvps, RequestType, TerminationCause, verdictOf } from './requests.ts';
 import type { Report, Subject, Verdict } from './requests.ts';
 
-export interface CreditListener {
+interface CreditListener {
   readonly tap: DiameterTap | undefined;
   /** The answer to the first request. */
   decided(outcome: CreditOutcome): void;

@@ -12,7 +12,7 @@ import { loadScripts, userOf, type Script } from '../play/script.ts';
 import { columns, print } from './output.ts';
 import { urlOf } from './remote.ts';
 
-export interface PlayOptions {
+interface PlayOptions {
   root: string;
   url?: string;
   listen?: Address;

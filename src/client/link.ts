@@ -13,7 +13,7 @@ export type SocketConstructor = new (url: string) => Socket;
 
 export type ConnectionState = 'connected' | 'reconnecting' | 'closed';
 
-export interface LinkOptions {
+interface LinkOptions {
   /** Asked for each attempt, so that a token can be fresh. */
   url: () => Promise<string>;
   WebSocket: SocketConstructor;

@@ -73,7 +73,7 @@ function encodeValue(type: AvpType, value: unknown): Buffer {
 }
 
 /** The length that a message's first four bytes declare. */
-export function lengthOf(bytes: Buffer): number {
+function lengthOf(bytes: Buffer): number {
   if (bytes.length < 4) throw new DiameterError('the message is shorter than its header');
   if (bytes[0] !== 1) throw new DiameterError(`the version is ${bytes[0]}, not 1`);
   const length = bytes.readUIntBE(1, 3);

@@ -6,7 +6,7 @@ import { showAddress, type Address } from '../config/units.ts';
 import { DiameterError, encode, Flag, MessageReader, type DiameterMessage } from './codec.ts';
 import { CommandCode, CREDIT_CONTROL_APPLICATION, first, ResultCode, VENDOR_3GPP, type Avps } from './dictionary.ts';
 
-export interface PeerEvents {
+interface PeerEvents {
   opened(peer: Peer): void;
   lost(peer: Peer, why: string): void;
   /** An application's answer. */

@@ -14,17 +14,14 @@ export interface StubbedResponse {
 }
 
 /** What the host's side does for the test. */
-export interface StageControls {
+export interface OpenStage {
+  urls: { rtc: string; api: string };
   /** Resolves, once no plugin has anything left to do, to whether that was so from the start. */
   settle(): Promise<boolean>;
   /** Moves the clock to its next timers, by `ms` at most. Resolves to how far it went, or to `null` if none was due. */
   step(ms: number): Promise<number | null>;
   reload(): Promise<boolean>;
   close(): Promise<void>;
-}
-
-export interface OpenStage extends StageControls {
-  urls: { rtc: string; api: string };
 }
 
 export interface StageOptions {

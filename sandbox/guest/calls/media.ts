@@ -48,7 +48,7 @@ export function blackHole({ body }: Jsip): Content {
 }
 
 /** RFC 3264 §8: within one dialogue the origin stays the same, and its version rises with each change. */
-export function inSuccession(previous: unknown, next: unknown): unknown {
+function inSuccession(previous: unknown, next: unknown): unknown {
   if (typeof previous !== 'string' || typeof next !== 'string') return next;
   const [line, head, version = '0', tail] = ORIGIN.exec(previous) ?? [];
   if (line === undefined) return next;

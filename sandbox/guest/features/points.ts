@@ -1,7 +1,7 @@
 const OPENING = ['SessionAccept', 'SessionStart', 'NetworkCheck', 'SessionCheck', 'SubscriberCheck'] as const;
 
 /** How a credit check can end. Each has its own point, which follows the opening ones. */
-export const CREDIT_OUTCOMES = ['ControlNotRequired', 'CreditAllocated', 'CreditLimitReached', 'OCSFailure'] as const;
+const CREDIT_OUTCOMES = ['ControlNotRequired', 'CreditAllocated', 'CreditLimitReached', 'OCSFailure'] as const;
 export type CreditOutcome = (typeof CREDIT_OUTCOMES)[number];
 
 /** What a feature can raise. */

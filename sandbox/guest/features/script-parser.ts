@@ -15,7 +15,7 @@ export type Statement =
   | { kind: 'if'; condition: Condition; then: Statement[]; otherwise: Statement[] }
   | { kind: 'return' };
 
-export interface ParsedScript {
+interface ParsedScript {
   name: Token;
   /** The lines before it that say where it runs. */
   headers: Token[];

@@ -6,7 +6,7 @@ import { parseScripts, type Condition, type Statement } from './script-parser.ts
 import { mistakeAt, type Token } from './script-tokens.ts';
 import { KEY_FORM, Selector } from './selection-key.ts';
 
-export const FEATURE_FACTS = ['cannotStart', 'failedToExecute', 'issuedWarning', 'timedOut', 'endSession'] as const;
+const FEATURE_FACTS = ['cannotStart', 'failedToExecute', 'issuedWarning', 'timedOut', 'endSession'] as const;
 export type FeatureFacts = Partial<Record<(typeof FEATURE_FACTS)[number], boolean>>;
 
 const LEG_FACTS = ['endSession', 'detachAll', 'currentLeg.releaseLeg'] as const;

@@ -3,7 +3,7 @@ import { HOST_PORT, isPort, readAddress, readValue, splitAt } from '../../../san
 import { Headers, MAX_KEPT_BYTES, type Answerable, type Bytes, type SipMessage, type Via } from './message.ts';
 import { headerName } from './names.ts';
 
-export const MAX_HEADER_LINES = 256;
+const MAX_HEADER_LINES = 256;
 
 const REQUEST_LINE = /^([\w.!%*+`'~-]+) ([a-z][a-z\d+.-]*:[!-~\x80-\xff]+) SIP\/(\d+\.\d+)$/i;
 const STATUS_LINE = /^SIP\/2\.0 ([1-6]\d\d)(?: (.*))?$/i;

@@ -7,7 +7,7 @@ import type { Bytes } from '../syntax/message.ts';
 import type { Flow, Receiver } from './flow.ts';
 
 /** A connection that no registration and no dialogue has used for this long is closed. */
-export const UNCLAIMED_MS = 120_000;
+const UNCLAIMED_MS = 120_000;
 const KEEP_ALIVE_MS = 60_000;
 /** A peer that leaves more than this unread is cut off. */
 const MAX_UNREAD_BYTES = 4 * 2 ** 20;
