@@ -11,6 +11,9 @@ export function participantOf(header: string): { uri: string; name: string } {
   };
 }
 
+/** The values of a header that is a list. A comma in quotes or in angle brackets separates nothing. */
+export const valuesOf = (header = ''): string[] => header.match(/(?:"(?:[^"\\]|\\.?)*"?|<[^>]*>?|[^,"<])+/gs) ?? [];
+
 /** Whether it is a sip, sips or tel URI, or a JSIP user. */
 export function isRoutable(address: string): boolean {
   try {

@@ -19,6 +19,7 @@ test('each call type has its subscriber, role, Service-Identifier and Rating-Gro
   });
   const cases = [
     [{ 'P-Asserted-Identity': '<sip:a@y>' }, 'MobileOriginating', 'sip:a@y', 0, 1, undefined],
+    [{ 'P-Asserted-Identity': 'sip:a@y, tel:+3460000' }, 'MobileOriginating', 'sip:a@y', 0, 1, undefined],
     [{ 'P-Served-User': '<sip:b@y>;sescase=term' }, 'MobileTerminating', 'sip:b@y', 1, 2, 20],
     [{ Diversion: '<sip:c@y>;reason=no-answer' }, 'MobileForwarded', 'sip:c@y', 0, 33, undefined],
     [{ Diversion: '"Doe, J" <sip:c@y>, <sip:e@y>' }, 'MobileForwarded', 'sip:c@y', 0, 33, undefined],

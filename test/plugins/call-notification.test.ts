@@ -36,6 +36,14 @@ test('cn01003: Continue', async () => {
   expect(await scene.counters()).toEqual({ SendCallNotification: 4, CallDirectionContinue: 2 });
 });
 
+test('the calling participant is the first asserted identity, whatever its display name', async () => {
+  const scene = await startServices({ directions: { CalledNumber: { actionToPerform: 'EndCall' } } });
+  scene.dial({ 'P-Asserted-Identity': '"Doe, A" <sip:a@y>, <tel:+3460000>' });
+  await scene.alice.next({ Code: 403 });
+  await scene.over(CALLED, 'Event Disconnected');
+  expect(scene.notifications[0].callingParticipant).toBe('sip:a@y');
+});
+
 test.each([undefined, 'not a number'])('cn01004: EndCall, with the announcement %s', async (announcementId) => {
   const scene = await startServices({ directions: { CalledNumber: { actionToPerform: 'EndCall', announcementId } } });
   scene.dial();

@@ -1,6 +1,6 @@
 import { defineFeature, setting } from 'slphost/features';
 import type { CallType, Jsip } from 'slphost/rtclib';
-import { participantOf } from '../addresses.ts';
+import { participantOf, valuesOf } from '../addresses.ts';
 import { thirdPartyState } from './sip-third-party-http-trigger.ts';
 
 /** Finds out whose call it is, and in which role. A call that an HTTP request has asked for has both already. */
@@ -35,8 +35,5 @@ function servedUserOf(invite: Jsip): [CallType, string] {
   if (/;\s*orig-cdiv\b/i.test(marks)) return ['MobileForwarded', user(diverter ?? invite.to)];
   if (/;\s*(sescase=)?term\s*;/i.test(marks)) return ['MobileTerminating', user(invite.requestUri)];
   if (diverter !== undefined) return ['MobileForwarded', user(diverter)];
-  return ['MobileOriginating', user(header('P-Asserted-Identity') ?? invite.from)];
+  return ['MobileOriginating', user(valuesOf(header('P-Asserted-Identity'))[0] ?? invite.from)];
 }
-
-/** A comma in quotes or in angle brackets separates nothing. */
-const valuesOf = (header = ''): string[] => header.match(/(?:"(?:[^"\\]|\\.?)*"?|<[^>]*>?|[^,"<])+/gs) ?? [];

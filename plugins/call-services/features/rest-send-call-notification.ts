@@ -1,6 +1,6 @@
 import { defineFeature, setting, type FeatureContext, type StateOf, type Values } from 'slphost/features';
 import { RestError } from 'slphost/rest';
-import { isRoutable, participantOf } from '../addresses.ts';
+import { isRoutable, participantOf, valuesOf } from '../addresses.ts';
 import { createClient, type Action, type CallEvents, type CallNotificationTypes } from '../call-notification.ts';
 import { sipPlayAnnouncement } from './sip-play-announcement.ts';
 
@@ -110,12 +110,12 @@ function notify(
   const invite = (call.leg('callee') ?? call.caller)?.invite;
   const { from = '', to = '' } = invite ?? {};
   const calling = participantOf(from);
-  const asserted = invite?.getString('P-Asserted-Identity');
+  const [asserted] = valuesOf(invite?.getString('P-Asserted-Identity'));
   const body = {
     notificationType,
     eventDescription: { callEvent },
     // The host vouches for this of a caller who has authenticated, whereas `From` is the caller's own word.
-    callingParticipant: asserted === undefined ? calling.uri : participantOf(asserted.split(',', 1).join()).uri,
+    callingParticipant: asserted === undefined ? calling.uri : participantOf(asserted).uri,
     callingParticipantName: calling.name || (invite?.getString('From-Name') ?? ''),
     calledParticipant: participantOf(to).uri,
   };
