@@ -3,6 +3,13 @@ import { determineCharging } from './determine-charging.ts';
 
 const DEFAULT_REQUEST_SECONDS = 60;
 
+const RESULTS = {
+  granted: 'CreditAllocated',
+  refused: 'CreditLimitReached',
+  failed: 'OCSFailure',
+  notRequired: undefined,
+} as const;
+
 /** Asks for credit before the callee rings. From then on the host renews it, and ends the call when there is none. */
 export const onlineCharging = defineFeature({
   name: 'OnlineCharging',
@@ -33,14 +40,7 @@ export const onlineCharging = defineFeature({
       raise('ChargingReauth');
     });
     return reserved.then((outcome) => {
-      const result = (
-        {
-          granted: 'CreditAllocated',
-          refused: 'CreditLimitReached',
-          failed: 'OCSFailure',
-          notRequired: undefined,
-        } as const
-      )[outcome];
+      const result = RESULTS[outcome];
       if (result) count(result);
       if (!result || (result === 'OCSFailure' && continueOnFailure)) session.MonitorCallOnly = true;
       else session.CreditOutcome = result;

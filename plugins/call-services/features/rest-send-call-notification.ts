@@ -76,7 +76,7 @@ export const restSendCallNotification = defineFeature({
     if (event === 'Answer') session.hasToldOfAnswer = true;
     if (event === 'Disconnected') session.disconnection = isTold ? 'told' : 'asked';
     if (!isTold) return direct(context, event);
-    notify(context, 'CallEvent', event).catch((error: unknown) => context.warn(failure(context, error)));
+    notify(context, 'CallEvent', event).catch((error: unknown) => context.warn(countFailure(context, error)));
     return undefined;
   },
 });
@@ -141,7 +141,7 @@ async function direct(context: Context, event: CallEvents): Promise<void> {
     const isEmpty =
       error instanceof RestError && (error.kind === 'response' || error.status === 204) && hasNoAction(error.body);
     if (isEmpty) count('CallDirectionResponseWithNoActionToTake');
-    problem = isEmpty ? 'the response has no action' : failure(context, error);
+    problem = isEmpty ? 'the response has no action' : countFailure(context, error);
   }
   if (problem === undefined) return;
   context.warn(problem);
@@ -153,7 +153,7 @@ function hasNoAction(body: unknown): boolean {
 }
 
 /** Counts a notification that has failed, and says why it has. */
-function failure({ count }: Context, error: unknown): string {
+function countFailure({ count }: Context, error: unknown): string {
   const { name, message } = error as Error;
   if (name === 'TimeoutError') count('NotificationTimedOut');
   else

@@ -15,9 +15,9 @@ const settings = {
 };
 
 export type TriggerSettings = Values<typeof settings>;
-export type CallOutcome = 'callIsBeingSetup' | 'callSetupFailed' | 'callRefused';
+type CallOutcome = 'callIsBeingSetup' | 'callSetupFailed' | 'callRefused';
 
-export interface CallOrder {
+interface CallOrder {
   subscriber: string;
   /** The calling party, who is rung first, and the called party. */
   cgpn: string;
