@@ -24,13 +24,13 @@ export class Load {
   /** Whether one that ends is to be followed by another. */
   #goesOn = () => false;
 
-  static async connect(url, kind, { clients = 50, slp, domain = 'localhost' } = {}) {
+  static async connect(url, kind, { clients = 50, slp, domain = 'localhost', calleeUrl = url } = {}) {
     const load = new Load();
     load.kind = kind;
     load.#slp = slp ?? (kind === 'message' ? 'echo' : 'b2bua');
     for (let index = 0; index < clients; index++) {
       const [caller, callee] = ['caller', 'callee'].map((role) => `${role}${index}@${domain}`);
-      if (kind !== 'message') await load.#connectCallee(url, callee);
+      if (kind !== 'message') await load.#connectCallee(calleeUrl, callee);
       load.#callers.push(await load.#connectCaller(url, caller, callee));
     }
     return load;

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { acrossNodes } from './cluster.js';
 import { Load, median } from './load.js';
 import { PROJECT, startFloor, startHost, using } from './processes.js';
 import { sipCallCost } from './sip.js';
@@ -155,4 +156,5 @@ export const MEASURES = {
   plugins: ['MiB for each of 200 plugins', () => crowd(200, false)],
   tenants: ['MiB for each of 50 tenants', () => crowd(50, true)],
   overload: ['calls a second when offered twice the peak, against the peak', overload],
+  cluster: ['CPU for a call in µs across two nodes, against one within a node', acrossNodes],
 };

@@ -26,6 +26,9 @@ jsip:
 # Phones and trunks. See docs/sip.md.
 # sip: { udp: 127.0.0.1:5060, tcp: 127.0.0.1:5060 }
 
+# Other hosts that name the same NATS are one service with this one. See docs/cluster.md.
+# cluster: { servers: [nats://127.0.0.1:4222] }
+
 # For each plugin. The manual lists more.
 limits:
   memory: 128MiB

@@ -5,13 +5,14 @@ import { token, usePolled } from './api.ts';
 import { CallPage } from './calls/call-page.tsx';
 import { CallsPage } from './calls/calls-page.tsx';
 import { LogsPage } from './logs-page.tsx';
+import { NodesPage } from './nodes-page.tsx';
 import { Problem } from './parts.tsx';
 import { PhonePage } from './phone/phone-page.tsx';
 import { useHistory } from './plugins/history.ts';
 import { PluginsPage } from './plugins/plugins-page.tsx';
 import { SignIn } from './sign-in.tsx';
 
-const PAGES = { plugins: 'Plugins', calls: 'Calls', logs: 'Logs', phone: 'Phone' };
+const PAGES = { plugins: 'Plugins', calls: 'Calls', logs: 'Logs', phone: 'Phone', nodes: 'Nodes' };
 
 /** `#/calls/<id>?<query>` */
 function useAddress(): { page: keyof typeof PAGES; id: string; query: URLSearchParams; hash: string } {
@@ -40,6 +41,7 @@ function Pages({ host }: { host: HostStatus }) {
       {page === 'calls' &&
         (id ? <CallPage key={id} id={id} /> : <CallsPage key={hash} host={host} plugins={known} query={query} />)}
       {page === 'logs' && <LogsPage key={hash} host={host} plugins={known} query={query} />}
+      {page === 'nodes' && <NodesPage />}
       {/* A call goes on while its ladder is being looked at. */}
       <PhonePage host={host} plugins={known} query={page === 'phone' ? query : undefined} />
     </main>
@@ -50,6 +52,7 @@ function Console() {
   const { page } = useAddress();
   const { data: host, error, refresh } = usePolled<HostStatus>('/host', 3000);
   const isLocked = error?.status === 401 || error?.status === 403;
+  const shown = Object.entries(PAGES).filter(([name]) => name !== 'nodes' || (host?.isClustered && host.isOperator));
   const signOut = (): void => {
     token.set('');
     location.reload();
@@ -61,7 +64,7 @@ function Console() {
           <img src="icon.svg" alt="" width="24" height="24" /> slphost
         </span>
         <nav aria-label="Pages" hidden={isLocked}>
-          {Object.entries(PAGES).map(([name, title]) => (
+          {shown.map(([name, title]) => (
             <a key={name} href={`#/${name}`} aria-current={name === page ? 'page' : undefined}>
               {title}
             </a>

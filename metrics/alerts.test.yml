@@ -57,6 +57,14 @@ tests:
         values: 0+60x20
       - series: slphost_cdr_write_failures_total{instance="well"}
         values: 5x20
+      - series: slphost_cluster_jetstream_up{instance="ill"}
+        values: 0x20
+      - series: slphost_cluster_jetstream_up{instance="well"}
+        values: 1x19 0
+      - series: slphost_cluster_nodes_lost_total{instance="ill"}
+        values: 0x17 1x2
+      - series: slphost_cluster_nodes_lost_total{instance="well"}
+        values: 1x20
     alert_rule_test:
       - alertname: SlphostDown
         eval_time: 20m
@@ -108,3 +116,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: ill }
             exp_annotations: { summary: 'ill cannot write CDRs' }
+      - alertname: SlphostNatsDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: ill }
+            exp_annotations: { summary: 'ill is cut off from its cluster' }
+      - alertname: SlphostNodeLost
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: ill }
+            exp_annotations: { summary: 'ill has lost another node, and the calls with it' }

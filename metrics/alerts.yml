@@ -48,3 +48,12 @@ groups:
         expr: increase(slphost_cdr_write_failures_total[2m]) > 0
         labels: { severity: critical }
         annotations: { summary: '{{ $labels.instance }} cannot write CDRs' }
+      - alert: SlphostNatsDown
+        expr: slphost_cluster_jetstream_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: '{{ $labels.instance }} is cut off from its cluster' }
+      - alert: SlphostNodeLost
+        expr: increase(slphost_cluster_nodes_lost_total[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: '{{ $labels.instance }} has lost another node, and the calls with it' }

@@ -1,4 +1,5 @@
 import { collectDefaultMetrics, Registry } from 'prom-client';
+import { publishCluster } from './cluster-series.ts';
 import { publishBilling, publishHost, publishSip } from './host-series.ts';
 import { seriesIn } from './series.ts';
 import type { Sources } from './stats.ts';
@@ -17,6 +18,7 @@ export function createRegistry(sources: Sources): Registry {
   publishHost(series, sources);
   publishBilling(series, () => sources.billing());
   publishSip(series, () => sources.sip());
+  if (sources.cluster) publishCluster(series, sources.cluster);
   publishTenants(series, () => sources.tenants());
   publishPlugins(series, () => sources.plugins());
   collectDefaultMetrics({ register: registry });

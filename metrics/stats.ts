@@ -37,7 +37,7 @@ export class Tally<Key extends string = string> {
   }
 }
 
-export const DROP_REASONS = ['malformed', 'stray', 'duplicate'] as const;
+const DROP_REASONS = ['malformed', 'stray', 'duplicate'] as const;
 export type DropReason = (typeof DROP_REASONS)[number];
 
 /** By method: the requests, then the responses of each class from 1xx to 6xx. */
@@ -96,7 +96,7 @@ export interface SipReading {
   contacts: number;
 }
 
-export const PLUGIN_ERRORS = ['build', 'load', 'task', 'fatal', 'limit', 'protocol', 'crash'] as const;
+const PLUGIN_ERRORS = ['build', 'load', 'task', 'fatal', 'limit', 'protocol', 'crash'] as const;
 export type PluginError = (typeof PLUGIN_ERRORS)[number];
 
 /** One plugin's counts, over all of its versions. */
@@ -156,6 +156,40 @@ export interface BillingReading {
   requests: Tally | undefined;
 }
 
+export class ClusterStats {
+  nodesLost = 0;
+  /** What has gone to other nodes for dialogues and requests. */
+  readonly bytes = new Tally(['sent', 'resent'] as const);
+}
+
+export const NODE_STATES = ['starting', 'up', 'draining', 'silent', 'lost', 'left'] as const;
+
+/** One node of a cluster, as this one sees it. */
+export interface NodeReading {
+  id: string;
+  name: string;
+  isSelf: boolean;
+  state: (typeof NODE_STATES)[number];
+  version: string;
+  startedAt: string;
+  api: string;
+  users: number;
+  sessions: number;
+  partitions: number;
+  behind: string[];
+  /** Bytes for it that it has yet to acknowledge. */
+  backlog: number;
+}
+
+export interface ClusterReading {
+  stats: ClusterStats;
+  isConnected: boolean;
+  /** Why JetStream cannot be used, if it cannot. */
+  trouble: string | undefined;
+  passages: number;
+  nodes: NodeReading[];
+}
+
 export interface RunnerReading {
   name: string;
   residentBytes: number;
@@ -172,6 +206,7 @@ export interface Sources {
   awayUsers(): number;
   billing(): BillingReading;
   sip(): SipReading;
+  cluster: (() => ClusterReading) | undefined;
   tenants(): TenantReading[];
   plugins(): PluginReading[];
   runners(): Iterable<RunnerReading>;

@@ -11,6 +11,9 @@ export interface Clock {
   after(ms: number, action: () => void): Timer;
 }
 
+/** Milliseconds since 1970, as this clock has it. */
+export const wallTime = ({ skew }: Clock): number => Date.now() + skew;
+
 /** `setTimeout` fires at once when given more than this, about 25 days. */
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
 

@@ -1,4 +1,5 @@
 /** The one place where the parts of the host are made and joined. */
+import { randomBytes } from 'node:crypto';
 import { realpath } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
@@ -12,6 +13,7 @@ import { createApiServer } from './api/api-server.ts';
 import { CONSOLE_PATH } from './api/console.ts';
 import { Billing } from './charging/billing.ts';
 import type { Clock } from './clock.ts';
+import type { Cluster } from './cluster/cluster.ts';
 import { loadConfig } from './config/load.ts';
 import { keepFixedKeys } from './config/reload.ts';
 import { DEFAULT_TENANT, type Config } from './config/schema.ts';
@@ -29,7 +31,7 @@ import { Serial } from './serial.ts';
 import { Egress, type Outlet } from './services/egress.ts';
 import { Fetcher } from './services/fetcher.ts';
 import { Sip } from './sip/sip.ts';
-import { Store } from './store/store.ts';
+import { Store, UNMOVED } from './store/store.ts';
 import { Tenants } from './tenants/tenants.ts';
 import { Peers } from './transport/peers.ts';
 import { Port } from './transport/port.ts';
@@ -65,6 +67,7 @@ export class Host {
   readonly #peers: Peers;
   readonly #router: Router;
   readonly #registry: Registry;
+  readonly #cluster: Cluster | undefined;
   readonly #egress: Outlet;
   readonly #billing: Billing;
   readonly #store: Store;
@@ -79,7 +82,8 @@ export class Host {
   /** Resolves once the ports are open. */
   static async start(options: HostOptions): Promise<Host> {
     const config = await loadConfig(options.root);
-    const host = new Host({ ...options, root: await realpath(options.root) }, config);
+    const clustering = config.cluster && (await import('./cluster/cluster.ts'));
+    const host = new Host({ ...options, root: await realpath(options.root) }, config, clustering?.Cluster);
     try {
       await host.#open();
     } catch (error) {
@@ -89,7 +93,11 @@ export class Host {
     return host;
   }
 
-  private constructor({ root, output, clock = new QueueClock(), outlet = new Egress() }: HostOptions, first: Config) {
+  private constructor(
+    { root, output, clock = new QueueClock(), outlet = new Egress() }: HostOptions,
+    first: Config,
+    Clustered?: typeof Cluster,
+  ) {
     const config = (this.config = { current: first });
     const stats = this.#stats;
     const logBook = new LogBook();
@@ -111,7 +119,7 @@ export class Host {
       },
       (peer, request) => this.#router.route(peer, request),
     );
-    this.#peers = new Peers({ clock, config, stack, stats });
+    this.#peers = new Peers({ clock, config, stack });
     const isDraining = (): boolean => this.#router.isDraining;
     const sip = (this.sip = new Sip({ clock, config, stack, stats, tenants, accessRefusals, isDraining }));
     this.#router = new Router(stack, this.#peers, tenants, this.#names, first.sip && sip.directory);
@@ -121,31 +129,40 @@ export class Host {
       log.error({ runner: name, pid, output: output || undefined }, `runner ${name} ended: ${message}`);
     });
     this.#egress = outlet;
-    this.#store = new Store(root, clock);
+    this.#store = new Store(root, clock, config);
     const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
     const billing = (this.#billing = new Billing(root, config, clock, log));
     const placement = new Placement(this.supervisor, config);
-    this.#registry = new Registry(
-      { root, clock, config, log, placement, billing, services, sip: sip.local, switchboard: this.#router },
+    const nodeId = Clustered ? randomBytes(6).toString('hex') : '';
+    const registry = (this.#registry = new Registry(
+      { root, nodeId, clock, config, log, placement, billing, services, sip: sip.local, switchboard: this.#router },
       tenants,
-    );
+    ));
+    const parts = {
+      clock,
+      config,
+      log,
+      urls: this.urls,
+      tenants,
+      registry,
+      names: this.#names,
+      peers: this.#peers,
+      sip: sip.directory,
+    };
+    const cluster = (this.#cluster = Clustered && new Clustered({ ...parts, id: nodeId, root, stack }));
+    this.#router.elsewhere = cluster?.elsewhere;
+    if (cluster) this.#names.sharing = cluster.deploys;
 
     this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
     this.#apiGate = new ApiGate(first);
     serveRtc(this.#ports.rtc, this.#clientGate, this.#peers);
     this.#api = createApiServer(this.#ports.api, {
-      clock,
-      config,
-      names: this.#names,
-      peers: this.#peers,
-      sip: sip.directory,
-      registry: this.#registry,
+      ...parts,
+      cluster,
+      sharing: this.#names.sharing,
       isDraining,
-      log,
       logBook,
-      urls: this.urls,
-      tenants,
       gate: () => this.#apiGate,
       notReady: () => this.#notReady(),
       metrics: {
@@ -156,6 +173,7 @@ export class Host {
         awayUsers: () => this.#peers.awayUsers,
         billing: () => billing.reading(),
         sip: () => sip.reading(),
+        cluster: cluster && (() => cluster.reading()),
         tenants: () => tenants.all.map((tenant) => tenant.reading()),
         plugins: () => this.#registry.plugins.map((plugin) => plugin.reading()),
         runners: () => this.supervisor.runners,
@@ -183,10 +201,11 @@ export class Host {
     const dialogues = (): number => this.#registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
     const ports = Object.values(this.#ports);
     this.#router.isDraining = true;
+    this.#cluster?.drain();
     this.#isDeadline ||= now;
     const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
     await this.#registry.close();
-    while (dialogues() > 0 && !this.#isDeadline) await sleep(POLL_MS);
+    while (!this.#isDeadline && (this.#cluster?.isNeeded() === true || dialogues() > 0)) await sleep(POLL_MS);
     deadline.cancel();
 
     if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
@@ -196,6 +215,7 @@ export class Host {
     for (let waited = 0; this.#stats.transactions > 0 && waited < FAREWELL_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
     for (const port of ports) port.stopAccepting();
+    await this.#cluster?.close();
     this.sip.close();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
@@ -233,10 +253,13 @@ export class Host {
     this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
     // Only now that the port shows that no other host has this root.
     await this.#billing.open();
+    await this.#cluster?.open();
+    if (await this.#store.hasUnmoved()) this.log.warn(UNMOVED);
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
     this.sip.isServing = true;
-    this.ready = this.#registry.settled().then(() => {
+    this.ready = this.#registry.settled().then(async () => {
+      await this.#cluster?.serve();
       this.#isLoaded = true;
       const sip = this.sip.local.points.map(({ transport, host, port }) => `${transport}:${host}:${port}`);
       this.log.info({ console: this.urls.api + CONSOLE_PATH, ...this.urls, sip: sip.join(' ') || undefined }, 'ready');
@@ -254,5 +277,6 @@ export class Host {
     this.#peers.reassign(this.#tenants);
     this.sip.configure();
     await this.#registry.discover();
+    void this.#cluster?.configure();
   }
 }

@@ -5,6 +5,9 @@ import { decodeText } from './text.ts';
 const VERSIONS = { error: 'must be a list of up to 20 versions, such as ["v1", "v2"]' };
 const PATHS = { error: 'must be a list of up to 20 words, such as ["webhook"]' };
 
+const HEADER = { error: 'must be the name of a header, such as "To"' };
+const PATTERN = { error: 'must be a path of the API with * for the value of that header, such as "rooms/*"' };
+
 const shape = {
   description: z
     .string({ error: 'must be text' })
@@ -31,6 +34,16 @@ const shape = {
     )
     .max(20, PATHS)
     .default([]),
+  partitionBy: z
+    .string(HEADER)
+    .trim()
+    .regex(/^[\w.:-]{1,64}$/, HEADER)
+    .optional(),
+  partitionPath: z
+    .string(PATTERN)
+    .trim()
+    .regex(/^([\w.-]{1,64}\/){0,8}\*$/, PATTERN)
+    .optional(),
 };
 
 export const manifestSchema = z.strictObject(shape, {
@@ -52,6 +65,8 @@ export function readManifest(folder: Folder, label: string): Manifest {
     throw new BuildError(`${label}/plugin.json: ${(error as Error).message.replace(/\s+/g, ' ')}`);
   }
   const { data, error } = manifestSchema.safeParse(values);
+  if (data?.partitionPath && !data.partitionBy)
+    throw new BuildError(`${label}/plugin.json: partitionPath needs partitionBy`);
   if (data) return data;
   const [issue] = error.issues;
   throw new BuildError(`${label}/plugin.json: ${String(issue?.path[0] ?? 'it')} ${issue?.message}`);

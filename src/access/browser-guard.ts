@@ -19,7 +19,7 @@ export function foreignHost({ host = '' }: IncomingHttpHeaders): HttpRefusal | u
 }
 
 /** For WebSockets. A page may come from this machine, from the host that it connects to, or from a listed origin. */
-export function foreignPage({ origin, host }: IncomingHttpHeaders, listed: string[]): HttpRefusal | undefined {
+function foreignPage({ origin, host }: IncomingHttpHeaders, listed: string[]): HttpRefusal | undefined {
   if (origin === undefined || listed.includes(origin)) return undefined;
   const page = URL.parse(origin)?.hostname;
   if (page && (isLoopback(page) || page === URL.parse(`http://${host}`)?.hostname)) return undefined;

@@ -1,8 +1,10 @@
 import type { Sources } from '../../metrics/stats.ts';
 import type { ApiGate } from '../access/api-auth.ts';
 import type { Clock } from '../clock.ts';
+import type { Cluster } from '../cluster/cluster.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Names } from '../deploy/names.ts';
+import type { Sharing } from '../deploy/sharing.ts';
 import type { LogBook } from '../log/log-book.ts';
 import type { Log } from '../log/log.ts';
 import type { Registry } from '../registry/registry.ts';
@@ -21,6 +23,8 @@ export interface ApiContext {
   readonly peers: Peers;
   readonly sip: Directory;
   readonly registry: Registry;
+  readonly cluster: Cluster | undefined;
+  readonly sharing: Sharing;
   readonly metrics: Sources;
   readonly urls: { rtc: string };
   readonly gate: () => ApiGate;

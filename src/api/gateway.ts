@@ -115,7 +115,10 @@ export class Gateway {
     const overdue = new AbortController();
     const timer = this.#context.clock.after(limits.requestTime, () => overdue.abort());
     try {
-      const outcome = await abortable(plugin.serve(call, method, overdue.signal), overdue.signal);
+      const { signal } = overdue;
+      const serving =
+        this.#context.cluster?.api.serve(plugin, call, method, signal) ?? plugin.serve(call, method, signal);
+      const outcome = await abortable(serving, signal);
       return 'status' in outcome ? outcome : refused(outcome);
     } catch (error) {
       if (!overdue.signal.aborted) throw error;

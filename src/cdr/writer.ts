@@ -1,6 +1,6 @@
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Clock } from '../clock.ts';
+import { wallTime, type Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import { writeDurably } from '../durable.ts';
 import type { Log } from '../log/log.ts';
@@ -201,6 +201,6 @@ export class CdrWriter {
   }
 
   get #now(): number {
-    return Date.now() + this.#clock.skew;
+    return wallTime(this.#clock);
   }
 }

@@ -4,7 +4,7 @@ import type { BillingReading } from '../../metrics/stats.ts';
 import { CDR_FOLDER, type OpenCall } from '../cdr/cdr.ts';
 import { readRemains } from '../cdr/journal.ts';
 import { CdrWriter } from '../cdr/writer.ts';
-import type { Clock } from '../clock.ts';
+import { wallTime, type Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import { DiameterClient } from '../diameter/client.ts';
 import type { Log } from '../log/log.ts';
@@ -69,7 +69,7 @@ export class Billing {
   #closeRemains(call: OpenCall, aliveAt: number): void {
     const { diameter } = this;
     const { credit, answeredAt } = call;
-    const time = Date.now() + this.#clock.skew;
+    const time = wallTime(this.#clock);
     const endedAt = (call.endedAt ??= Math.max(aliveAt, answeredAt ?? call.startedAt));
     call.ending ??= { cause: 'hostCrash', closedBy: 'recovery' };
     if (credit?.isOpen) {

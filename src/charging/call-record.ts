@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../../sandbox/contract/records.ts';
 import type { Ending, OpenCall } from '../cdr/cdr.ts';
-import type { Timer } from '../clock.ts';
+import { wallTime, type Timer } from '../clock.ts';
 import type { Resources } from '../registry/resources.ts';
 import type { DiameterTap } from '../trace/taps.ts';
 import { CreditSession } from './credit-session.ts';
@@ -28,7 +28,7 @@ export class CallRecord {
 
   constructor(plugin: Resources, owner: RecordOwner) {
     const { context, tenant, name } = plugin;
-    const startedAt = Date.now() + context.clock.skew;
+    const startedAt = wallTime(context.clock);
     this.#plugin = plugin;
     this.#owner = owner;
     this.#origin = startedAt - context.clock.now();

@@ -1,5 +1,5 @@
 import type { CreditOutcome } from '../../sandbox/contract/records.ts';
-import type { Clock, Timer } from '../clock.ts';
+import { wallTime, type Clock, type Timer } from '../clock.ts';
 import type { Addressee, DiameterClient } from '../diameter/client.ts';
 import { newIdentifier, type Peer } from '../diameter/peer.ts';
 import type { DiameterTap } from '../trace/taps.ts';
@@ -103,7 +103,7 @@ export class CreditSession implements Addressee {
     this.#state = 'waiting';
     this.#timer?.cancel();
     ledger.unconfirmedSeconds += usedSeconds;
-    const numbered = { ...report, number: ledger.nextNumber++, time: Date.now() + this.#clock.skew };
+    const numbered = { ...report, number: ledger.nextNumber++, time: wallTime(this.#clock) };
     this.#listener.changed();
     this.#client.request({
       avps: requestAvps(this.#client.config, ledger.subject, numbered),
@@ -188,7 +188,7 @@ export class CreditSession implements Addressee {
   }
 
   #terminate(): void {
-    const time = Date.now() + this.#clock.skew;
+    const time = wallTime(this.#clock);
     this.#state = 'idle';
     terminate(this.#client, this.ledger, { time, peer: this.#peer, tap: this.tap }, () => this.#listener.changed());
   }

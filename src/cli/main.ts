@@ -106,6 +106,9 @@ local('cdr', 'list call detail records, or export them')
   .addOption(new Option('--csv', 'print CSV that is safe to open in a spreadsheet').conflicts('json'))
   .option('--json', 'print JSON lines')
   .action(run(() => import('./cdr.ts'), 'cdr'));
+local('move-store', "move the plugins' store from data/ into the cluster that the configuration names").action(
+  run(() => import('./move-store.ts'), 'moveStore'),
+);
 local('serve', 'run the host until SIGINT or SIGTERM; SIGHUP reloads its configuration').action(
   run(() => import('./serve.ts'), 'serve'),
 );
@@ -115,9 +118,12 @@ remote('deploy <folder>', 'upload a plugin, which goes live if it builds and sta
   .option('--name <name>', "the plugin's name; by default its folder's")
   .option('--percent <share>', 'the share of new dialogues for the new version', share, 100)
   .action(run(manage, 'deploy'));
-remote('status [plugin]', 'show every plugin, or one with its versions; exits with 1 if one is down').action(
-  run(manage, 'status'),
-);
+remote(
+  'status [plugin]',
+  'show every plugin and node, or one plugin with its versions; exits with 1 if a plugin is down',
+)
+  .option('--nodes', 'only the nodes of its cluster; exits with 1 if one is amiss')
+  .action(run(manage, 'status'));
 remote('logs [plugin]', 'print the latest lines of the log')
   .option('-f, --follow', 'go on printing new lines')
   .option('-n, --lines <count>', 'how many lines to begin with', numberUpTo(1000, /^\d+$/), 100)

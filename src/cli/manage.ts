@@ -4,9 +4,10 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGzip } from 'node:zlib';
 import { pack } from 'tar-stream';
-import type { PluginStatus, VersionStatus } from '../api/routes/shapes.ts';
+import type { ClusterStatus, HostStatus, PluginStatus, VersionStatus } from '../api/routes/shapes.ts';
 import { forTerminal, oneLine } from '../log/terminal.ts';
 import { OperatorError } from '../operator-error.ts';
+import { isAmiss, nodeTable } from './nodes.ts';
 import { columns, print, report } from './output.ts';
 import { Remote, type RemoteOptions } from './remote.ts';
 import { nameOf, readSource } from './source.ts';
@@ -49,13 +50,20 @@ export async function release(name: string, options: RemoteOptions): Promise<voi
   report(options.json, status, ({ state }) => `${name} is ${state}`);
 }
 
-export async function status(name: string | undefined, options: RemoteOptions): Promise<void> {
+export async function status(name: string | undefined, options: RemoteOptions & { nodes?: boolean }): Promise<void> {
   const remote = await Remote.from(options);
+  if (options.nodes) {
+    const cluster = await remote.json<ClusterStatus>('GET', '/cluster');
+    if (isAmiss(cluster)) process.exitCode = 1;
+    return report(options.json, cluster, nodeTable);
+  }
   let plugins: PluginStatus[];
   if (name === undefined) {
     const all = await remote.json<PluginStatus[]>('GET', '/plugins');
     plugins = all.filter(({ tenant }) => tenant === (options.tenant ?? tenant));
     report(options.json, plugins, (found) => (found.length > 0 ? statusTable(found) : 'there are no plugins'));
+    const host = options.json ? undefined : await remote.json<HostStatus>('GET', '/host');
+    if (host?.isOperator && host.isClustered) print(`\n${nodeTable(await remote.json('GET', '/cluster'))}`);
   } else {
     const path = await remote.pathOf(name);
     const plugin = await remote.json<PluginStatus>('GET', path);

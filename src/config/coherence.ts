@@ -1,6 +1,7 @@
 /** The rules that span several keys. */
 import { createSecureContext } from 'node:tls';
 import { isLoopback } from '../access/addresses.ts';
+import { clusterExposureMistakes } from './cluster.ts';
 import { DEFAULT_TENANT, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
 import { sipExposureMistakes } from './sip-coherence.ts';
@@ -52,6 +53,7 @@ export function* exposureMistakes(config: Config): Generator<Mistake> {
     };
   }
   yield* sipExposureMistakes(config);
+  yield* clusterExposureMistakes(config);
 }
 
 /** Once the secrets have been read. */
@@ -72,10 +74,11 @@ export function* secretMistakes(config: Config): Generator<Mistake> {
     'rtc.tls': config.rtc.tls,
     'api.tls': config.api.tls,
     'sip.certificate': config.sip?.certificate,
+    'cluster.tls': config.cluster?.tls,
   };
   for (const [key, tls] of Object.entries(certificates)) {
     try {
-      if (tls) createSecureContext({ cert: tls.cert.value, key: tls.key.value });
+      if (tls?.cert) createSecureContext({ cert: tls.cert.value, key: tls.key?.value });
     } catch (error) {
       yield { keys: key.split('.'), problem: `is not a certificate and its key in PEM: ${(error as Error).message}` };
     }

@@ -31,6 +31,7 @@ export const PLUGIN_LIMITS = {
   requestTime: duration().prefault('10s'),
   requestSize: size('1B', '16MiB').prefault('1MiB'),
   versions: count(1, 1000).default(10),
+  isolates: count(1, 64).default(1),
   failures: count().default(5),
 };
 

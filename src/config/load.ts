@@ -1,8 +1,8 @@
-import { readFile, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { isMap, isNode, isPair, isScalar, LineCounter, parseDocument, visit, type Document } from 'yaml';
 import type { z } from 'zod';
-import { decodeText } from '../../sandbox/bundler/text.ts';
+import { readTextFile } from '../../sandbox/bundler/text.ts';
 import { OperatorError } from '../operator-error.ts';
 import { exposureMistakes, secretMistakes, tenantMistakes, type Mistake } from './coherence.ts';
 import { nearest } from './nearest.ts';
@@ -11,7 +11,7 @@ import { secretsIn } from './secret.ts';
 import { sipMistakes } from './sip-coherence.ts';
 
 export const CONFIG_FILE = 'conf/slphost.yaml';
-const MAX_FILE_SIZE = 4 * 2 ** 20;
+const MAX_FILE_MIB = 4;
 
 /** Reads a root's configuration, and the secrets that it names. With no file, every key has its default. */
 export async function loadConfig(root: string): Promise<Config> {
@@ -36,8 +36,7 @@ async function read(root: string): Promise<ReturnType<typeof parse>> {
   if (!found?.isDirectory()) throw new OperatorError(`the root ${root} is not a folder`);
   let text = '';
   try {
-    if ((await stat(path)).size > MAX_FILE_SIZE) throw new Error('it is larger than 4 MiB');
-    text = decodeText(await readFile(path));
+    text = await readTextFile(path, MAX_FILE_MIB);
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'ENOENT')
       throw new OperatorError(`${path}: ${(error as Error).message}`);

@@ -4,9 +4,11 @@ import { OperatorError } from '../operator-error.ts';
 import { exposureMistakes } from './coherence.ts';
 import type { Config } from './schema.ts';
 
+type Kept = <Value>(key: string, old: Value, wanted: Value) => Value;
+
 /** The new configuration, less the changes that need a restart. What is left must be safe on the ports that are open. */
 export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
-  const kept = <Value>(key: string, old: Value, wanted: Value): Value => {
+  const kept: Kept = (key, old, wanted) => {
     if (!isDeepStrictEqual(old, wanted)) log.warn(`${key} has changed, which takes a restart`);
     return old;
   };
@@ -20,6 +22,7 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
   const config = {
     ...next,
     diameter,
+    cluster: keepCluster(next.cluster, running.cluster, kept),
     sip: keepSipPorts(next.sip, running.sip, kept),
     rtc: { ...next.rtc, ...port('rtc') },
     api: { ...next.api, ...port('api') },
@@ -29,11 +32,13 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
   return config;
 }
 
-function keepSipPorts(
-  next: Config['sip'],
-  running: Config['sip'],
-  kept: <Value>(key: string, old: Value, wanted: Value) => Value,
-): Config['sip'] {
+/** The servers and the credentials hold from the next connection on. */
+function keepCluster(next: Config['cluster'], running: Config['cluster'], kept: Kept): Config['cluster'] {
+  if (!running || !next) return kept('cluster', running, next);
+  return { ...next, name: kept('cluster.name', running.name, next.name) };
+}
+
+function keepSipPorts(next: Config['sip'], running: Config['sip'], kept: Kept): Config['sip'] {
   if (!running || !next) return kept('sip', running, next);
   const sip = { ...next, certificate: next.certificate ?? running.certificate };
   for (const key of ['udp', 'tcp', 'tls', 'ws', 'wss', 'advertise', 'aliases'] as const)

@@ -1,5 +1,6 @@
 /** Every key of `conf/slphost.yaml`, with its default. `docs/configuration.md` says what each one does. */
 import { z } from 'zod';
+import { clusterSection } from './cluster.ts';
 import { CLIENT_LIMITS, PLUGIN_LIMITS, TENANT_LIMITS } from './limits.ts';
 import { secret, secretFile } from './secret.ts';
 import { sipParties, sipSection } from './sip.ts';
@@ -128,6 +129,7 @@ export const configSchema = section({
     watchdog: duration('100ms').prefault('30s'),
     reconnect: duration('10ms').prefault('5s'),
   }).optional(),
+  cluster: clusterSection.optional(),
   cdr: section({ rotateSize: size('1KiB').prefault('64MiB'), rotateTime: duration('1s').prefault('1h') }).prefault({}),
   runner: section({
     threads: count(1, 64).default(2),

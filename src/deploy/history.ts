@@ -16,7 +16,7 @@ const FORMAT = 1;
 const RESIDENT_BYTES = 128 * 1024;
 const NEWLINE = 0x0a;
 
-const entrySchema = z.object({
+export const entrySchema = z.object({
   number: z.int(),
   codeHash: z.string(),
   /** The version that was live when this one came. */
@@ -26,21 +26,25 @@ const entrySchema = z.object({
   time: z.string(),
 });
 
-/** What runs in the place of the folder, for as long as that has the code that it had when the pin was set. */
-const pinSchema = z.object({
-  codeHash: z.string().optional(),
+/** Which versions get the new dialogues. */
+export const sharesSchema = z.object({
   live: z.int(),
   trial: z.object({ number: z.int(), percent: z.number() }).optional(),
 });
 
+/** What runs in the place of the folder, for as long as that has the code that it had when the pin was set. */
+const pinSchema = sharesSchema.extend({ codeHash: z.string().optional() });
+
 const indexSchema = z.object({ versions: z.array(entrySchema), pin: pinSchema.optional() });
 
+export type Entry = z.output<typeof entrySchema>;
+export type Shares = z.output<typeof sharesSchema>;
 export type Pin = z.output<typeof pinSchema>;
 
 type Code = Pick<Build, 'script' | 'defaults'>;
 
 /** A plugin's code, with its number. */
-export interface Stored extends z.output<typeof entrySchema> {
+export interface Stored extends Entry {
   /** Until it is on disk, and for good if it is small. */
   cache: { code?: Code };
 }
@@ -123,6 +127,26 @@ export class History {
     }).catch((error: unknown) => this.#complain(error));
   }
 
+  /** What is on disk, once what has been kept is there. `read` gives a version's file. */
+  async stored(): Promise<{ versions: Entry[]; read: (entry: Entry) => Promise<Uint8Array> }> {
+    await this.written();
+    return { versions: this.#entries, read: (entry) => readFile(this.#fileOf(entry)) };
+  }
+
+  /** Takes another node's versions, under their numbers, in the place of its own. */
+  adopt(versions: Entry[], fetch: (entry: Entry) => Promise<Uint8Array>): Promise<void> {
+    return this.#write(async () => {
+      const before = this.releases;
+      for (const entry of versions)
+        if (this.find(entry.number)?.codeHash !== entry.codeHash)
+          await writeDurably(this.#fileOf(entry), [await fetch(entry)]);
+      this.releases = versions.map((entry) => ({ ...entry, cache: {} }));
+      this.#lastNumber = this.releases.at(-1)?.number ?? 0;
+      await this.#writeIndex();
+      for (const old of before) if (!this.find(old.number)) await rm(this.#fileOf(old), { force: true });
+    });
+  }
+
   /** Rejects if the pin would not survive a restart. */
   async setPin(pin: Pin | undefined): Promise<void> {
     if (!pin && !this.pin) return;
@@ -145,12 +169,16 @@ export class History {
     return this.#writes.idle();
   }
 
+  get #entries(): Entry[] {
+    return this.releases.map((each) => entrySchema.parse(each));
+  }
+
   #write(job: () => Promise<void>): Promise<void> {
     return this.#damage ? Promise.reject(this.#damage) : this.#writes.run(job);
   }
 
   #writeIndex(): Promise<void> {
-    const index = { format: FORMAT, versions: this.releases.map((each) => entrySchema.parse(each)), pin: this.pin };
+    const index = { format: FORMAT, versions: this.#entries, pin: this.pin };
     return writeDurably(join(this.#folder, 'index.json'), JSON.stringify(index, null, 2));
   }
 

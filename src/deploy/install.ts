@@ -20,6 +20,8 @@ export async function withStaging<Result>(folder: string, work: (staging: string
 
 const beside = (folder: string, suffix: string): string => join(dirname(folder), `.${basename(folder)}.${suffix}`);
 
+const keptNow = (): string => `kept-${new Date().toISOString().replace(/\W/g, '')}`;
+
 /**
  * A folder that holds anything but what the last install put there may be the only copy of someone's work, and is kept as
  * `.<name>.kept-<time>`. Its hidden files, such as `.git`, stay with the plugin.
@@ -29,7 +31,7 @@ export async function install(staging: string, folder: string): Promise<void> {
   await sleep(FILE_CLOCK_TICK_MS);
   const old = await lstat(folder).catch(() => undefined);
   const isOurs = old?.isDirectory() && !(await changedSince(folder, beside(folder, 'installed')));
-  const aside = beside(folder, isOurs ? 'replaced' : `kept-${new Date().toISOString().replace(/\W/g, '')}`);
+  const aside = beside(folder, isOurs ? 'replaced' : keptNow());
   if (isOurs) await rm(aside, { recursive: true, force: true });
   if (old) await rename(folder, aside);
   await rename(staging, folder);
@@ -54,6 +56,9 @@ async function changedSince(folder: string, mark: string): Promise<boolean> {
   return isChanged(folder);
 }
 
-export async function uninstall(folder: string): Promise<void> {
+/** With `keepsEdits`, a folder that is not as it was installed is kept, as by {@link install}. */
+export async function uninstall(folder: string, keepsEdits: boolean): Promise<void> {
+  if (keepsEdits && (await changedSince(folder, beside(folder, 'installed'))))
+    await rename(folder, beside(folder, keptNow()));
   for (const path of [folder, beside(folder, 'installed')]) await rm(path, { recursive: true, force: true });
 }

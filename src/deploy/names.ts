@@ -5,6 +5,7 @@ import type { Plugin } from '../registry/plugin.ts';
 import { Serial } from '../serial.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import { DeployError } from './deploy-error.ts';
+import { ALONE } from './sharing.ts';
 
 const FORMAT = 1;
 const MAX_NAMES = 1000;
@@ -17,6 +18,8 @@ const entrySchema = z.object({
   plugin: z.string().nullable(),
 });
 
+export const namesSchema = z.object({ names: z.array(entrySchema) });
+
 type Entry = z.output<typeof entrySchema>;
 type Kind = Entry['kind'];
 
@@ -27,6 +30,7 @@ const keyOf = (tenant: string, kind: Kind, name: string): string => `${tenant} $
  * said otherwise, which `data/names.json` records.
  */
 export class Names {
+  sharing = ALONE;
   readonly #path: string;
   readonly #writes = new Serial();
   #entries = new Map<string, Entry>();
@@ -36,7 +40,7 @@ export class Names {
   }
 
   async load(): Promise<void> {
-    const stored = await readStored(this.#path, FORMAT, z.object({ names: z.array(entrySchema) }));
+    const stored = await readStored(this.#path, FORMAT, namesSchema);
     for (const entry of stored?.names ?? []) this.#entries.set(keyOf(entry.tenant, entry.kind, entry.name), entry);
   }
 
@@ -58,7 +62,7 @@ export class Names {
 
   /** In order of name. */
   list(tenant: Tenant, kind: Kind): [name: string, plugin: Plugin][] {
-    const bound = this.#own(tenant).flatMap((entry) => (entry.kind === kind ? entry.name : []));
+    const bound = this.own(tenant).flatMap((entry) => (entry.kind === kind ? entry.name : []));
     const own = [...tenant.plugins.values()].flatMap(({ name, apiVersions = [] }) =>
       kind === 'slp' ? name : apiVersions.map((version) => `${name}.${version}`),
     );
@@ -70,13 +74,28 @@ export class Names {
 
   /** With no plugin, the name is removed. The change holds once it is on disk. */
   set(tenant: Tenant, kind: Kind, name: string, plugin: Plugin | undefined): Promise<void> {
-    return this.#writes.run(async () => {
-      const entries = new Map(this.#entries);
+    const change = (entries: Map<string, Entry>): void => {
       const key = keyOf(tenant.name, kind, name);
-      if (!entries.delete(key) && this.#own(tenant).length >= MAX_NAMES)
+      if (!entries.delete(key) && this.own(tenant).length >= MAX_NAMES)
         throw new DeployError('conflict', `a tenant may bind or remove at most ${MAX_NAMES} names`);
       if (plugin !== byDefault(tenant, kind, name))
         entries.set(key, { tenant: tenant.name, kind, name, plugin: plugin?.name ?? null });
+    };
+    return this.sharing.names(tenant, () => this.#change(change));
+  }
+
+  /** Takes another node's list for the tenant in the place of its own. */
+  adopt(tenant: Tenant, names: Entry[]): Promise<void> {
+    return this.#change((entries) => {
+      for (const { kind, name } of this.own(tenant)) entries.delete(keyOf(tenant.name, kind, name));
+      for (const entry of names) entries.set(keyOf(tenant.name, entry.kind, entry.name), entry);
+    });
+  }
+
+  #change(change: (entries: Map<string, Entry>) => void): Promise<void> {
+    return this.#writes.run(async () => {
+      const entries = new Map(this.#entries);
+      change(entries);
       await writeDurably(this.#path, JSON.stringify({ format: FORMAT, names: [...entries.values()] }, null, 2));
       this.#entries = entries;
     });
@@ -84,12 +103,12 @@ export class Names {
 
   /** A plugin that is deployed afresh has its own names again. */
   async restore(plugin: Plugin): Promise<void> {
-    for (const { kind, name, plugin: bound } of this.#own(plugin.tenant))
+    for (const { kind, name, plugin: bound } of this.own(plugin.tenant))
       if (bound === null && name.split('.', 1).join() === plugin.name)
         await this.set(plugin.tenant, kind, name, byDefault(plugin.tenant, kind, name));
   }
 
-  #own({ name }: Tenant): Entry[] {
+  own({ name }: Tenant): Entry[] {
     return [...this.#entries.values()].filter(({ tenant }) => tenant === name);
   }
 }

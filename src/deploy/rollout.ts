@@ -1,11 +1,20 @@
 import type { Build, BuildFailure, Conf } from '../../sandbox/bundler/build.ts';
+import type { Manifest } from '../../sandbox/bundler/manifest.ts';
+import { PARTITIONS } from '../registry/partition.ts';
 import type { Resources } from '../registry/resources.ts';
-import { Slot } from '../registry/slot.ts';
+import type { Slot } from '../registry/slot.ts';
+import { Spread } from '../registry/spread.ts';
 import { Serial } from '../serial.ts';
 import { DeployError } from './deploy-error.ts';
-import type { Pin, Release } from './history.ts';
+import type { Pin, Release, Shares } from './history.ts';
 
 const same = (a: Release | undefined, b: Release): boolean => a?.codeHash === b.codeHash && a.confHash === b.confHash;
+
+/** A build whose files are to be put into the plugin's folder. */
+export interface Staged {
+  build: Build;
+  install: () => Promise<void>;
+}
 
 /**
  * Which releases of a plugin run, and with what share of its new dialogues. As a rule that is what its folder holds. A
@@ -15,10 +24,11 @@ export class Rollout {
   /** Each change that awaits anything runs in here. */
   readonly changes = new Serial();
   readonly main: Slot;
-  trial: { slot: Slot; percent: number } | undefined;
+  trial: { spread: Spread; percent: number } | undefined;
   readonly #plugin: Resources;
+  readonly #spread: Spread;
   /** Those of trials, running or draining. */
-  #others: Slot[] = [];
+  #others: Spread[] = [];
   /** Of the code that the folder has, as of its last good build. */
   #folderHash: string | undefined;
   #conf: Conf = { conf: '{}', confHash: '' };
@@ -28,21 +38,40 @@ export class Rollout {
 
   constructor(plugin: Resources) {
     this.#plugin = plugin;
-    this.main = new Slot(plugin);
+    this.#spread = new Spread(plugin);
+    this.main = this.#spread.lead;
+  }
+
+  get manifest(): Manifest | undefined {
+    return this.#spread.manifest;
   }
 
   get slots(): Slot[] {
-    this.#others = this.#others.filter(({ state, versions }) => state !== 'removed' || versions.size > 0);
-    return [this.main, ...this.#others];
+    this.#others = this.#others.filter(
+      ({ lead, slots }) => lead.state !== 'removed' || slots.some(({ versions }) => versions.size > 0),
+    );
+    return [this.#spread, ...this.#others].flatMap(({ slots }) => slots);
   }
 
-  /** The trial gets its share evenly spread, and none while it is down. */
-  pick(): Slot {
-    if (!this.trial?.slot.current) return this.main;
-    this.#owedToTrial += this.trial.percent;
-    if (this.#owedToTrial < 100) return this.main;
+  /** What runs now. */
+  get shares(): Shares | undefined {
+    const [live, tried] = [this.main.release, this.trial?.spread.lead.release];
+    return live && { live: live.number, trial: tried && { number: tried.number, percent: this.trial?.percent ?? 0 } };
+  }
+
+  /** A trial gets its share evenly spread, or as whole partitions; and none while it is down. */
+  pick(partition: number | undefined): Slot {
+    const { trial } = this;
+    const tried = trial?.spread.pick(partition);
+    return trial && tried?.current && this.#isTried(trial.percent, partition) ? tried : this.#spread.pick(partition);
+  }
+
+  #isTried(percent: number, partition: number | undefined): boolean {
+    if (partition !== undefined) return partition * 100 < percent * PARTITIONS;
+    this.#owedToTrial += percent;
+    if (this.#owedToTrial < 100) return false;
     this.#owedToTrial -= 100;
-    return this.trial.slot;
+    return true;
   }
 
   /** Takes the result of building its folder. Resolves when that is live, or has failed. */
@@ -65,11 +94,30 @@ export class Rollout {
     this.main.stopWaiting();
   }
 
-  /** Starts an upload, for all new dialogues or for some. `install` then puts its files into the folder. */
-  async deploy(build: Build, percent: number, install: () => Promise<void>): Promise<void> {
+  /** Starts an upload, for all new dialogues or for some, and then puts its files into the folder. */
+  async deploy(staged: Staged, percent: number): Promise<void> {
+    this.#noteConf(staged.build);
+    await this.#apportion(this.#releaseOf(staged.build, 'upload'), percent);
+    await this.#install(staged);
+  }
+
+  /** Runs what another node runs, whose history the plugin has been given. */
+  async adopt({ live, trial }: Shares, staged: Staged | undefined): Promise<void> {
+    this.#noteConf(staged?.build ?? {});
+    const first = this.#renumbered(this.main, live);
+    if (!trial || !same(this.main.release, first)) await this.#apportion(first, 100);
+    if (trial) await this.#apportion(this.#renumbered(this.trial?.spread.lead, trial.number), trial.percent);
+    await (staged ? this.#install(staged) : this.#pin());
+  }
+
+  /** The stored version. If the slot runs that code already, it goes on under this number. */
+  #renumbered(slot: Slot | undefined, number: number): Release {
+    const release = this.#needed(number);
+    return slot?.release && same(slot.release, release) ? Object.assign(slot.release, release) : release;
+  }
+
+  async #install({ build, install }: Staged): Promise<void> {
     const before = this.#folderHash;
-    this.#noteConf(build);
-    await this.#apportion(this.#releaseOf(build, 'upload'), percent);
     try {
       this.#folderHash = build.codeHash;
       await this.#pin();
@@ -85,9 +133,7 @@ export class Rollout {
 
   /** Gives a stored version this share of new dialogues. At 100 it is the live one; at 0 its trial ends. */
   async shift(number: number, percent: number): Promise<void> {
-    const release = this.#stored(number);
-    if (!release) throw new DeployError('missing', `there is no stored version ${number}`);
-    await this.#apportion(release, percent);
+    await this.#apportion(this.#needed(number), percent);
     await this.#pin();
   }
 
@@ -108,11 +154,12 @@ export class Rollout {
       this.#lastSeen = undefined;
     if (!live) this.#lastSeen = undefined;
     for (const slot of this.slots) void slot.revive();
+    void this.changes.run(() => Promise.all([this.#spread.follow(), this.trial?.spread.follow()]));
   }
 
   withdraw(): void {
     this.#endTrial();
-    this.main.withdraw();
+    this.#spread.withdraw();
     this.#folderHash = this.#lastSeen = undefined;
   }
 
@@ -127,7 +174,7 @@ export class Rollout {
           : 'no version is live to share with',
       );
     if (percent === 0) {
-      if (this.trial?.slot.release?.number === release.number) this.#endTrial();
+      if (this.trial?.spread.lead.release?.number === release.number) this.#endTrial();
       return;
     }
     const hasStarted = await (percent === 100 ? this.#makeLive(release) : this.#try(release, percent));
@@ -153,46 +200,50 @@ export class Rollout {
   }
 
   async #makeLive(release: Release): Promise<boolean> {
-    if (!same(this.main.current?.release, release) && !(await this.main.run(release))) return false;
+    if (!same(this.main.current?.release, release) && !(await this.#spread.run(release))) return false;
     this.#endTrial();
     return true;
   }
 
   async #try(release: Release, percent: number): Promise<boolean> {
-    const slot = this.trial?.slot ?? new Slot(this.#plugin, this.main);
-    if (!this.trial) this.#others.push(slot);
-    if (!same(slot.current?.release, release)) {
-      await this.main.awake();
-      if (!(await slot.run(release)) || this.main.state === 'removed') {
-        if (!this.trial) slot.withdraw();
+    const spread = this.trial?.spread ?? new Spread(this.#plugin, this.#spread);
+    if (!this.trial) this.#others.push(spread);
+    if (!same(spread.lead.current?.release, release)) {
+      await Promise.all(this.#spread.slots.map((slot) => slot.awake()));
+      if (!(await spread.run(release)) || this.main.state === 'removed') {
+        if (!this.trial) spread.withdraw();
         return false;
       }
     }
-    this.trial = { slot, percent };
+    this.trial = { spread, percent };
     return true;
   }
 
   #endTrial(): void {
-    this.trial?.slot.withdraw(this.main);
+    this.trial?.spread.withdraw(this.#spread);
     this.trial = undefined;
     this.#owedToTrial = 0;
   }
 
   /** Records what runs now. */
   #pin(): Promise<void> {
-    const { history } = this.#plugin;
-    const [live, tried] = [this.main.release, this.trial?.slot.release];
-    if (!live || (!tried && live.codeHash === this.#folderHash)) return history.setPin(undefined);
-    const trial = tried && { number: tried.number, percent: this.trial?.percent ?? 0 };
-    return history.setPin({ codeHash: this.#folderHash, live: live.number, trial });
+    const { shares } = this;
+    const isPinned = shares && (shares.trial ?? this.main.release?.codeHash !== this.#folderHash);
+    return this.#plugin.history.setPin(isPinned ? { codeHash: this.#folderHash, ...shares } : undefined);
   }
 
   /** Runs what the pin says, unless that runs already. */
   async #follow({ live, trial }: Pin): Promise<void> {
     const [first, second] = [this.#stored(live), trial && this.#stored(trial.number)];
     this.#plugin.reporter.log.info({ version: live }, 'it is pinned to a stored version, until its code changes');
-    if (first && !same(this.main.current?.release, first)) await this.main.run(first);
+    if (first && !same(this.main.current?.release, first)) await this.#spread.run(first);
     if (second) await this.#try(second, trial?.percent ?? 0);
+  }
+
+  #needed(number: number): Release {
+    const release = this.#stored(number);
+    if (!release) throw new DeployError('missing', `there is no stored version ${number}`);
+    return release;
   }
 
   #stored(number: number): Release | undefined {

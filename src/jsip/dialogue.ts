@@ -9,7 +9,7 @@ import {
 import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
 import { OpenCancel } from './open-cancel.ts';
-import type { Account, Owner, Peer, StackContext, Tap } from './parties.ts';
+import type { Account, Counterpart, Owner, Peer, StackContext, Tap } from './parties.ts';
 import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
 import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
@@ -27,9 +27,9 @@ const TOO_MANY: Refusal = {
  * The transactions, and the session if there is one, that share a peer and a `DialogueID`. The owner is let go as soon
  * as it has nothing left to wait for; the dialogue itself stays until the stack's own requests are settled too.
  */
-export class Dialogue {
+export class Dialogue implements Counterpart {
   readonly context: StackContext;
-  readonly peer: Peer;
+  peer: Peer;
   readonly account: Account;
   readonly id: string;
   readonly session: Session | undefined;
@@ -63,6 +63,28 @@ export class Dialogue {
 
   get #weight(): number {
     return this.#local.length + this.#remote.length + this.#target.length;
+  }
+
+  get hasPendingInvite(): boolean {
+    return this.session?.hasPendingInvite ?? false;
+  }
+
+  /** The BYE that we would send next. */
+  get nextBye(): Request {
+    return { ...this.#build('BYE', this.#target, this.#local, this.#remote), CSeq: this.#lastCseq + 1 };
+  }
+
+  awaits(cseq: number): boolean {
+    return this.sent.find(cseq) !== undefined;
+  }
+
+  /** The same party is now reached in another way. What has been sent the old way is for the caller to send again. */
+  moveTo(peer: Peer): void {
+    this.peer.dialogues.delete(this.id);
+    peer.dialogues.get(this.id)?.losePeer();
+    peer.dialogues.set(this.id, this);
+    this.peer = peer;
+    this.tap?.moved(peer);
   }
 
   watch(tap: Tap | undefined): Tap | undefined {
@@ -120,7 +142,11 @@ export class Dialogue {
     return transaction?.request.Type;
   }
 
-  /** The peer will not come back. */
+  expire(): void {
+    this.session?.expire();
+    this.settle();
+  }
+
   losePeer(): void {
     if (this.session?.state === 'established')
       this.tap?.lost({ ...this.#build('BYE', this.#local, this.#remote, this.#local), CSeq: HIGHEST_ADOPTED_CSEQ });

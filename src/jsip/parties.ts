@@ -16,6 +16,25 @@ export interface Account {
   requestRefusal(): Refusal | undefined;
 }
 
+/** One dialogue, as its peer sees it. */
+export interface Counterpart {
+  readonly id: string;
+  readonly tap?: Tap | undefined;
+  readonly hasPendingInvite: boolean;
+  /** Whether a request that the peer has been sent still waits for its final response. */
+  awaits(cseq: number): boolean;
+  /** Ends an established call, with a BYE to both sides. */
+  expire(): void;
+  /** The peer will not come back. */
+  losePeer(): void;
+}
+
+/** Stands in for a dialogue that is kept on another node. */
+export interface Diverted extends Counterpart {
+  /** Takes a message of the peer's. */
+  forward(message: Message): void;
+}
+
 /** The far end of dialogues: a user or another server, connected or not. */
 export interface Peer {
   readonly id: string;
@@ -24,19 +43,28 @@ export interface Peer {
   readonly tenant: Account;
   /** By `DialogueID`. Only the stack writes here. */
   readonly dialogues: ChurnMap<string, Dialogue>;
+  /** Those of its dialogues that are on other nodes, by `DialogueID`. Only the cluster writes here. */
+  diverted?: ChurnMap<string, Diverted> | undefined;
+  /** It is another node's, which has chosen this one for the dialogues that it passes on. */
+  readonly isFar?: boolean;
   /** If so it finds out by itself when the far end of a session has gone, and the stack runs no session timer. */
   readonly speaksSip?: boolean;
   /** The dialogue has been given a tap. */
   watched?(dialogue: Dialogue): void;
   send(message: Message): void;
-  /** The dialogue has left `dialogues`. */
-  closed?(dialogue: Dialogue): void;
+  /** The dialogue has left `dialogues` or `diverted`. */
+  closed?(dialogue: Counterpart): void;
   /** Takes back a request that is still waiting for the peer to return. */
   withdraw(request: Request): void;
   /** Reads no more from the peer until the promise resolves. */
   pause(until: Promise<void>): void;
   /** A message of the peer's has got no response and has reached no plugin. */
   dropped(reason: DropReason, detail: string): void;
+}
+
+/** A peer that a plugin can start a dialogue with. */
+export interface Callee extends Peer {
+  readonly takesNewDialogues: boolean;
 }
 
 /** The near end of one dialogue: a plugin's task. */
@@ -55,6 +83,8 @@ export interface Tap {
   message(direction: 'in' | 'out', message: Message, method: Method): void;
   /** A message as SIP has it, one character for each byte. */
   wire(direction: 'in' | 'out', bytes: string, isRepeat?: boolean): void;
+  /** It has turned out to be with this peer. */
+  moved(peer: Peer): void;
   /** The peer of an established call will not come back. `bye` is what it might have sent. */
   lost(bye: Request): void;
   closed(): void;

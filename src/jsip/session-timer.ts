@@ -26,10 +26,7 @@ export class Expiry implements SessionTimer {
   refreshed(intervalMs: number): void {
     const dialogue = this.#dialogue;
     this.stop();
-    this.#timer = dialogue.context.clock.after(intervalMs, () => {
-      dialogue.session?.expire();
-      dialogue.settle();
-    });
+    this.#timer = dialogue.context.clock.after(intervalMs, () => dialogue.expire());
   }
 
   stop(): void {

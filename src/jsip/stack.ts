@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { DropReason } from '../../metrics/stats.ts';
 import { startsDialogue, type Message, type Request } from '../../sandbox/contract/message.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
 import { Dialogue } from './dialogue.ts';
@@ -10,8 +11,16 @@ export interface Destination {
   adopt(dialogue: Dialogue): Owner;
 }
 
+/** Passes dialogues that peers start on to another node. */
+export interface Diversion {
+  divert(peer: Peer, request: Request): void;
+}
+
 /** Decides who gets a new dialogue. */
-export type Route = (peer: Peer, request: Request) => Destination | Refusal;
+export type Route = (peer: Peer, request: Request) => Destination | Diversion | Refusal;
+
+export const hasDialogue = (peer: Peer, id: string): boolean =>
+  peer.dialogues.has(id) || peer.diverted?.has(id) === true;
 
 /** The way into the protocol core: finds the dialogue of each message, or starts one. */
 export class Stack {
@@ -23,16 +32,19 @@ export class Stack {
     this.#route = route;
   }
 
-  /** Takes a well-formed message from a peer. `text` is its JSON, if that is at hand. */
+  /** Takes a well-formed message from a peer. `text` is its JSON, if at hand. The node that has its dialogue counts it. */
   receive(peer: Peer, message: Message, text?: string): void {
     const { stats } = this.#context;
-    if (message.Type === 'RESPONSE') {
+    const diverted = peer.diverted?.get(message.DialogueID);
+    if (diverted) {
+      diverted.forward(message);
+    } else if (message.Type === 'RESPONSE') {
       const method = peer.dialogues.get(message.DialogueID)?.receiveResponse(message, text);
       if (method) stats.message('in', method, message.Code);
       else peer.dropped('stray', 'a response that matches no open request');
     } else {
-      stats.message('in', message.Type, 0);
       this.dispatch(peer, message, text);
+      if (!peer.diverted?.has(message.DialogueID)) stats.message('in', message.Type, 0);
     }
   }
 
@@ -52,6 +64,8 @@ export class Stack {
       const dialogue = new Dialogue(this.#context, peer, request, 'in');
       dialogue.owner = destination.adopt(dialogue);
       dialogue.accept(request, text);
+    } else if ('divert' in destination) {
+      destination.divert(peer, request);
     } else {
       this.#refuse(peer, request, destination);
     }
@@ -70,14 +84,19 @@ export class Stack {
     peer.send(refusalOf(request, refusal));
   }
 
+  dropped(reason: DropReason): void {
+    this.#context.stats.dropped.add(reason);
+  }
+
   /** Makes the dialogue for a first request of ours, which the caller then sends on it. */
   open(peer: Peer, request: Request, account: Account): Dialogue {
-    if (peer.dialogues.has(request.DialogueID)) request.DialogueID = randomUUID();
+    if (hasDialogue(peer, request.DialogueID)) request.DialogueID = randomUUID();
     return new Dialogue(this.#context, peer, request, 'out', account);
   }
 
   /** Ends every dialogue of a peer that will not come back. */
   losePeer(peer: Peer): void {
     for (const dialogue of peer.dialogues.values()) dialogue.losePeer();
+    for (const diverted of peer.diverted?.values() ?? []) diverted.losePeer();
   }
 }

@@ -10,6 +10,8 @@ import type { Placement } from './placement.ts';
 /** The parts of the host that plugins and their versions work with. */
 export interface PluginContext {
   readonly root: string;
+  /** Begins each relid, by which other nodes find it. Empty outside a cluster. */
+  readonly nodeId: string;
   readonly clock: Clock;
   readonly config: LiveConfig;
   readonly log: Log;

@@ -79,6 +79,10 @@ export class Door implements Target {
     this.#lobby.pass(() => heir.refusal() ?? heir);
   }
 
+  refuseAll(refusal: Refusal): void {
+    this.#lobby.pass(() => refusal);
+  }
+
   /** Call whenever the plugin may have room again. */
   admit(): void {
     if (this.isHeld) return;

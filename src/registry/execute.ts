@@ -40,7 +40,7 @@ export function execute(version: Version, command: Command): void {
       return holdings.abortCall(command[1]);
     case 'counter':
     case 'gauge':
-      return metrics.write(command[0], command[1], command[2], version.serial);
+      return metrics.write(command[0], command[1], command[2], version);
     case 'log':
       return version.log(command[1], place(version, command[2], command[3]), command[4]);
     case 'taskFailed': {

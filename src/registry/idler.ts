@@ -29,7 +29,7 @@ export class Idler {
   #look(): void {
     for (const { plugins, settings } of this.#tenants.all) {
       if (!plugins.values().every((plugin) => plugin.isIdleFor(settings.limits.idleTime))) continue;
-      for (const plugin of plugins.values()) plugin.rollout.main.sleep();
+      for (const plugin of plugins.values()) for (const slot of plugin.rollout.slots) slot.sleep();
     }
   }
 }

@@ -1,11 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PluginReading } from '../../metrics/stats.ts';
 import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
+import type { Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import { Rollout } from '../deploy/rollout.ts';
 import type { Target } from '../router/inbound.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { PluginContext } from './context.ts';
+import { keyOfCall, keyOfRequest, partitionOf } from './partition.ts';
 import { Resources } from './resources.ts';
 import type { Version } from './version.ts';
 
@@ -49,14 +51,26 @@ export class Plugin {
     return this.resources.roles?.includes(role) ?? true;
   }
 
+  /** For a plugin that has partitions. */
+  partitionOf(request: Request): number | undefined {
+    const header = this.rollout.manifest?.partitionBy;
+    return header === undefined ? undefined : this.#partition(keyOfRequest(request, header));
+  }
+
+  partitionOfCall(call: ApiCall): number | undefined {
+    const { manifest } = this.rollout;
+    const key = manifest && keyOfCall(call, manifest);
+    return key === undefined ? undefined : this.#partition(key);
+  }
+
   /** Where the next new dialogue goes. */
-  target(): Target {
-    return this.rollout.pick();
+  target(partition: number | undefined): Target {
+    return this.rollout.pick(partition);
   }
 
   /** `method` is the request's own. Never resolves once `overdue` has aborted. */
   serve(call: ApiCall, method: string, overdue: AbortSignal): Promise<ApiAnswer | Refusal> {
-    const slot = this.rollout.pick();
+    const slot = this.rollout.pick(this.partitionOfCall(call));
     slot.wake();
     return new Promise((resolve) =>
       slot.door.whenOpen(overdue, (inside) => resolve('code' in inside ? inside : inside.serve(call, method, overdue))),
@@ -114,6 +128,10 @@ export class Plugin {
   dispose(): void {
     this.rollout.withdraw();
     for (const version of this.versions) version.dispose();
+  }
+
+  #partition(key: string): number {
+    return partitionOf(`${this.tenant.name}/${this.name}`, key);
   }
 
   get #waiting(): number {

@@ -4,7 +4,7 @@ import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
 import { DeployError } from '../deploy/deploy-error.ts';
 import { uninstall } from '../deploy/install.ts';
-import { upload } from '../deploy/upload.ts';
+import { adopt, upload, type Deployment } from '../deploy/upload.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { PluginContext } from './context.ts';
@@ -73,14 +73,23 @@ export class Registry {
   }
 
   /** Checks an archive of a plugin, gives it this share of new dialogues, and puts it into the plugin's folder. */
-  async upload(tenant: Tenant, name: string, archive: Uint8Array, percent: number): Promise<Plugin> {
+  upload(tenant: Tenant, name: string, archive: Uint8Array, percent: number): Promise<Plugin> {
+    return this.#change(tenant, name, (plugin) => upload(plugin, this.#bundler, archive, percent));
+  }
+
+  /** Makes a plugin what it is on another node. */
+  adopt(tenant: Tenant, name: string, deployment: Deployment): Promise<Plugin> {
+    return this.#change(tenant, name, (plugin) => adopt(plugin, this.#bundler, deployment));
+  }
+
+  async #change(tenant: Tenant, name: string, change: (plugin: Plugin) => Promise<void>): Promise<Plugin> {
     const { plugin, refresh } = this.#entry(tenant, name) ?? {};
     if (!plugin) throw new DeployError('conflict', 'the tenant can have no more plugins (limits.plugins)');
     try {
       await plugin.rollout.changes.run(() => {
         // A look at the folder that came first may have found it missing.
         this.#entry(tenant, name);
-        return upload(plugin.resources, plugin.rollout, this.#bundler, archive, percent);
+        return change(plugin);
       });
     } catch (error) {
       await refresh?.run();
@@ -90,10 +99,10 @@ export class Registry {
   }
 
   /** Deletes a plugin's folder and its stored versions. Its conf and its store stay. */
-  delete(plugin: Plugin): Promise<void> {
+  delete(plugin: Plugin, { keepsEdits = false } = {}): Promise<void> {
     const { tenant, name, resources } = plugin;
     return plugin.rollout.changes.run(async () => {
-      await uninstall(buildOrder(this.#context.root, tenant.name, name, resources.limits).folder);
+      await uninstall(buildOrder(this.#context.root, tenant.name, name, resources.limits).folder, keepsEdits);
       this.#remove(plugin);
       await resources.history.erase();
     });

@@ -28,6 +28,8 @@ export class Slot implements Target {
   /** What it runs, or would start again. */
   release: Release | undefined;
   readonly #plugin: Resources;
+  /** Its place in its spread, from 0. */
+  readonly #lane: number;
   /** In a slot for a trial: the one whose state it starts from. */
   readonly #parent: Slot | undefined;
   readonly #backoff = new Backoff();
@@ -39,7 +41,8 @@ export class Slot implements Target {
   #switching: Promise<void> | undefined;
   #restart: Timer | undefined;
 
-  constructor(plugin: Resources, parent?: Slot) {
+  constructor(plugin: Resources, lane: number, parent?: Slot) {
+    this.#lane = lane;
     this.#plugin = plugin;
     this.#parent = parent;
     this.door = new Door(plugin, () => this.current ?? (this.#mode === 'quarantined' ? QUARANTINED : NOT_RUNNING));
@@ -178,13 +181,14 @@ export class Slot implements Target {
     this.#savedAsleep = null;
     this.#mode = 'running';
     history.keep(release);
-    if (isNew && version?.roles.includes('api') && BUILT_IN.includes(this.#plugin.name))
+    const isLoad = isNew && this.#lane === 0;
+    if (isLoad && version?.roles.includes('api') && BUILT_IN.includes(this.#plugin.name))
       reporter.log.warn(`/${this.#plugin.name} is built in, so its API needs another name, which /apim can give it`);
-    if (isNew) reporter.lastError = undefined;
-    if (isNew) reporter.attempted('ok');
+    if (isLoad) reporter.lastError = undefined;
+    if (isLoad) reporter.attempted('ok');
     else if (isRestart) reporter.stats.restarts++;
     const fields = { version: release.number, ms: Math.round(performance.now() - startedAt) };
-    reporter.log.info(fields, isNew ? 'loaded' : isRestart ? 'restarted' : 'started');
+    reporter.log.info(fields, isLoad ? 'loaded' : isRestart ? 'restarted' : 'started');
     this.door.open();
   }
 
@@ -232,6 +236,7 @@ export class Slot implements Target {
     const { placement } = this.#plugin.context;
     const version = new Version(this.#plugin, release, build, {
       runner: this.#parent ? placement.apart(this.#plugin.tenant, 'trial') : placement.runner(this.#plugin),
+      lane: this.#lane,
       predecessor: this.current,
       turned: () => this.door.admit(),
       ended: (failure) => this.#versionEnded(version, failure),

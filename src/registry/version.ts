@@ -40,6 +40,7 @@ import { Steps, type StepResult } from './steps.ts';
 
 export interface Surroundings {
   runner: Runner;
+  lane: number;
   predecessor: Version | undefined;
   /** It has had a turn. */
   turned: () => void;
@@ -55,7 +56,9 @@ export class Version implements Target, Holder, SandboxClient {
   readonly release: Release;
   /** Greater in a version that was started later. */
   readonly serial: number;
-  readonly prefix = randomBytes(8).toString('hex');
+  /** Which of the plugin's isolates it is, from 0. */
+  readonly lane: number;
+  readonly prefix: string;
   readonly bindings: Bindings;
   readonly holdings: Holdings;
   readonly sandbox: Sandbox;
@@ -83,10 +86,17 @@ export class Version implements Target, Holder, SandboxClient {
   #skew = 0;
   #drainTimer: Timer | undefined;
 
-  constructor(plugin: Resources, release: Release, build: Build, { runner, predecessor, ...events }: Surroundings) {
+  constructor(
+    plugin: Resources,
+    release: Release,
+    build: Build,
+    { runner, lane, predecessor, ...events }: Surroundings,
+  ) {
     this.plugin = plugin;
     this.release = release;
     this.serial = ++plugin.started;
+    this.lane = lane;
+    this.prefix = plugin.context.nodeId + randomBytes(8).toString('hex');
     this.#events = events;
     this.#settings = fixedSettings(plugin.settings);
     this.guestLimits = this.#settings.guestLimits;

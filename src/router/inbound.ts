@@ -2,10 +2,11 @@ import { firstRoute, type Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import { isUri, readUri, type JsipUri } from '../../sandbox/contract/uri.ts';
 import type { Names } from '../deploy/names.ts';
-import type { Destination } from '../jsip/stack.ts';
+import type { Destination, Diversion } from '../jsip/stack.ts';
 import type { Plugin } from '../registry/plugin.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
+import type { Elsewhere } from './elsewhere.ts';
 
 /** A plugin, or the task behind a relid. */
 export interface Target extends Destination {
@@ -39,19 +40,22 @@ export class Inbound {
     this.#names = names;
   }
 
-  select(tenant: Tenant, request: Request): Target | Refusal {
+  select(tenant: Tenant, request: Request, elsewhere: Elsewhere | undefined): Target | Diversion | Refusal {
     if (!isUri(request['Request-URI'])) return { code: 400, reason: 'Request-URI is not a URI' };
     const route = firstRoute(request);
     const uri = route === undefined ? readUri(request['Request-URI']) : this.#readRoute(route);
     if (!uri) return { code: 400, reason: 'Router does not begin with a URI' };
 
     const { relid, type } = route === undefined ? {} : uri.paras;
-    if (relid !== undefined) return this.#related(tenant, String(relid)) ?? NO_SUCH_RELID;
+    if (relid !== undefined)
+      return this.#related(tenant, String(relid)) ?? elsewhere?.byRelid(String(relid)) ?? NO_SUCH_RELID;
     if (type === true) return NO_SUCH_SLP;
     const label = type ?? uri.host.split('.', 1).join();
     const plugin =
       this.#slp(tenant, label) ?? (type === undefined ? this.#slp(tenant, tenant.settings.defaultSlp) : undefined);
-    return plugin?.target() ?? NO_SUCH_SLP;
+    if (!plugin) return NO_SUCH_SLP;
+    const partition = plugin.partitionOf(request);
+    return (partition === undefined ? undefined : elsewhere?.byPartition(partition)) ?? plugin.target(partition);
   }
 
   #readRoute(route: string): Readonly<JsipUri> | undefined {

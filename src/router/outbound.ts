@@ -1,31 +1,59 @@
 import { firstRoute, type Request } from '../../sandbox/contract/message.ts';
-import { readUri } from '../../sandbox/contract/uri.ts';
-import type { Directory } from '../sip/parties/directory.ts';
-import type { Party } from '../sip/parties/party.ts';
+import { readUri, type JsipUri } from '../../sandbox/contract/uri.ts';
+import { unbracketed } from '../access/addresses.ts';
+import type { Callee } from '../jsip/parties.ts';
+import { keyOf, type Directory } from '../sip/parties/directory.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Peers } from '../transport/peers.ts';
-import type { Remote } from '../transport/remote.ts';
+import type { Elsewhere } from './elsewhere.ts';
+
+const destinationOf = (request: Request): JsipUri | undefined => readUri(firstRoute(request) ?? request['Request-URI']);
 
 /**
- * Where a dialogue goes that one of the tenant's plugins starts: to a user, else to a listed server, else to one of its
+ * Where a dialogue goes that one of a tenant's plugins starts: to a user, else to a listed server, else to one of its
  * trunks, else nowhere.
  */
-export function selectPeer(
-  tenant: Tenant,
-  request: Request,
-  peers: Peers,
-  sip?: Directory,
-): Remote | Party | undefined {
-  const uri = readUri(firstRoute(request) ?? request['Request-URI']);
-  if (!uri) return undefined;
-  const { homeDomain, servers, grants } = tenant.settings;
-  const named = uri.host === '' ? `${uri.user}@${homeDomain}` : uri.userWithHost;
-  const plain = sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
-  const client = peers.user(named) ?? peers.user(plain);
-  const user = client?.connection ? client : (sip?.user(plain) ?? client);
-  if (user && (user.tenant === tenant || grants.users.includes(user.tenant.name))) return user;
+export class Outbound {
+  readonly #peers: Peers;
+  readonly #sip: Directory | undefined;
 
-  const host = uri.host.replace(/^\[|\]$/g, '').toLowerCase();
-  const server = servers.find(({ address }) => address.host === host && (uri.port === 0 || uri.port === address.port));
-  return server ? peers.server(server, tenant) : sip?.trunkFor(tenant, request, uri, plain);
+  constructor(peers: Peers, sip: Directory | undefined) {
+    this.#peers = peers;
+    this.#sip = sip;
+  }
+
+  select(tenant: Tenant, request: Request, elsewhere: Elsewhere | undefined): Callee | undefined {
+    const uri = destinationOf(request);
+    if (!uri) return undefined;
+    const named = uri.host === '' ? `${uri.user}@${tenant.settings.homeDomain}` : uri.userWithHost;
+    const plain = this.#sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
+    const user = elsewhere?.searching(tenant, plain) ?? this.#user(tenant, named, plain);
+    if (user) return user;
+    if (!elsewhere) return this.#outside(tenant, request, plain);
+    const otherwise = (each: Request): Callee | undefined =>
+      this.#user(tenant, named, plain) ?? this.#outside(tenant, each, plain, elsewhere);
+    return elsewhere.find(
+      { tenant, clients: named === plain ? [named] : [named, plain], phone: plain, otherwise },
+      request,
+    );
+  }
+
+  #user(tenant: Tenant, named: string, plain: string): Callee | undefined {
+    const client = this.#peers.user(named) ?? this.#peers.user(plain);
+    const user = client?.connection ? client : (this.#sip?.user(plain) ?? client);
+    return user && tenant.reaches(user.tenant) ? user : undefined;
+  }
+
+  #outside(tenant: Tenant, request: Request, userid: string, elsewhere?: Elsewhere): Callee | undefined {
+    const uri = destinationOf(request) as JsipUri;
+    const host = unbracketed(uri.host).toLowerCase();
+    const server = tenant.settings.servers.find(
+      ({ address }) => address.host === host && (uri.port === 0 || uri.port === address.port),
+    );
+    if (server) return this.#peers.server(server, tenant);
+    const trunk = this.#sip?.trunkFor(tenant, request, uri, userid);
+    if (!elsewhere || !trunk?.isUnplaced) return trunk;
+    trunk.settle();
+    return elsewhere.find({ tenant, clients: [], phone: keyOf(trunk.identity), otherwise: () => undefined }, request);
+  }
 }

@@ -119,7 +119,7 @@ export class Core implements Receiver {
       party.settle();
       return refusal;
     }
-    if (method === 'REGISTER') register(party, incoming);
+    if (method === 'REGISTER') register(party, incoming, (contacts) => directory.watcher?.registered(party, contacts));
     else if (IncomingLeg.isMerged(request, party)) return { code: 482 };
     else new IncomingLeg(party, incoming).start(uri);
     party.settle();

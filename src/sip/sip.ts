@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import { SipStats, type SipReading, type StackStats, type Tally } from '../../metrics/stats.ts';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import { SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/sip-local.ts';
-import { foreignHost, foreignPage, type HttpRefusal } from '../access/browser-guard.ts';
+import { screenWebSocket, type HttpRefusal } from '../access/browser-guard.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import { localSipOf } from '../config/sip.ts';
@@ -101,9 +101,7 @@ export class Sip {
 
   /** Where a user's word is taken, any web page in the operator's browser could speak for one. */
   #screen({ headers }: IncomingMessage): HttpRefusal | undefined {
-    const { auth, rtc } = this.#context.config.current;
     const isOpen = this.#tenants.all.some((tenant) => this.#gate.believes(tenant));
-    if (!isOpen) return rtc.origins.length > 0 ? foreignPage(headers, rtc.origins) : undefined;
-    return (auth.isWaived ? undefined : foreignHost(headers)) ?? foreignPage(headers, rtc.origins);
+    return screenWebSocket(headers, this.#context.config.current, !isOpen);
   }
 }

@@ -1,15 +1,19 @@
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Piscina } from 'piscina';
 import { z } from 'zod';
 import { PACKAGE_ROOT } from '../../sandbox/built.ts';
 import { MAX_KEY_LENGTH, MAX_LISTED_KEYS, type StoreCall, type StoreResult } from '../../sandbox/contract/calls.ts';
-import type { Clock } from '../clock.ts';
-import { checked, overLimit, ServiceError, type Principal, type Service } from '../services/service.ts';
+import { wallTime, type Clock } from '../clock.ts';
+import type { LiveConfig } from '../config/schema.ts';
+import { natsSettings } from '../nats/settings.ts';
+import { buffersFull, checked, overLimit, ServiceError, type Principal, type Service } from '../services/service.ts';
 import type { Tenant } from '../tenants/tenant.ts';
-import type { Answer, Operation } from './database.ts';
+import type { Answer, Operation } from './operation.ts';
 import type { Batch } from './thread.ts';
 
 export const STORE_FILE = 'data/store.sqlite';
+export const UNMOVED = `${STORE_FILE} is not read in a cluster: \`slphost move-store\` moves what it holds to NATS`;
 
 /** One tenant's part of a batch. Every tenant that waits is in each batch, so none waits behind another's queue. */
 const SHARE = 32;
@@ -50,11 +54,13 @@ interface Waiting {
 export class Store implements Service {
   readonly #path: string;
   readonly #clock: Clock;
+  readonly #config: LiveConfig;
   readonly #queues = new Map<Tenant, Waiting[]>();
   #pool: Piscina<Batch, Answer[]> | undefined;
   #working: Promise<void> | undefined;
 
-  constructor(root: string, clock: Clock) {
+  constructor(root: string, clock: Clock, config: LiveConfig) {
+    this.#config = config;
     this.#path = join(root, STORE_FILE);
     this.#clock = clock;
   }
@@ -73,6 +79,7 @@ export class Store implements Service {
       this.#working ??= Promise.resolve().then(() => this.#work());
     });
     if ('result' in answer) return answer.result;
+    if ('failed' in answer) throw new ServiceError('Error', answer.failed);
     if (answer.exceeded === 'storeSize') throw overLimit(principal, 'storeSize', 'bytes stored');
     tenant.limitHit('storeTotal');
     throw new ServiceError('RangeError', `more than ${maxBytes.storeTotal} bytes for the tenant (limits.storeTotal)`);
@@ -80,6 +87,11 @@ export class Store implements Service {
 
   get isBusy(): boolean {
     return this.#working !== undefined;
+  }
+
+  /** Whether it is in a cluster, and there is still a file from before. */
+  async hasUnmoved(): Promise<boolean> {
+    return this.#config.current.cluster !== undefined && stat(this.#path).then(Boolean, () => false);
   }
 
   /** What has been asked is still done. */
@@ -94,8 +106,10 @@ export class Store implements Service {
       const batch = this.#takeBatch();
       try {
         const operations = batch.map(({ operation }) => operation);
-        const now = Math.floor(Date.now() + this.#clock.skew);
-        const answers = await (this.#pool ??= startThread()).run({ path: this.#path, now, operations });
+        const now = Math.floor(wallTime(this.#clock));
+        const { cluster } = this.#config.current;
+        const place = cluster ? natsSettings(cluster) : this.#path;
+        const answers = await (this.#pool ??= startThread()).run({ place, now, operations });
         answers.forEach((answer, index) => batch[index]?.resolve(answer));
       } catch (error) {
         for (const { reject } of batch) reject(error);
@@ -109,7 +123,7 @@ export class Store implements Service {
     for (const [tenant, queue] of this.#queues) {
       // The answers to reads could be far larger than the questions.
       if (tenant.fullness >= 1) {
-        const error = new ServiceError('RangeError', 'the tenant is at its limit (limits.buffers)');
+        const error = buffersFull();
         tenant.limitHit('buffers');
         for (const { reject } of queue.splice(0, SHARE)) reject(error);
       } else {

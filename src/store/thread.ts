@@ -1,13 +1,26 @@
 /** The store's piscina task. */
-import { Database, type Answer, type Operation } from './database.ts';
+import type { NatsSettings } from '../nats/settings.ts';
+import type { Answer, Database, Operation } from './operation.ts';
+import { Sqlite } from './sqlite.ts';
 
-export type Batch = { path: string; now: number; operations: Operation[] } | 'close';
+/** `place` is the path of the file, or the way to the cluster's bucket. */
+export type Batch = { place: string | NatsSettings; now: number; operations: Operation[] } | 'close';
 
 let database: Database | undefined;
+let place: string | NatsSettings;
 
-export default function perform(batch: Batch): Answer[] {
-  if (batch !== 'close') return (database ??= new Database(batch.path)).perform(batch.operations, batch.now);
-  database?.close();
+async function open(): Promise<Database> {
+  if (typeof place === 'string') return new Sqlite(place);
+  const { JetStreamStore } = await import('./jetstream.ts');
+  return new JetStreamStore(() => place as NatsSettings);
+}
+
+export default async function perform(batch: Batch): Promise<Answer[]> {
+  if (batch !== 'close') {
+    place = batch.place;
+    return (database ??= await open()).perform(batch.operations, batch.now);
+  }
+  await database?.close();
   database = undefined;
   return [];
 }

@@ -25,6 +25,8 @@ export class Tenant implements Account {
   readonly intake = new Intake();
   readonly traces: Ring;
   sessions = 0;
+  /** On the other nodes of a cluster, as they have last said. */
+  sessionsElsewhere = 0;
   bytes = 0;
   /** What its SIP transactions keep. */
   sipBytes = 0;
@@ -55,10 +57,15 @@ export class Tenant implements Account {
     return this.settings.plugins.get(plugin) ?? this.settings.otherPlugins;
   }
 
+  /** Whether its plugins may start dialogues with that tenant's users. */
+  reaches({ name }: Account): boolean {
+    return name === this.name || this.settings.grants.users.includes(name);
+  }
+
   /** Counts a new dialogue, in either direction, or says why there can be none now. */
   admit({ Type }: { Type?: Method }): Refusal | undefined {
     const { sessions, dialogueRate } = this.settings.limits;
-    if (Type === 'INVITE' && this.sessions >= sessions) return this.overloaded('sessions');
+    if (Type === 'INVITE' && this.sessions + this.sessionsElsewhere >= sessions) return this.overloaded('sessions');
     // The second half is kept for the dialogues that exist.
     if (this.fullness >= 0.5) return this.overloaded('buffers');
     return this.#newDialogues.take(dialogueRate, this.#clock.now()) ? undefined : this.overloaded('dialogueRate');
@@ -78,6 +85,11 @@ export class Tenant implements Account {
     this.#clientLimitHits.add(limit);
     const value = `${this.settings.clients[limit]}${unitOf(limit)}`;
     this.sparseLog.warn(`clients.${limit}`, { ...who, limit }, `a client reached clients.${limit} (${value})`);
+  }
+
+  clientOverloaded(limit: ClientLimit, userid: string): Refusal {
+    this.clientLimitHit(limit, { userid });
+    return { code: 503, reason: `The client is at its limit: ${limit}`, retryAfter: 1 };
   }
 
   reading(): TenantReading {

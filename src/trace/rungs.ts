@@ -13,7 +13,7 @@ export interface Rung extends Omit<TraceEvent, 'party'> {
 }
 
 /** The SLP stands between the party that began, and all the others. Features that ran in a row share a rung. */
-export function layOut({ slp, parties, events }: WholeTrace): { rails: Rail[]; rungs: Rung[]; centre: number } {
+export function layOut({ slp, parties, events }: WholeTrace): { rails: Rail[]; rungs: Rung[] } {
   const isService = (party: number): number => Number(party > 0 && parties[party]?.dialogue === undefined);
   const order = [...parties.keys()].sort((a, b) => isService(a) - isService(b));
   const rails: Rail[] = order.map((party) => ({
@@ -37,5 +37,5 @@ export function layOut({ slp, parties, events }: WholeTrace): { rails: Rail[]; r
       rungs.push({ ...event, detail: `${event.label}  ${event.detail}`, from, to });
     }
   }
-  return { rails, rungs, centre };
+  return { rails, rungs };
 }

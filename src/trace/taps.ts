@@ -15,6 +15,8 @@ const statusLabel = (code: number, method: string): string =>
 /** 487 and a challenge are how things are meant to go. */
 const isTrouble = (code: number): boolean => code >= 400 && ![401, 407, 487].includes(code);
 
+const protocolOf = ({ speaksSip }: Peer): 'SIP' | 'JSIP' => (speaksSip ? 'SIP' : 'JSIP');
+
 export class LegTap implements Tap {
   readonly #trace: Trace;
   readonly #party: number;
@@ -23,8 +25,8 @@ export class LegTap implements Tap {
   #decides: boolean;
 
   /** None if the trace has no room for another party. Unless it `seesWire`, it shows what the stack sees. */
-  static on(trace: Trace, peer: Peer, dialogue: string, seesWire = peer.speaksSip === true): LegTap | undefined {
-    const party = trace.join({ name: peer.id, protocol: peer.speaksSip ? 'SIP' : 'JSIP', dialogue });
+  static on(trace: Trace, peer: Peer, dialogue: string, seesWire = peer.watched !== undefined): LegTap | undefined {
+    const party = trace.join({ name: peer.id, protocol: protocolOf(peer), dialogue });
     return party === undefined ? undefined : new LegTap(trace, party, seesWire);
   }
 
@@ -47,13 +49,17 @@ export class LegTap implements Tap {
   }
 
   wire(kind: Direction, bytes: string, isRepeat = false): void {
-    if (!this.#trace.takesMore()) return;
+    if (!this.#seesWire || !this.#trace.takesMore()) return;
     const text = Buffer.from(bytes, 'latin1').toString().trimStart();
     const [start = '', status] = text.split(' ', 2);
     const code = /^SIP\//i.test(start) ? Number(status) : 0;
     const label = code === 0 ? start : statusLabel(code, /\nCSeq: *\d+ +(\w+)/i.exec(text)?.[1] ?? '');
     const event = { kind, party: this.#party, label: isRepeat ? `${label}, again` : label, isTrouble: isTrouble(code) };
     this.#trace.add(event, text);
+  }
+
+  moved(peer: Peer): void {
+    this.#trace.rename(this.#party, peer.id, protocolOf(peer));
   }
 
   lost(bye: Request): void {

@@ -1,5 +1,5 @@
 import type { Message } from '../../sandbox/contract/message.ts';
-import type { Clock } from '../clock.ts';
+import { wallTime, type Clock } from '../clock.ts';
 import { MAX_READ, redactJson, redactText, type Hide } from './redact.ts';
 import type { TraceEvent, TraceParty, TraceSummary, WholeTrace } from './shapes.ts';
 
@@ -59,7 +59,7 @@ export class Trace {
     this.heading = { ...heading, from: shown(heading.from), to: shown(heading.to) };
     this.hide = hide;
     this.#origin = clock.now();
-    this.startedAt = Date.now() + clock.skew;
+    this.startedAt = wallTime(clock);
   }
 
   get isLive(): boolean {
@@ -84,6 +84,10 @@ export class Trace {
     return (
       this.parties.push({ ...party, name, dialogue: party.dialogue && Buffer.from(party.dialogue).toString() }) - 1
     );
+  }
+
+  rename(party: number, name: string, protocol: TraceParty['protocol']): void {
+    this.parties[party] = { ...this.parties[party], name: brief(name), protocol };
   }
 
   /** It is live while it has a dialogue or an HTTP request. */

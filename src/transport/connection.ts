@@ -110,6 +110,11 @@ export class Connection {
   /** No event follows. */
   close(code: number, reason: string): void {
     this.#events = undefined;
+    this.dismiss(code, reason);
+  }
+
+  /** Begins to close, and still reads what the peer has sent before it knows. */
+  dismiss(code: number, reason: string): void {
     this.#flush();
     this.#ws.close(code, reason);
     const timer = setTimeout(() => this.#ws.terminate(), CLOSING_MS);

@@ -1,4 +1,3 @@
-import type { StackStats } from '../../metrics/stats.ts';
 import type { Clock } from '../clock.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Stack } from '../jsip/stack.ts';
@@ -7,5 +6,4 @@ export interface TransportContext {
   readonly clock: Clock;
   readonly config: LiveConfig;
   readonly stack: Stack;
-  readonly stats: StackStats;
 }

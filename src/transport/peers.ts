@@ -9,8 +9,16 @@ import type { TransportContext } from './context.ts';
 import { Remote } from './remote.ts';
 import { ServerLink } from './server-link.ts';
 
+export interface PeersWatcher {
+  /** Why the user should connect to another node, if it should. */
+  refusal(userid: string): string | undefined;
+  connected(user: Remote): void;
+  forgotten(user: Remote): void;
+}
+
 /** Every user and linked server that the host knows, connected or within its grace. */
 export class Peers {
+  watcher: PeersWatcher | undefined;
   readonly #context: TransportContext;
   readonly #users = new Map<string, Remote>();
   readonly #servers = new Map<string, ServerLink>();
@@ -32,10 +40,11 @@ export class Peers {
     return this.#users.get(userid);
   }
 
-  hasRoomFor({ userid, tenant }: Admission): boolean {
-    if (tenant.users < tenant.settings.clients.users || this.#users.has(userid)) return true;
+  /** Why the user cannot connect now, if it cannot. */
+  refusal({ userid, tenant }: Admission): string | undefined {
+    if (tenant.users < tenant.settings.clients.users || this.#users.has(userid)) return this.watcher?.refusal(userid);
     tenant.clientLimitHit('users', { userid });
-    return false;
+    return 'the tenant has as many users as it may (clients.users)';
   }
 
   connect({ userid, tenant, isAuthenticated }: Admission, connection: Connection): void {
@@ -44,11 +53,13 @@ export class Peers {
       user = new Remote(this.#context, userid, tenant, (lost) => {
         this.#users.delete(userid);
         lost.tenant.users--;
+        this.watcher?.forgotten(lost);
       });
       this.#users.set(userid, user);
       tenant.users++;
     }
     user.attach(connection, isAuthenticated);
+    this.watcher?.connected(user);
   }
 
   /** Each tenant has its own link to a server. */

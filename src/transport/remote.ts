@@ -1,13 +1,13 @@
 import type { DropReason } from '../../metrics/stats.ts';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import { startsDialogue, type Message, type Request } from '../../sandbox/contract/message.ts';
-import type { Refusal } from '../../sandbox/contract/status.ts';
 import { Budget } from '../budget.ts';
 import type { Timer } from '../clock.ts';
 import type { ClientLimit } from '../config/schema.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import { BadFrame, parseFrame } from '../jsip/parse.ts';
-import type { Peer } from '../jsip/parties.ts';
+import type { Callee, Diverted } from '../jsip/parties.ts';
+import { hasDialogue } from '../jsip/stack.ts';
 import type { Reader } from '../tenants/intake.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import { AwayQueue } from './away-queue.ts';
@@ -18,11 +18,14 @@ import { assertIdentity } from './identity.ts';
 /** Unread output below this is the ordinary flow of a socket, and is not counted against the tenant. */
 const ORDINARY_BACKLOG = 64 * 1024;
 
+const REPLACED = 'replaced by a newer connection';
+
 /** A user or another server. It outlasts its connections: while it has none, its messages wait for the next. */
-export class Remote implements Peer {
+export class Remote implements Callee {
   readonly id: string;
   idAsJson: string | undefined;
   readonly dialogues = new ChurnMap<string, Dialogue>();
+  diverted: ChurnMap<string, Diverted> | undefined;
   connection: Connection | undefined;
   readonly #context: TransportContext;
   readonly #lost: (remote: Remote) => void;
@@ -52,13 +55,18 @@ export class Remote implements Peer {
     this.#tenant = next;
   }
 
+  /** On all nodes. */
+  get dialogueCount(): number {
+    return this.dialogues.size + (this.diverted?.size ?? 0);
+  }
+
   /** The second half of each queue is kept for the dialogues that exist, so that new ones cannot cost it a call. */
   get takesNewDialogues(): boolean {
     const { awayMessages, unreadOutput, dialogues } = this.#tenant.settings.clients;
     let limit: ClientLimit | undefined;
     if (this.#away.size * 2 >= awayMessages) limit = 'awayMessages';
     else if (this.#unreadBytes * 2 >= unreadOutput) limit = 'unreadOutput';
-    else if (this.dialogues.size >= dialogues) limit = 'dialogues';
+    else if (this.dialogueCount >= dialogues) limit = 'dialogues';
     if (limit) this.#limitHit(limit);
     return !limit && !this.#isLost;
   }
@@ -66,7 +74,7 @@ export class Remote implements Peer {
   /** Takes the place of the connection that it has, if any. */
   attach(connection: Connection, isAuthenticated = false): void {
     this.#grace?.cancel();
-    this.connection?.close(CloseCode.replaced, 'replaced by a newer connection');
+    this.connection?.close(CloseCode.replaced, REPLACED);
     this.connection = connection;
     const reader: Reader = {
       handle: (text) => this.#receive(text, isAuthenticated),
@@ -112,7 +120,7 @@ export class Remote implements Peer {
   }
 
   dropped(reason: DropReason, detail: string): void {
-    this.#context.stats.dropped.add(reason);
+    this.#context.stack.dropped(reason);
     this.#tenant.sparseLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
   }
 
@@ -120,6 +128,13 @@ export class Remote implements Peer {
   lose(code: number = CloseCode.goingAway, reason = ''): void {
     this.#giveUp(code, reason);
     this.#context.stack.losePeer(this);
+  }
+
+  /** It has connected to another node. Returns the messages that wait for it; its dialogues are left to the caller. */
+  giveWay(): Message[] {
+    const waiting = this.#away.take();
+    this.#giveUp(CloseCode.replaced, REPLACED);
+    return waiting;
   }
 
   #giveUp(code: number, reason: string): void {
@@ -164,9 +179,13 @@ export class Remote implements Peer {
     if (text === undefined || this.#isLost) return;
     const message = parseFrame(text, jsonDepth);
     if (message instanceof BadFrame) return this.#complain(message);
-    const isOver = isTooFast || this.dialogues.size >= dialogues;
-    if (isOver && startsDialogue(message.Type) && !this.dialogues.has(message.DialogueID))
-      return stack.reject(this, message as Request, this.#overloaded(isTooFast ? 'messageRate' : 'dialogues'));
+    const isOver = isTooFast || this.dialogueCount >= dialogues;
+    if (isOver && startsDialogue(message.Type) && !hasDialogue(this, message.DialogueID))
+      return stack.reject(
+        this,
+        message as Request,
+        this.#tenant.clientOverloaded(isTooFast ? 'messageRate' : 'dialogues', this.id),
+      );
     stack.receive(this, message, isAuthenticated ? assertIdentity(message, text, this.id) : text);
   }
 
@@ -187,11 +206,6 @@ export class Remote implements Peer {
       this.pause(rest.then(() => void (this.#isResting = false)));
     }
     return ahead > 1;
-  }
-
-  #overloaded(limit: ClientLimit): Refusal {
-    this.#limitHit(limit);
-    return { code: 503, reason: `The client is at its limit: ${limit}`, retryAfter: 1 };
   }
 
   #limitHit(limit: ClientLimit): void {

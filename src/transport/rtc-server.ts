@@ -9,7 +9,6 @@ import type { Port } from './port.ts';
 
 const ELSEWHERE: HttpRefusal = { status: 404, text: 'JSIP is at /rtc?userid=…' };
 const NOT_AN_UPGRADE: HttpRefusal = { status: 426, text: 'this address takes WebSocket connections only' };
-const FULL: HttpRefusal = { status: 503, text: 'the tenant has as many users as it may (clients.users)' };
 
 /** Fragments raise no event, and so would be work that nothing counts. */
 const LEAST_MEAN_FRAGMENT = 256;
@@ -34,7 +33,8 @@ export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers
     void admit(request).then((admission) => {
       if ('status' in admission) return refuseUpgrade(socket, admission);
       if (!server.listening) return socket.destroy();
-      if (!peers.hasRoomFor(admission)) return refuseUpgrade(socket, FULL);
+      const refusal = peers.refusal(admission);
+      if (refusal) return refuseUpgrade(socket, { status: 503, text: refusal });
       const { frameSize } = admission.tenant.settings.clients;
       sockets.options.maxPayload = frameSize;
       sockets.options.maxFragments = Math.ceil(frameSize / LEAST_MEAN_FRAGMENT);

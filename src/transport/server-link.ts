@@ -33,7 +33,7 @@ export class ServerLink extends Remote {
 
   protected override detach(): void {
     super.detach();
-    if (this.dialogues.size === 0) this.lose();
+    if (this.dialogueCount === 0) this.lose();
     else this.#dialLater(FIRST_RETRY_MS);
   }
 

@@ -44,6 +44,24 @@ test('the file that ships says what the defaults are', () => {
 
 test.each([
   ['realm: a\njsip:\n  transtimer: 5s', ':3: unknown key jsip.transtimer; did you mean transTimer?'],
+  ['cluster: { servers: [] }', ':1: cluster.servers must have a server'],
+  [
+    'cluster: { servers: [http://a] }',
+    ':1: cluster.servers.0 must be the address of a NATS server, such as nats://127.0.0.1:4222 or tls://nats.example:4222',
+  ],
+  [
+    'cluster: { servers: ["nats://me:secret@a"] }',
+    ':1: cluster.servers.0 must hold no user or password: write them as cluster.user and cluster.password',
+  ],
+  [
+    'cluster: { servers: [localhost], name: "a.*" }',
+    ':1: cluster.name must be up to 64 letters, digits, - and _, beginning with a letter or a digit',
+  ],
+  ['cluster: { servers: [localhost], user: me }', ':1: cluster must have both user and password, or neither'],
+  [
+    'cluster: { servers: [nats.example] }',
+    ':1: cluster.servers has nats.example, which others can reach, with no authentication: set cluster.user, token, credentials or tls.cert, or write auth: none',
+  ],
   ['relm: a', ':1: unknown key relm; did you mean realm?'],
   ['reload: { colour: red }', ':1: unknown key reload.colour; the keys here are poll'],
   ['jsip: { prTimer: 60 }', ':1: jsip.prTimer must be a time with its unit, such as 500ms, 5s, 10m or 1h'],

@@ -154,11 +154,11 @@ test('every key is documented, with its real default', () => {
   expect(rows.map(([, key]) => key).sort()).toEqual(leaves(defaults, []).sort());
 });
 
-test('every series is documented', async () => {
+test('every series of a host on its own is documented', async () => {
   const served = [...(await (await startHost()).scrape()).matchAll(/^# TYPE (slphost_\w+)/gm)].map(([, name]) => name);
-  expect([...read('docs/metrics.md').matchAll(/^\| `(slphost_\w+)`/gm)].map(([, name]) => name).sort()).toEqual(
-    served.sort(),
-  );
+  expect(
+    [...read('docs/metrics.md').matchAll(/^\| `(slphost_(?!cluster)\w+)`/gm)].map(([, name]) => name).sort(),
+  ).toEqual(served.sort());
 });
 
 test.each(PAGES)('the links in %s lead somewhere', (page) => {

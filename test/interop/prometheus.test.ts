@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
+import { startNats } from '../support/cluster.ts';
 import { serve } from '../support/command.ts';
 import { steadyLoad } from '../support/load.ts';
 import { diameterConfig, startOcs } from '../support/ocs.ts';
@@ -17,6 +18,7 @@ async function busyHost() {
     plugins: { broken: 'const =', thrower: slp(`process() { throw new Error('no'); }`) },
     config: {
       sip: { udp: ANY },
+      cluster: { servers: [(await startNats()).url] },
       diameter: diameterConfig([await startOcs()]),
       tenants: { acme: { domains: ['acme.test'], limits: { sessions: 1 } } },
     },
@@ -47,7 +49,7 @@ const shipped = (name) => join(PROJECT, 'metrics', name);
 const read = (name) => parse(readFileSync(shipped(name), 'utf8'));
 
 test('promtool accepts the scrape configuration, and the alerts pass their tests', () => {
-  expect(execFileSync('promtool', ['check', 'config', shipped('prometheus.yml')]).toString()).toMatch(/10 rules found/);
+  expect(execFileSync('promtool', ['check', 'config', shipped('prometheus.yml')]).toString()).toMatch(/12 rules found/);
   expect(execFileSync('promtool', ['test', 'rules', shipped('alerts.test.yml')]).toString()).toMatch(/SUCCESS/);
   const tested = read('alerts.test.yml').tests[0].alert_rule_test.map(({ alertname }) => alertname);
   expect(tested).toEqual(read('alerts.yml').groups[0].rules.map(({ alert }) => alert));
@@ -89,7 +91,7 @@ test('every query of the alerts and the dashboard finds data in a Prometheus tha
   const failing = setInterval(() => alice.start('INVITE', 'thrower'), 500);
   onTestFinished(() => clearInterval(failing));
   await expect.poll(empty, { timeout: 45_000, interval: 500 }).toEqual([]);
-  expect([queries.length, await isEmpty('slphost_misspelt')]).toEqual([34, true]);
+  expect([queries.length, await isEmpty('slphost_misspelt')]).toEqual([36, true]);
   await expect.poll(() => values('ALERTS{alertname="SlphostPluginDown",slp="broken"}')).toEqual([1]);
   expect(await values('sum(slphost_plugin_up{tenant="default"})')).toEqual([4]);
   expect(await load.stop()).toEqual([]);

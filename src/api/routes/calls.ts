@@ -49,16 +49,18 @@ function describe({ id, version, legs }: Call): CallStatus {
   };
 }
 
+const listing = z.strictObject({
+  userid: z.string().optional(),
+  limit: z.coerce.number().int().min(1).max(10_000).default(1000),
+});
+
 export const CALL_ROUTES = [
   route({
     id: 'listCalls',
     method: 'GET',
     path: '/tenants/:tenant/calls',
     summary: "The calls that a tenant's plugins have now",
-    query: z.strictObject({
-      userid: z.string().optional(),
-      limit: z.coerce.number().int().min(1).max(10_000).default(1000),
-    }),
+    query: listing,
     result: z.array(callSchema),
     handle: ({ context, tenant, query: { userid, limit } }) =>
       callsOf(context, tenant(), limit, (_version, _key, { peer }) => peer.id === (userid ?? peer.id)).map(describe),
@@ -68,10 +70,7 @@ export const CALL_ROUTES = [
     method: 'GET',
     path: '/tenants/:tenant/registrations',
     summary: "A tenant's SIP users and trunks that are registered",
-    query: z.strictObject({
-      userid: z.string().optional(),
-      limit: z.coerce.number().int().min(1).max(10_000).default(1000),
-    }),
+    query: listing,
     result: z.array(z.object({ userid: z.string(), contacts: z.array(z.string()) })),
     handle({ context, tenant: find, query: { userid, limit } }) {
       const tenant = find();

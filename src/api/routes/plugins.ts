@@ -6,6 +6,7 @@ import type { Plugin } from '../../registry/plugin.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { ApiError } from '../api-error.ts';
 import { readBody } from '../body.ts';
+import type { ApiContext } from '../context.ts';
 import { route, type Route } from './route.ts';
 import { statusSchema, versionSchema, type PluginStatus, type VersionStatus } from './shapes.ts';
 
@@ -14,7 +15,7 @@ const ONE = '/tenants/:tenant/plugins/:name';
 function statusOf(plugin: Plugin): PluginStatus {
   const { resources, rollout } = plugin;
   const { tenant, state, tasks, heapBytes, stats } = plugin.reading();
-  const { trial, main } = rollout;
+  const { main, shares: { trial } = {} } = rollout;
   const { limits } = resources;
   return {
     tenant,
@@ -23,7 +24,7 @@ function statusOf(plugin: Plugin): PluginStatus {
     state,
     version: main.release?.number,
     pinned: resources.history.pin !== undefined,
-    trial: trial?.slot.release && { version: trial.slot.release.number, percent: trial.percent },
+    trial: trial && { version: trial.number, percent: trial.percent },
     draining: plugin.versions.flatMap(({ wasRetired, release }) => (wasRetired ? release.number : [])),
     roles: resources.roles ?? [],
     runner: main.current?.sandbox.runner.name ?? resources.context.placement.runnerName(resources),
@@ -41,10 +42,11 @@ function statusOf(plugin: Plugin): PluginStatus {
   };
 }
 
-function versionsOf({ resources, rollout: { main, trial } }: Plugin): VersionStatus[] {
+function versionsOf({ resources, rollout }: Plugin): VersionStatus[] {
+  const { live, trial } = rollout.shares ?? {};
   const shares = new Map([
-    [main.release?.number, 100 - (trial?.percent ?? 0)],
-    [trial?.slot.release?.number, trial?.percent],
+    [live, 100 - (trial?.percent ?? 0)],
+    [trial?.number, trial?.percent],
   ]);
   return resources.history.releases.map(({ number, time, origin, codeHash }) => {
     return { version: number, time, origin, codeHash, percent: shares.get(number) ?? 0 };
@@ -58,6 +60,10 @@ async function changed(plugin: Plugin, change: (rollout: Rollout) => Promise<voi
   });
   return statusOf(plugin);
 }
+
+/** The same on every node. */
+const changedForAll = ({ sharing }: ApiContext, plugin: Plugin, change: (rollout: Rollout) => Promise<void>) =>
+  sharing.plugin(plugin.tenant, plugin.name, () => changed(plugin, change));
 
 export function pluginRoutes(): Route[] {
   const uploading = new Set<Tenant>();
@@ -96,7 +102,8 @@ export function pluginRoutes(): Route[] {
         try {
           const archive = await readBody(request, sourceSize);
           if (!archive) throw new ApiError(413, `the archive is larger than ${sourceSize} bytes (limits.sourceSize)`);
-          const plugin = await context.registry.upload(tenant, name, archive, query.percent);
+          const upload = (): Promise<Plugin> => context.registry.upload(tenant, name, archive, query.percent);
+          const plugin = await context.sharing.plugin(tenant, name, upload, archive);
           await context.names.restore(plugin);
           return statusOf(plugin);
         } finally {
@@ -112,7 +119,7 @@ export function pluginRoutes(): Route[] {
       result: statusSchema,
       async handle({ context, plugin: find }) {
         const plugin = find();
-        await context.registry.delete(plugin);
+        await context.sharing.plugin(plugin.tenant, plugin.name, () => context.registry.delete(plugin));
         await context.names.restore(plugin);
         return statusOf(plugin);
       },
@@ -132,8 +139,10 @@ export function pluginRoutes(): Route[] {
       summary: 'Makes a stored version the live one. With none named, it ends the trial, or else goes back by one',
       body: z.strictObject({ version: z.int().optional() }),
       result: statusSchema,
-      handle: ({ plugin, body: { version } }) =>
-        changed(plugin(), (rollout) => (version === undefined ? rollout.rollBack() : rollout.shift(version, 100))),
+      handle: ({ context, plugin, body: { version } }) =>
+        changedForAll(context, plugin(), (rollout) =>
+          version === undefined ? rollout.rollBack() : rollout.shift(version, 100),
+        ),
     }),
     route({
       id: 'setTraffic',
@@ -142,7 +151,8 @@ export function pluginRoutes(): Route[] {
       summary: 'Gives a stored version a share of new dialogues. At 100 it becomes the live one; at 0 its trial ends',
       body: z.strictObject({ version: z.int(), percent: z.number().min(0).max(100) }),
       result: statusSchema,
-      handle: ({ plugin, body }) => changed(plugin(), (rollout) => rollout.shift(body.version, body.percent)),
+      handle: ({ context, plugin, body }) =>
+        changedForAll(context, plugin(), (rollout) => rollout.shift(body.version, body.percent)),
     }),
     route({
       id: 'release',

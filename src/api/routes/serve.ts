@@ -15,7 +15,7 @@ import { logRoutes } from './logs.ts';
 import { describe } from './openapi.ts';
 import { pluginRoutes } from './plugins.ts';
 import { PREFIX, route, type Call, type Route } from './route.ts';
-import { hostSchema } from './shapes.ts';
+import { clusterSchema, hostSchema } from './shapes.ts';
 import { TRACE_ROUTES } from './traces.ts';
 
 const MAX_JSON_BYTES = 4096;
@@ -32,16 +32,30 @@ export function serveRoutes(api: FastifyInstance, context: ApiContext, gateway: 
       path: '/host',
       summary: 'Where clients connect, and the tenants that the token reaches',
       result: hostSchema,
-      handle: ({ context: { urls, tenants }, request: { caller } }) => ({
+      handle: ({ context: { urls, tenants, cluster }, request: { caller } }) => ({
         version: PACKAGE.version,
         rtc: urls.rtc,
         isOperator: caller.role === 'operator',
+        isClustered: cluster !== undefined,
         tenants: tenants.all
           .filter(({ name }) => mayManage(caller, name))
           .map(({ name, sessions, settings: { homeDomain, auth, limits } }) => {
             return { name, domain: homeDomain, needsToken: Boolean(auth.jwt), sessions, traceRate: limits.traceRate };
           }),
       }),
+    }),
+    route({
+      id: 'getCluster',
+      method: 'GET',
+      path: '/cluster',
+      summary: 'The nodes of its cluster, as this one sees them',
+      isOperatorsOnly: true,
+      result: clusterSchema,
+      handle({ context: { cluster } }) {
+        if (!cluster) throw new ApiError(404, 'this host is in no cluster');
+        const { isConnected, trouble, nodes } = cluster.reading();
+        return { isConnected, trouble, nodes };
+      },
     }),
     route({
       id: 'getCaller',

@@ -5,8 +5,30 @@ export const hostSchema = z.object({
   version: z.string(),
   rtc: z.string(),
   isOperator: z.boolean(),
+  isClustered: z.boolean(),
   tenants: z.array(
     z.object({ name: z.string(), domain: z.string(), needsToken: z.boolean(), sessions: z.int(), traceRate: z.int() }),
+  ),
+});
+
+export const clusterSchema = z.object({
+  isConnected: z.boolean().describe('To NATS'),
+  trouble: z.string().optional().describe('Why JetStream cannot be used'),
+  nodes: z.array(
+    z.object({
+      id: z.string().describe('New at each start'),
+      name: z.string(),
+      isSelf: z.boolean(),
+      state: z.enum(['starting', 'up', 'draining', 'silent', 'lost', 'left']),
+      version: z.string(),
+      startedAt: z.string(),
+      api: z.string(),
+      users: z.int(),
+      sessions: z.int(),
+      partitions: z.int(),
+      behind: z.array(z.string()).describe('Plugins whose last change it has not been able to take up'),
+      backlog: z.int().describe('Bytes for it that it has yet to acknowledge'),
+    }),
   ),
 });
 
@@ -59,4 +81,5 @@ export type PluginStatus = z.output<typeof statusSchema>;
 export type VersionStatus = z.output<typeof versionSchema>;
 
 export type HostStatus = z.output<typeof hostSchema>;
+export type ClusterStatus = z.output<typeof clusterSchema>;
 export type CallStatus = z.output<typeof callSchema>;

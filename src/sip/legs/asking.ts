@@ -134,7 +134,7 @@ export class Asking implements Timed {
   /** Notes a 2xx to an INVITE. If the stack will not acknowledge it, the leg does so at once. */
   owe(cseq: number, dialogue: SipDialogue, invite: Exchange, response: SipMessage, isOffer: boolean): OwedAck {
     const ack = new OwedAck(this.#leg, dialogue, invite, response, isOffer);
-    if (this.#leg.counterpart?.sent.find(cseq)) this.#owed = { cseq, ack };
+    if (this.#leg.counterpart?.awaits(cseq)) this.#owed = { cseq, ack };
     else ack.send();
     return ack;
   }
@@ -142,7 +142,7 @@ export class Asking implements Timed {
   /** Gives the stack a response, if it waits for one. `extra` has headers that the leg has worked out. */
   report(asked: Asked, { code, response }: Result, dialogue?: SipDialogue, extra?: object): void {
     const leg = this.#leg;
-    if (!leg.counterpart?.sent.find(asked.CSeq)) return;
+    if (!leg.counterpart?.awaits(asked.CSeq)) return;
     const message = responseTo(asked, code);
     if (response?.phrase) message.Desc = toText(response.phrase);
     if (response) leg.copy(response, message, dialogue);
@@ -177,7 +177,7 @@ export class Asking implements Timed {
     const leg = this.#leg;
     const { sessionTimer, allowsUpdate, dialogues } = leg;
     const pause = leg.ownsCallId ? 2100 + Math.random() * 1900 : Math.random() * 2000;
-    if (this.hasOpenOffer || leg.counterpart?.session?.hasPendingInvite) return sessionTimer.restart(pause);
+    if (this.hasOpenOffer || leg.counterpart?.hasPendingInvite) return sessionTimer.restart(pause);
     // An INVITE with no offer would have us answer one.
     const isUpdate = allowsUpdate || this.#description.body === '';
     const [method, content] = isUpdate ? ['UPDATE', NO_CONTENT] : ['INVITE', this.#description];
@@ -191,9 +191,7 @@ export class Asking implements Timed {
 
   /** Ends the call, with a BYE to both sides. */
   expire(): void {
-    const { counterpart } = this.#leg;
-    counterpart?.session?.expire();
-    counterpart?.settle();
+    this.#leg.counterpart?.expire();
   }
 
   close(): void {
@@ -204,6 +202,6 @@ export class Asking implements Timed {
   /** The stack may not be called back at once. */
   #answerLater(asked: Asked, code: number): void {
     const leg = this.#leg;
-    queueMicrotask(() => leg.counterpart?.sent.find(asked.CSeq) && leg.pass(responseTo(asked, code)));
+    queueMicrotask(() => leg.counterpart?.awaits(asked.CSeq) && leg.pass(responseTo(asked, code)));
   }
 }

@@ -1,8 +1,7 @@
 import type { Method, Request, Response } from '../../../sandbox/contract/message.ts';
 import { readAddress } from '../../../sandbox/contract/sip-syntax.ts';
 import type { Timer } from '../../clock.ts';
-import type { Dialogue } from '../../jsip/dialogue.ts';
-import type { Tap } from '../../jsip/parties.ts';
+import type { Counterpart, Tap } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { copyContent } from '../mapping/headers.ts';
 import type { Party } from '../parties/party.ts';
@@ -70,8 +69,8 @@ export abstract class Leg {
   }
 
   /** The stack's side. */
-  get counterpart(): Dialogue | undefined {
-    return this.isClosed ? undefined : this.party.dialogues.get(this.id);
+  get counterpart(): Counterpart | undefined {
+    return this.isClosed ? undefined : (this.party.dialogues.get(this.id) ?? this.party.diverted?.get(this.id));
   }
 
   /** Who owns the `Call-ID` waits longer after glare (RFC 3261 §14.1). */

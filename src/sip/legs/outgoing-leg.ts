@@ -145,7 +145,7 @@ export class OutgoingLeg extends Leg implements Open {
     const { dialogue, branch, described } = fork;
     const isOffer = this.#madeNoOffer && !described;
     if (fork.ack) return fork.ack.repeat();
-    if (this.#isConcluded || !this.counterpart?.sent.find(this.cseq)) {
+    if (this.#isConcluded || !this.counterpart?.awaits(this.cseq)) {
       // Another has answered first, or nobody waits any more (RFC 3261 §13.2.2.4).
       fork.ack = new OwedAck(this, dialogue, branch, response, isOffer);
       fork.ack.send();

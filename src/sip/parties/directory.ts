@@ -6,13 +6,21 @@ import type { Tenants } from '../../tenants/tenants.ts';
 import type { SipContext } from '../legs/context.ts';
 import type { Gate, Identity } from './gate.ts';
 import { Party } from './party.ts';
+import type { Registered } from './registrar.ts';
 import { dial, trunkAt, trunkId } from './trunks.ts';
 
 /** Each tenant names its own trunks. */
-const keyOf = ({ id, tenant, trunk }: Identity): string => (trunk === undefined ? id : `${tenant.name} ${id}`);
+export const keyOf = ({ id, tenant, trunk }: Identity): string => (trunk === undefined ? id : `${tenant.name} ${id}`);
+
+export interface DirectoryWatcher {
+  registered(party: Party, contacts: Registered): void;
+  /** It has no contact left. */
+  unregistered(party: Party): void;
+}
 
 /** The SIP users and trunks that have a registration or a dialogue. */
 export class Directory {
+  watcher: DirectoryWatcher | undefined;
   readonly #context: SipContext;
   readonly #gate: Gate;
   readonly #tenants: Tenants;
@@ -37,7 +45,7 @@ export class Directory {
       tenant.clientLimitHit('users', { userid: id });
       return undefined;
     }
-    party = new Party(this.#context, identity, (idle) => this.#forget(idle));
+    party = new Party(this.#context, identity, this.#settle);
     this.#parties.set(keyOf(identity), party);
     tenant.users++;
     return party;
@@ -52,8 +60,14 @@ export class Directory {
 
   /** The user, if it is registered. */
   user(userid: string): Party | undefined {
-    const party = this.#parties.get(userid);
-    return party?.bindings.length && !party.trunk ? party : undefined;
+    const party = this.registered(userid);
+    return party?.trunk ? undefined : party;
+  }
+
+  /** The same for a user or a trunk, by its key. */
+  registered(key: string): Party | undefined {
+    const party = this.#parties.get(key);
+    return party?.bindings.length ? party : undefined;
   }
 
   /**
@@ -88,6 +102,11 @@ export class Directory {
       this.#forget(party);
     }
   }
+
+  readonly #settle = (party: Party): void => {
+    this.watcher?.unregistered(party);
+    if (party.legs.size === 0) this.#forget(party);
+  };
 
   #forget(party: Party): void {
     const key = keyOf(party.identity);

@@ -6,10 +6,9 @@ import { readSipUri, writeSipUri } from '../../../sandbox/contract/sip-syntax.ts
 import type { Refusal } from '../../../sandbox/contract/status.ts';
 import { isSameAddress, isWithin, unbracketed } from '../../access/addresses.ts';
 import { Budget } from '../../budget.ts';
-import type { ClientLimit } from '../../config/schema.ts';
 import { sourcesOf, type Login, type TrunkConfig } from '../../config/sip.ts';
 import type { Dialogue } from '../../jsip/dialogue.ts';
-import type { Peer } from '../../jsip/parties.ts';
+import type { Callee, Counterpart, Diverted } from '../../jsip/parties.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { SipContext } from '../legs/context.ts';
 import type { Leg } from '../legs/leg.ts';
@@ -39,36 +38,42 @@ const SPENT_PARAMS = ['transport', 'user', 'lr', 'maddr', 'type', 'relid'];
 const SHARE_FOR_NEW = 0.75;
 
 /** A user or a trunk that speaks SIP. To the stack it is a peer like any other. */
-export class Party implements Peer {
+export class Party implements Callee {
   readonly context: SipContext;
   readonly addresses: Addresses;
   readonly identity: Identity;
   readonly id: string;
   readonly tenant: Tenant;
   readonly dialogues = new ChurnMap<string, Dialogue>();
+  diverted: ChurnMap<string, Diverted> | undefined;
   readonly legs = new ChurnMap<string, Leg>();
   readonly speaksSip = true;
   bindings: Binding[] = [];
-  readonly #idle: (party: Party) => void;
+  readonly #unbound: (party: Party) => void;
   readonly #rate = new Budget();
   readonly #pauses = new Set<Promise<void>>();
   readonly #arrivals = new Set<string>();
   #trunk: TrunkConfig | undefined;
 
-  /** `idle` is called when it has no leg and no binding left. */
-  constructor(context: SipContext, identity: Identity, idle: (party: Party) => void) {
+  /** `unbound` is called whenever it has no binding after one, or a leg, has gone. */
+  constructor(context: SipContext, identity: Identity, unbound: (party: Party) => void) {
     this.context = context;
     this.addresses = context.addresses.of(identity.tenant);
     this.identity = identity;
     this.id = identity.id;
     this.tenant = identity.tenant;
-    this.#idle = idle;
+    this.#unbound = unbound;
   }
 
   /** As it is configured now, or was last. */
   get trunk(): TrunkConfig | undefined {
     const { trunk: name } = this.identity;
     return name === undefined ? undefined : (this.#trunk = this.tenant.settings.sip.trunks[name] ?? this.#trunk);
+  }
+
+  /** A trunk that has no address, and has not registered here. */
+  get isUnplaced(): boolean {
+    return this.trunk !== undefined && !this.trunk.address && this.bindings.length === 0;
   }
 
   get login(): Login | undefined {
@@ -94,7 +99,7 @@ export class Party implements Peer {
   refusal(isNew: boolean): Refusal | undefined {
     if (this.isPaused) return { code: 503, reason: 'The SLP has too much to do', retryAfter: 1 };
     const isInTime = this.#rate.take(this.tenant.settings.clients.messageRate, this.context.clock.now());
-    return isInTime ? this.#fullness(isNew) : this.#overloaded('messageRate');
+    return isInTime ? this.#fullness(isNew) : this.tenant.clientOverloaded('messageRate', this.id);
   }
 
   /** Counts a provisional response, which can be left out when the party sends too much. */
@@ -129,7 +134,7 @@ export class Party implements Peer {
     if (tap) this.legs.get(id)?.watch(tap);
   }
 
-  closed({ id }: Dialogue): void {
+  closed({ id }: Counterpart): void {
     this.legs.get(id)?.close();
   }
 
@@ -139,6 +144,7 @@ export class Party implements Peer {
   }
 
   dropped(reason: DropReason, detail: string): void {
+    this.context.stack.dropped(reason);
     this.warn(reason, `dropped a SIP message: ${detail}`);
   }
 
@@ -154,7 +160,7 @@ export class Party implements Peer {
   }
 
   settle(): void {
-    if (this.legs.size === 0 && this.bindings.length === 0) this.#idle(this);
+    if (this.bindings.length === 0) this.#unbound(this);
   }
 
   /** A trunk is trusted to say who is calling (RFC 3325 §5). A user who has authenticated is who it has proved to be. */
@@ -226,11 +232,8 @@ export class Party implements Peer {
     const { tenant } = this;
     const { limits, clients } = tenant.settings;
     if (tenant.sipBytes >= limits.sipBuffers * (isNew ? SHARE_FOR_NEW : 1)) return tenant.overloaded('sipBuffers');
-    return isNew && !this.trunk && this.legs.size >= clients.dialogues ? this.#overloaded('dialogues') : undefined;
-  }
-
-  #overloaded(limit: ClientLimit): Refusal {
-    this.tenant.clientLimitHit(limit, { userid: this.id });
-    return { code: 503, reason: `The client is at its limit: ${limit}`, retryAfter: 1 };
+    return isNew && !this.trunk && this.legs.size >= clients.dialogues
+      ? tenant.clientOverloaded('dialogues', this.id)
+      : undefined;
   }
 }

@@ -86,8 +86,11 @@ export class Binding implements Target {
   }
 }
 
-/** A REGISTER takes effect whole, or not at all. */
-export function register(party: Party, incoming: Incoming): void {
+/** The contacts that a REGISTER has bound or unbound; `*` for all that there are. */
+export type Registered = SipAddress[] | '*';
+
+/** A REGISTER takes effect whole, or not at all. `done` is called if it has. */
+export function register(party: Party, incoming: Incoming, done: (contacts: Registered) => void): void {
   const { request } = incoming;
   const { headers } = request;
   const { contacts: most } = party.tenant.settings.clients;
@@ -115,6 +118,7 @@ export function register(party: Party, incoming: Incoming): void {
   if (party.bindings.length > most) party.tenant.clientLimitHit('contacts', { userid: party.id });
   for (const binding of party.bindings.slice(most)) binding.remove();
 
+  done(removesAll ? '*' : contacts);
   const path = headers.lists('Supported', 'path') ? headers.all('Path').map((value) => header('Path', value)) : [];
   const lines = [...party.bindings.map(({ line }) => line), ...path, header('Date', new Date().toUTCString())];
   incoming.respond({ code: 200, lines: lines.join('') });

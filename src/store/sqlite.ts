@@ -2,19 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { DatabaseSync, type StatementSync } from 'node:sqlite';
-import type { StoreCall, StoreResult } from '../../sandbox/contract/calls.ts';
-
-type Quota = 'storeSize' | 'storeTotal';
-
-export interface Operation {
-  /** `tenant/slp` */
-  owner: string;
-  call: StoreCall;
-  /** For the owner, and for its whole tenant. */
-  maxBytes: Record<Quota, number>;
-}
-
-export type Answer = { result: StoreResult } | { exceeded: Quota };
+import { bytesOf, type Answer, type Database, type Operation } from './operation.ts';
 
 /** The format's version is SQLite's `user_version`: the number of these steps that a file has been through. */
 const MIGRATIONS = [
@@ -35,14 +23,12 @@ const MIGRATIONS = [
    END;`,
 ];
 
-/** What an entry costs beyond its key and value, so that tiny ones cannot fill the disk unnoticed. */
-const ENTRY_BYTES = 64;
 /** Expired entries that one batch clears away. */
 const SWEPT = 500;
 const LOCK_WAIT_MS = 5000;
 
 const QUERIES = {
-  read: 'SELECT value, bytes, expires FROM entries WHERE owner = ? AND key = ?',
+  read: 'SELECT * FROM entries WHERE owner = ? AND key = ?',
   insert: 'INSERT INTO entries VALUES (?, ?, ?, ?, ?)',
   remove: 'DELETE FROM entries WHERE owner = ? AND key = ?',
   usage: 'SELECT bytes FROM usage WHERE owner = ?',
@@ -53,13 +39,15 @@ const QUERIES = {
   sweepOwner: 'DELETE FROM entries WHERE owner = ? AND expires <= ?',
 };
 
-interface Row {
+export interface Row {
+  owner: string;
+  key: string;
   value: string;
   bytes: number;
   expires: number | null;
 }
 
-export class Database {
+export class Sqlite implements Database {
   readonly #db: DatabaseSync;
   readonly #queries: Record<keyof typeof QUERIES, StatementSync>;
 
@@ -77,12 +65,20 @@ export class Database {
     this.#queries = Object.fromEntries(prepared) as Record<keyof typeof QUERIES, StatementSync>;
   }
 
-  /** One transaction, and so one wait for the disk, for all. `now` is in milliseconds since 1970. */
+  /** One transaction, and so one wait for the disk, for all. */
   perform(operations: Operation[], now: number): Answer[] {
     return this.#inTransaction(() => {
       this.#queries.sweep.run(now);
       return operations.map((operation) => this.#answer(operation, now));
     });
+  }
+
+  /** Every entry that has not expired. It throws if a host has the file open, and keeps any from opening it meanwhile. */
+  takeAll(now: number): Iterable<Row> {
+    this.#db.exec('PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE');
+    return this.#db
+      .prepare('SELECT * FROM entries WHERE expires IS NULL OR expires > ?')
+      .iterate(now) as Iterable<never>;
   }
 
   close(): void {
@@ -101,10 +97,10 @@ export class Database {
 
     const { key, value, expected, ttlMs } = call;
     if (expected !== undefined && expected !== (live?.value ?? null)) return { result: false };
-    const bytes = value === null ? 0 : ENTRY_BYTES + Buffer.byteLength(key) + Buffer.byteLength(value);
+    const bytes = value === null ? 0 : bytesOf(key, Buffer.byteLength(value));
     const growth = bytes - (live?.bytes ?? 0);
     // A store that is over a limit that has been lowered can still shrink.
-    const exceeds = (whose: string, quota: Quota): boolean =>
+    const exceeds = (whose: string, quota: keyof typeof maxBytes): boolean =>
       growth > 0 && this.#usage(whose) + growth > maxBytes[quota];
     if (exceeds(owner, 'storeSize')) sweepOwner.run(owner, now);
     if (exceeds(owner, 'storeSize')) return { exceeded: 'storeSize' };

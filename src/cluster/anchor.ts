@@ -1,0 +1,137 @@
+import type { Msg } from '@nats-io/transport-node';
+import { startsDialogue, type Message } from '../../sandbox/contract/message.ts';
+import type { Remote } from '../transport/remote.ts';
+import type { ClusterContext } from './context.ts';
+import { clientWho, readWho, type ClientNews, type ToAnchor, type Who } from './entries.ts';
+import { FarPeer } from './far-peer.ts';
+import type { Members } from './members.ts';
+import type { Node } from './node.ts';
+import { Subjects } from './subjects.ts';
+
+/** A far peer with no dialogue is kept for one or two of these, so that it need not be looked for again. */
+const SWEEP_MS = 30_000;
+
+const keyOf = (who: Who, edge: Node): string => (who.startsWith('client ') ? who : `${who} ${edge.id}`);
+
+/** Other nodes' peers in dialogues that this node keeps. */
+export class Anchor {
+  readonly #context: ClusterContext;
+  readonly #members: Members;
+  readonly #peers = new Map<string, FarPeer>();
+  readonly #sweeper = setInterval(() => this.#sweep(), SWEEP_MS).unref();
+
+  constructor(context: ClusterContext, members: Members) {
+    this.#context = context;
+    this.#members = members;
+  }
+
+  get all(): FarPeer[] {
+    return [...this.#peers.values()];
+  }
+
+  client(userid: string): FarPeer | undefined {
+    return this.#peers.get(clientWho(userid));
+  }
+
+  /** The peer that has been found at that node. None, if this node does not have its tenant. */
+  peerAt(edge: Node, who: Who): FarPeer | undefined {
+    const peer = this.#peers.get(keyOf(who, edge)) ?? this.#add(edge, who);
+    if (peer?.edge === edge) peer.isStale = false;
+    else if (peer && !peer.isMoving) void peer.moveTo(edge);
+    return peer;
+  }
+
+  take(edge: Node, entry: ToAnchor): void {
+    const [kind, who] = entry;
+    const peer = this.#peers.get(keyOf(who, edge));
+    switch (kind) {
+      case 'up':
+        return this.#receive(edge, who, peer, entry[2]);
+      case 'lost':
+        return peer?.dialogues.get(entry[2])?.losePeer();
+      case 'expired':
+        return peer?.dialogues.get(entry[2])?.expire();
+      case 'moved': {
+        const next = entry[2] === this.#context.id ? 'here' : this.#members.get(entry[2]);
+        if (peer?.edge === edge && !peer.isMoving) void (next ? peer.moveTo(next) : peer.lose());
+        return;
+      }
+      case 'returned':
+        return peer ? peer.takeBack(edge, entry[2]) : this.#local(who)?.send(entry[2]);
+    }
+  }
+
+  /** A client of this node has connected to that one. Its dialogues stay here, and what has waited for it is sent there. */
+  follow(user: Remote, edge: Node, waiting: Message[]): void {
+    const peer = this.peerAt(edge, clientWho(user.id)) as FarPeer;
+    for (const dialogue of [...user.dialogues.values()]) dialogue.moveTo(peer);
+    peer.adopt(waiting);
+  }
+
+  /** All that was under way with that node is over. If it `isThere`, it has told its peers so. */
+  part(edge: Node, isThere: boolean): void {
+    const { config, settings } = this.#context;
+    const graceMs = Math.min(config.current.jsip.reconnectGrace, settings().failTime);
+    for (const peer of this.all) {
+      if (peer.edge !== edge) continue;
+      if (isThere) peer.lose();
+      else peer.loseEdge(graceMs);
+    }
+  }
+
+  close(): void {
+    clearInterval(this.#sweeper);
+    for (const peer of this.all) peer.lose();
+  }
+
+  #receive(edge: Node, who: Who, known: FarPeer | undefined, message: Message): void {
+    // A client's last words through its old node can come after it has arrived here.
+    const user = known ? undefined : this.#local(who);
+    if (user) return this.#context.stack.receive(user, message);
+    const isNew = startsDialogue(message.Type) && !known?.dialogues.has(message.DialogueID);
+    const peer = known && !isNew ? known : this.peerAt(edge, who);
+    if (peer) peer.receive(message);
+    else edge.tellEdge(['refused', who, message.DialogueID]);
+  }
+
+  #local(who: Who): Remote | undefined {
+    const { kind, id } = readWho(who);
+    return kind === 'client' ? this.#context.peers.user(id) : undefined;
+  }
+
+  #add(edge: Node, who: Who): FarPeer | undefined {
+    const { tenants, bus } = this.#context;
+    const { tenant: name, id } = readWho(who);
+    const tenant = name === undefined ? tenants.of(id) : tenants.get(name);
+    if (!tenant) return undefined;
+    const key = keyOf(who, edge);
+    const peer: FarPeer = new FarPeer(this.#context, who, tenant, edge, () => {
+      if (this.#peers.get(key) === peer) this.#peers.delete(key);
+      stopListening?.();
+    });
+    const stopListening = peer.isClient
+      ? bus.subscribe(Subjects.client(id).news, (news) => this.#hear(peer, news))
+      : undefined;
+    this.#peers.set(key, peer);
+    return peer;
+  }
+
+  /** The client's new node does not read it until each anchor that has answered has made its claim. */
+  #hear(peer: FarPeer, message: Msg): void {
+    const news = message.json<ClientNews>();
+    const node = this.#members.get(news.node);
+    const isItsEdge = node === peer.edge && !peer.isMoving;
+    if (!node) return;
+    if ('hasLeft' in news) return void (peer.isStale ||= isItsEdge);
+    if (isItsEdge) return void (peer.isStale = false);
+    if (!peer.isIdle) message.respond(this.#context.id);
+    void peer.moveTo(node);
+  }
+
+  #sweep(): void {
+    for (const peer of this.all) {
+      if (peer.isIdle && !peer.isInUse) peer.lose();
+      peer.isInUse = false;
+    }
+  }
+}

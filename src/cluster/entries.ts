@@ -1,0 +1,100 @@
+/**
+ * What nodes say to each other. A dialogue that crosses has an *anchor*, the node with its task and its state, and an
+ * *edge*, the node with its peer's socket.
+ */
+import type { ApiCall } from '../../sandbox/contract/api.ts';
+import type { Message, Request } from '../../sandbox/contract/message.ts';
+import type { Peer } from '../jsip/parties.ts';
+
+/** Names a peer. A client is the same on whichever node it connects; the others belong to one node and one tenant. */
+export type Who = `client ${string}` | `${'sip' | 'server'} ${string} ${string}`;
+
+export const clientWho = (userid: string): Who => `client ${userid}`;
+export const fixedWho = ({ speaksSip, tenant, id }: Peer): Who =>
+  `${speaksSip ? 'sip' : 'server'} ${tenant.name} ${id}`;
+
+export function readWho(who: Who): { kind: string; tenant?: string; id: string } {
+  const [kind = '', ...words] = who.split(' ');
+  return kind === 'client' ? { kind, id: words.join(' ') } : { kind, tenant: words[0], id: words.slice(1).join(' ') };
+}
+
+/** Enough of a request to answer it. */
+export type Open = Pick<Request, 'Type' | 'From' | 'To' | 'DialogueID' | 'CSeq'>;
+
+export const openOf = ({ Type, From, To, DialogueID, CSeq }: Open): Open => ({ Type, From, To, DialogueID, CSeq });
+
+/** All that an edge needs to end a dialogue without its anchor. */
+export interface Standing {
+  /** The BYE that would be sent to the peer next. */
+  bye: Request;
+  isEstablished: boolean;
+  /** The requests that have no final response: the peer's, and those to it. */
+  asked: Open[];
+  sent: Open[];
+}
+
+export type ToAnchor =
+  | [kind: 'up', who: Who, message: Message]
+  // The peer has gone, or would not take the dialogue.
+  | [kind: 'lost', who: Who, dialogue: string]
+  // SIP's session timer has run out.
+  | [kind: 'expired', who: Who, dialogue: string]
+  // The client has connected to that node. What has waited for it is `returned` next.
+  | [kind: 'moved', who: Who, node: string]
+  | [kind: 'returned', who: Who, message: Message];
+
+export type ToEdge =
+  | [kind: 'open', who: Who, request: Request]
+  | [kind: 'down', who: Who, message: Message]
+  | [kind: 'withdraw', who: Who, dialogue: string, cseq: number]
+  | [kind: 'closed', who: Who, dialogue: string]
+  // The anchor does not have the peer's tenant.
+  | [kind: 'refused', who: Who, dialogue: string]
+  | [kind: 'pause', who: Who, dialogue: string]
+  | [kind: 'resume', who: Who]
+  // To the node that a client has moved to: these dialogues of its are mine.
+  | [kind: 'claim', who: Who, dialogues: Standing[]];
+
+export type Question =
+  // Its answer shows that all before it has been dealt with.
+  [kind: 'echo'] | [kind: 'serve', tenant: string, plugin: string, call: ApiCall, method: string];
+
+export type Entry =
+  | [to: 'anchor', entry: ToAnchor]
+  | [to: 'edge', entry: ToEdge]
+  | [to: 'ask', number: number, question: Question]
+  | [to: 'answer', number: number, answer: unknown];
+
+/** What a node says of itself, twice a second. */
+export interface Beat {
+  id: string;
+  name: string;
+  version: string;
+  state: 'starting' | 'up' | 'draining' | 'left';
+  startedAt: string;
+  api: string;
+  users: number;
+  /** Of each tenant that has any. */
+  sessions: [tenant: string, count: number][];
+  /** The plugins, as `tenant/name`, whose last deploy it has not been able to take up. */
+  behind: string[];
+}
+
+/** The answer to `where`. */
+export interface Place {
+  node: string;
+  who: Who;
+  /** A client within its reconnect grace. */
+  isAway: boolean;
+}
+
+/** A node says that it has a client. */
+export interface Presence {
+  node: string;
+  isAway: boolean;
+  /** When the client connected: by the node's own clock, and as the time since. */
+  at: number;
+  ageMs: number;
+}
+
+export type ClientNews = Presence | { node: string; hasLeft: true };

@@ -1,0 +1,49 @@
+import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
+import type { Refusal } from '../../sandbox/contract/status.ts';
+import { abortable } from '../abortable.ts';
+import type { Plugin } from '../registry/plugin.ts';
+import { NO_SUCH_SLP } from '../router/inbound.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
+import { NODE_UNREACHABLE } from './edge.ts';
+import type { Question } from './entries.ts';
+import type { Partitions } from './partitions.ts';
+
+type Outcome = ApiAnswer | Refusal;
+
+/** Takes an HTTP request that names a partition to the node that has it. The node that it came to has let it in. */
+export class FarApi {
+  readonly #tenants: Tenants;
+  readonly #partitions: Partitions;
+
+  constructor(tenants: Tenants, partitions: Partitions) {
+    this.#tenants = tenants;
+    this.#partitions = partitions;
+  }
+
+  async serve(plugin: Plugin, call: ApiCall, method: string, overdue: AbortSignal): Promise<Outcome> {
+    const { tenant, name } = plugin;
+    const partition = plugin.partitionOfCall(call);
+    const owner = partition === undefined ? 'here' : this.#partitions.ownerOf(partition);
+    if (owner === 'here') return plugin.serve(call, method, overdue);
+    if (owner instanceof Promise)
+      return (await owner) && !overdue.aborted ? this.serve(plugin, call, method, overdue) : NODE_UNREACHABLE;
+    if (owner === 'unreachable' || !owner.takesMoreOf(tenant)) return NODE_UNREACHABLE;
+    const outcome = await owner.ask(['serve', tenant.name, name, call, method], overdue, tenant);
+    return (outcome as Outcome | null | undefined) ?? NODE_UNREACHABLE;
+  }
+
+  /** For another node, which keeps the time too. */
+  async answer([, owner, name, call, method]: Extract<Question, ['serve', ...unknown[]]>): Promise<{
+    answer: Outcome | undefined;
+    tenant?: Tenant;
+  }> {
+    const plugin = this.#tenants.get(owner)?.plugins.get(name);
+    if (!plugin) return { answer: NO_SUCH_SLP };
+    const overdue = new AbortController();
+    const timer = setTimeout(() => overdue.abort(), plugin.resources.limits.requestTime);
+    const answer = await abortable(plugin.serve(call, method, overdue.signal), overdue.signal).catch(() => undefined);
+    clearTimeout(timer);
+    return { answer, tenant: plugin.tenant };
+  }
+}

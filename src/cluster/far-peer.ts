@@ -1,0 +1,237 @@
+import type { DropReason } from '../../metrics/stats.ts';
+import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
+import type { Message, Request } from '../../sandbox/contract/message.ts';
+import type { Timer } from '../clock.ts';
+import type { Dialogue } from '../jsip/dialogue.ts';
+import type { Callee, Counterpart } from '../jsip/parties.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import { AwayQueue } from '../transport/away-queue.ts';
+import type { ClusterContext } from './context.ts';
+import { openOf, readWho, type Standing, type ToEdge, type Who } from './entries.ts';
+import type { Node } from './node.ts';
+
+/** How long the node that a client has left may take to give back what it still has. */
+const HANDOVER_MS = 500;
+
+function standingOf({ nextBye, session, served, sent }: Dialogue): Standing {
+  const open = ({ request }: { request: Request }) => openOf(request);
+  return {
+    bye: nextBye,
+    isEstablished: session?.state === 'established',
+    asked: served.all.map(open),
+    sent: sent.all.map(open),
+  };
+}
+
+/** The anchor's side: a peer whose socket is on another node. To the stack it is a peer like any other. */
+export class FarPeer implements Callee {
+  readonly who: Who;
+  readonly id: string;
+  idAsJson: string | undefined;
+  readonly isFar = true;
+  readonly isClient: boolean;
+  readonly speaksSip: boolean;
+  readonly dialogues = new ChurnMap<string, Dialogue>();
+  /** The last that it is known to have been at. */
+  edge: Node;
+  /** Its edge has said that it is not there. */
+  isStale = false;
+  /** It has had a message since the anchor last looked. */
+  isInUse = true;
+  readonly #context: ClusterContext;
+  readonly #tenant: Tenant;
+  readonly #ended: (peer: FarPeer) => void;
+  /** For each dialogue that the edge has been told of: whether the peer has said anything in it. */
+  readonly #heard = new ChurnMap<string, boolean>();
+  readonly #pauses = new Set<Promise<void>>();
+  #lastHeard = '';
+  /** While it has no edge: what its last one has given back, and what has been sent since. */
+  #held: { returned: Message[]; later: AwayQueue } | undefined;
+  #move: { to: Node | 'here'; done: Promise<void> } | undefined;
+  #grace: Timer | undefined;
+
+  constructor(context: ClusterContext, who: Who, tenant: Tenant, edge: Node, ended: (peer: FarPeer) => void) {
+    const { kind, id } = readWho(who);
+    this.#context = context;
+    this.who = who;
+    this.id = id;
+    this.isClient = kind === 'client';
+    this.speaksSip = kind === 'sip';
+    this.#tenant = tenant;
+    this.edge = edge;
+    this.#ended = ended;
+  }
+
+  /** A client changes hands with its domain. */
+  get tenant(): Tenant {
+    return this.isClient ? this.#context.tenants.of(this.id) : this.#tenant;
+  }
+
+  get isMoving(): boolean {
+    return this.#move !== undefined;
+  }
+
+  get isIdle(): boolean {
+    return this.dialogues.size === 0 && !this.#held;
+  }
+
+  get takesNewDialogues(): boolean {
+    return this.isMoving || (!this.#held && this.edge.takesMoreOf(this.tenant));
+  }
+
+  // As the stack's peer.
+
+  send(message: Message): void {
+    const { DialogueID: id } = message;
+    const dialogue = this.dialogues.get(id);
+    const isFirst = dialogue && message.Type !== 'RESPONSE' && !this.#heard.has(id);
+    this.isInUse = true;
+    if (isFirst) this.#heard.set(id, false);
+    if (this.#held) return this.#hold(this.#held.later, message);
+    this.#tell(isFirst ? ['open', this.who, message] : ['down', this.who, message], dialogue);
+    // The request has been refused before it made a dialogue.
+    if (!dialogue) this.#closed(id);
+    // Its dialogue cannot go on with messages missing, and may be calling us.
+    else if (this.edge.isFullOf(dialogue.account)) queueMicrotask(() => this.#cutOff(dialogue));
+  }
+
+  closed({ id }: Counterpart): void {
+    this.#closed(id);
+  }
+
+  withdraw(request: Request): void {
+    if (this.#held) this.#held.later.remove(request);
+    else this.#tell(['withdraw', this.who, request.DialogueID, request.CSeq]);
+  }
+
+  pause(until: Promise<void>): void {
+    const { edge, who } = this;
+    if (this.#pauses.has(until)) return;
+    if (this.#pauses.add(until).size === 1) edge.tellEdge(['pause', who, this.#lastHeard]);
+    void until.then(() => this.#pauses.delete(until) && this.#pauses.size === 0 && edge.tellEdge(['resume', who]));
+  }
+
+  dropped(reason: DropReason, detail: string): void {
+    this.#context.stack.dropped(reason);
+    this.tenant.sparseLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
+  }
+
+  // From its edge.
+
+  receive(message: Message): void {
+    const { DialogueID: id } = message;
+    this.isInUse = true;
+    this.#lastHeard = id;
+    this.#heard.set(id, true);
+    this.#context.stack.receive(this, message);
+    if (!this.dialogues.has(id)) this.#heard.delete(id);
+  }
+
+  /** That node does not have the peer. */
+  takeBack(from: Node, message: Message): void {
+    if (this.#held) return void this.#held.returned.push(message);
+    if (from !== this.edge) return this.#tell(['down', this.who, message]);
+    this.isStale = true;
+    this.dialogues.get(message.DialogueID)?.losePeer();
+  }
+
+  /** A client has the rest of its grace to connect to another node. */
+  loseEdge(graceMs: number): void {
+    if (this.isMoving || this.#grace) return;
+    if (!this.isClient || this.isIdle) return this.lose();
+    this.#held = { returned: [], later: new AwayQueue() };
+    this.#loseUnheard();
+    this.#grace = this.#context.clock.after(graceMs, () => this.lose());
+  }
+
+  /** The client has connected there. Resolves when all that was on its way to the old edge has been sent after it. */
+  moveTo(to: Node | 'here'): Promise<void> {
+    if (this.#move) return Object.assign(this.#move, { to }).done;
+    const { edge } = this;
+    this.#held ??= { returned: [], later: new AwayQueue() };
+    this.#grace?.cancel();
+    const cleared = edge.isReachable ? edge.ask(['echo'], AbortSignal.timeout(HANDOVER_MS)) : Promise.resolve(false);
+    const unsure = [...this.#heard.entries()].flatMap(([id, isHeard]) => (isHeard ? [] : id));
+    const done = cleared.then((isCleared) => {
+      if (!isCleared && !this.#grace) this.#loseUnheard(unsure);
+      this.#arrive();
+    });
+    this.#move = { to, done };
+    return done;
+  }
+
+  /** It has been given the dialogues that the client had on this node, in which these messages have yet to be sent. */
+  adopt(waiting: Message[]): void {
+    for (const { id } of this.dialogues.values()) if (!this.#heard.has(id)) this.#heard.set(id, true);
+    if (this.#held) this.#held.returned.push(...waiting);
+    else this.#claim(waiting);
+  }
+
+  /** Ends its dialogues. */
+  lose(): void {
+    this.#grace?.cancel();
+    this.#move = undefined;
+    this.#held = { returned: [], later: new AwayQueue() };
+    this.#ended(this);
+    this.#context.stack.losePeer(this);
+  }
+
+  #arrive(): void {
+    const { to } = this.#move ?? {};
+    const waiting = [...(this.#held?.returned ?? []), ...(this.#held?.later.take() ?? [])];
+    const user = this.#context.peers.user(this.id);
+    this.#move = this.#grace = undefined;
+    if (to === undefined) return;
+    if (!user && (to === 'here' || to.isLost)) return this.lose();
+    this.#held = undefined;
+    // Whatever has been heard meanwhile, a client that is still on this node has prevailed.
+    if (user) {
+      this.#ended(this);
+      for (const dialogue of [...this.dialogues.values()]) dialogue.moveTo(user);
+      for (const message of waiting) user.send(message);
+    } else {
+      [this.edge, this.isStale] = [to as Node, false];
+      this.#claim(waiting);
+    }
+  }
+
+  #claim(waiting: Message[]): void {
+    this.#tell(['claim', this.who, [...this.dialogues.values()].map(standingOf)]);
+    for (const message of waiting) this.#tell(['down', this.who, message]);
+  }
+
+  /** Their first requests may have gone down with the edge, and a caller should not wait a minute to learn that. */
+  #loseUnheard(ids = [...this.#heard.entries()].map(([id]) => id)): void {
+    for (const id of ids) if (this.#heard.get(id) === false) this.dialogues.get(id)?.losePeer();
+  }
+
+  #hold(queue: AwayQueue, message: Message): void {
+    const { awayMessages, unreadOutput } = this.tenant.settings.clients;
+    queue.add(message);
+    if (queue.size <= awayMessages && queue.bytes <= unreadOutput) return;
+    this.tenant.clientLimitHit(queue.size > awayMessages ? 'awayMessages' : 'unreadOutput', { userid: this.id });
+    queue.take();
+    queueMicrotask(() => this.lose());
+  }
+
+  #cutOff(dialogue: Dialogue): void {
+    if (this.dialogues.get(dialogue.id) !== dialogue) return;
+    this.tenant.sparseLog.warn(
+      'backlog',
+      { userid: this.id },
+      `ended a dialogue: too much waits for node ${this.edge.beat.name}`,
+    );
+    dialogue.cutOff();
+    dialogue.losePeer();
+  }
+
+  #closed(id: string): void {
+    this.#heard.delete(id);
+    if (!this.#held) this.#tell(['closed', this.who, id]);
+  }
+
+  /** It counts against the tenant whose dialogue it is. */
+  #tell(entry: ToEdge, dialogue?: Dialogue): void {
+    this.edge.tellEdge(entry, dialogue?.account ?? this.tenant);
+  }
+}

@@ -1,0 +1,131 @@
+import type { ClusterStats } from '../../metrics/stats.ts';
+import { systemClock } from '../clock.ts';
+import type { Account } from '../jsip/parties.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
+import type { Bus } from './bus.ts';
+import { Channel } from './channel.ts';
+import type { Beat, Entry, Question, ToAnchor, ToEdge } from './entries.ts';
+import { Subjects } from './subjects.ts';
+
+/** A node that has been silent for this long gets nothing new. */
+const SILENCE_MS = 2000;
+/** What one tenant may have on its way to one node. From the first, nothing new is let in; at the second, dialogues end. */
+const BUSY_BACKLOG = 8 * 2 ** 20;
+const FULL_BACKLOG = 64 * 2 ** 20;
+
+export interface NodeEvents {
+  toAnchor(from: Node, entry: ToAnchor): void;
+  toEdge(from: Node, entry: ToEdge): void;
+  asked(question: Question): Promise<{ answer: unknown; tenant?: Account }>;
+  /** All that was under way with it is over. If it `isThere`, it has ended its side too. */
+  parted(node: Node, isThere: boolean): void;
+}
+
+/** Another host of the cluster, for one run of its process. */
+export class Node {
+  readonly id: string;
+  readonly channel: Channel;
+  beat: Beat;
+  /** By `performance.now()`. */
+  heardAt = 0;
+  isLost = false;
+  readonly #bus: Bus;
+  readonly #events: NodeEvents;
+  readonly #questions = new Map<number, (answer: unknown) => void>();
+  #lastQuestion = 0;
+  /** What it has added to each tenant's `sessionsElsewhere`. */
+  #counted: [Tenant | undefined, number][] = [];
+
+  constructor(beat: Beat, ownId: string, bus: Bus, stats: ClusterStats, events: NodeEvents) {
+    const subject = Subjects.link(beat.id, ownId);
+    this.id = beat.id;
+    this.beat = beat;
+    this.#bus = bus;
+    this.#events = events;
+    this.channel = new Channel(systemClock, {
+      transmit(segment, isRepeat) {
+        if (bus.isUp) stats.bytes.add(isRepeat ? 'resent' : 'sent', segment.length);
+        bus.publish(subject, segment);
+      },
+      receive: (entries) => (entries as Entry[]).forEach(this.#take),
+      reset: () => this.#part(true),
+    });
+  }
+
+  get isReachable(): boolean {
+    return !this.isLost && this.#bus.isUp && performance.now() - this.heardAt < SILENCE_MS;
+  }
+
+  isBusyWith({ name }: Account): boolean {
+    return this.channel.backlogOf(name) >= BUSY_BACKLOG;
+  }
+
+  isFullOf({ name }: Account): boolean {
+    return this.channel.backlogOf(name) >= FULL_BACKLOG;
+  }
+
+  takesMoreOf(tenant: Account): boolean {
+    return this.isReachable && !this.isBusyWith(tenant);
+  }
+
+  tellAnchor(entry: ToAnchor, tenant?: Account): void {
+    this.#post(['anchor', entry], tenant);
+  }
+
+  tellEdge(entry: ToEdge, tenant?: Account): void {
+    this.#post(['edge', entry], tenant);
+  }
+
+  /** Resolves to `undefined` if the node is lost, or the signal aborts. */
+  ask(question: Question, givenUp: AbortSignal, tenant?: Account): Promise<unknown> {
+    const number = ++this.#lastQuestion;
+    this.#post(['ask', number, question], tenant);
+    return new Promise((resolve) => {
+      this.#questions.set(number, resolve);
+      givenUp.addEventListener('abort', () => resolve(undefined));
+    }).finally(() => this.#questions.delete(number));
+  }
+
+  /** Holds the sessions of its last beat against their tenants' limits. */
+  countSessions(tenants: Tenants): void {
+    this.#count(this.beat.sessions.map(([name, count]) => [tenants.get(name), count]));
+  }
+
+  lose(): void {
+    this.isLost = true;
+    this.#count([]);
+    this.channel.reset();
+    this.#part(false);
+  }
+
+  #count(sessions: [Tenant | undefined, number][]): void {
+    for (const [tenant, count] of this.#counted) if (tenant) tenant.sessionsElsewhere -= count;
+    for (const [tenant, count] of sessions) if (tenant) tenant.sessionsElsewhere += count;
+    this.#counted = sessions;
+  }
+
+  #part(isThere: boolean): void {
+    for (const answer of this.#questions.values()) answer(undefined);
+    this.#events.parted(this, isThere);
+  }
+
+  #post(entry: Entry, tenant: Account | undefined): void {
+    if (!this.isLost) this.channel.post(entry, tenant?.name);
+  }
+
+  readonly #take = (entry: Entry): void => {
+    switch (entry[0]) {
+      case 'anchor':
+        return this.#events.toAnchor(this, entry[1]);
+      case 'edge':
+        return this.#events.toEdge(this, entry[1]);
+      case 'ask':
+        return void this.#events
+          .asked(entry[2])
+          .then(({ answer, tenant }) => this.#post(['answer', entry[1], answer], tenant));
+      case 'answer':
+        return this.#questions.get(entry[1])?.(entry[2]);
+    }
+  };
+}

@@ -1,0 +1,66 @@
+/** Opens connections to NATS, and the buckets in it. The main thread, the store's thread and the command line each have one. */
+import { checkServerIdentity, type PeerCertificate } from 'node:tls';
+import { JetStreamApiCodes, JetStreamApiError } from '@nats-io/jetstream';
+import { Kvm, type KV } from '@nats-io/kv';
+import { connect, credsAuthenticator, type NatsConnection } from '@nats-io/transport-node';
+import { showAddress } from '../config/units.ts';
+import type { NatsSettings } from './settings.ts';
+
+const CONNECT_MS = 2000;
+/** A server that is silent for three of these is given up. */
+const PING_MS = 1000;
+/** How long JetStream may take to answer. */
+export const REQUEST_MS = 3000;
+
+/** The library reads only lines that end with LF, and have no stray spaces. */
+const tidied = (text: string): Buffer => Buffer.from(`${text}\n`.replace(/[ \t]*(\r\n?|\n)[ \t]*/g, '\n'));
+
+/** It does not connect again by itself: whoever has subscribed or cached on it starts afresh on the next. */
+export function dial(settings: NatsSettings, purpose: string): Promise<NatsConnection> {
+  const { servers, user, password, token, credentials, tls } = settings;
+  // The library would hold the certificate of a server that is listed by its IP address against `localhost`.
+  const isListed = (_name: string, certificate: PeerCertificate): Error | undefined => {
+    const objections = servers.map(({ host }) => checkServerIdentity(host, certificate));
+    return objections.includes(undefined) ? undefined : objections[0];
+  };
+  return connect({
+    servers: servers.map(showAddress),
+    name: `${settings.name} ${purpose}`,
+    ...(user !== undefined && { user, pass: password }),
+    ...(token !== undefined && { token }),
+    ...(credentials !== undefined && { authenticator: credsAuthenticator(tidied(credentials)) }),
+    ...(tls && { tls: Object.assign({ checkServerIdentity: isListed }, tls) }),
+    timeout: CONNECT_MS,
+    pingInterval: PING_MS,
+    maxPingOut: 3,
+    reconnect: false,
+    ignoreClusterUpdates: true,
+    noEcho: true,
+    noAsyncTraces: true,
+  });
+}
+
+/** Makes the bucket if there is none. Each says its format under the key `format`, and a newer one is left untouched. */
+export async function openBucket(nats: NatsConnection, name: string, replicas: number, format: number): Promise<KV> {
+  // A direct read may be answered by a replica that is behind.
+  const bucket = await new Kvm(nats).create(name, { history: 1, replicas, allow_direct: false, timeout: REQUEST_MS });
+  await unlessOvertaken(bucket.put('format', String(format), { previousSeq: 0 }));
+  const found = Number((await bucket.get('format'))?.string());
+  if (found > format)
+    throw new Error(`the bucket ${name} has format ${found}, from a newer slphost; this one knows ${format}`);
+  return bucket;
+}
+
+/** For a write that names the revision which it replaces: `undefined` if another has come first. */
+export async function unlessOvertaken<Result>(write: Promise<Result>): Promise<Result | undefined> {
+  const overtaken: number[] = [
+    JetStreamApiCodes.StreamWrongLastSequence,
+    JetStreamApiCodes.StreamWrongLastSequenceUnknown,
+  ];
+  try {
+    return await write;
+  } catch (error) {
+    if (error instanceof JetStreamApiError && overtaken.includes(error.code)) return undefined;
+    throw error;
+  }
+}
