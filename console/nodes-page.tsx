@@ -43,7 +43,12 @@ function NodeCard({ node }: { node: Node }) {
           ))}
         </dl>
       )}
-      <Problem text={behind[0] && `It has not taken up the last change to ${behind.join(', ')}. Its log says why.`} />
+      <Problem text={behind[0] && `It is not in step with the others in ${behind.join(', ')}. Its log says why.`} />
+      <Problem
+        text={
+          isThere && node.hasOtherTenants ? 'It has another realm, or other tenants, domains or grants.' : undefined
+        }
+      />
     </article>
   );
 }

@@ -13,7 +13,7 @@ export function publishCluster(series: Series, read: () => ClusterReading): void
   gauge('partitions', 'Partitions that this node has.', (cluster) => own(cluster).partitions);
   gauge(
     'plugins_behind',
-    'Plugins whose last deploy this node has not taken up.',
+    'Plugins in which this node is not in step with the others.',
     (cluster) => own(cluster).behind.length,
   );
   series.gauge('cluster_nodes', 'Nodes as this one sees them, itself included.', ['state'], () => {

@@ -177,6 +177,7 @@ export interface NodeReading {
   sessions: number;
   partitions: number;
   behind: string[];
+  hasOtherTenants: boolean;
   /** Bytes for it that it has yet to acknowledge. */
   backlog: number;
 }

@@ -2,7 +2,7 @@ import type { Caller } from '../access/api-auth.ts';
 import { DeployError } from '../deploy/deploy-error.ts';
 import type { Log } from '../log/log.ts';
 
-const DEPLOY_STATUS = { unfit: 422, missing: 404, conflict: 409, unshared: 503 };
+const DEPLOY_STATUS = { unfit: 422, missing: 404, conflict: 409, unavailable: 503 };
 
 /** An answer other than success, worded for the caller. */
 export class ApiError extends Error {

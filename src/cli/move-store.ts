@@ -2,7 +2,9 @@ import { rename, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { loadSettings } from '../config/load.ts';
 import { secretsIn } from '../config/secret.ts';
+import { showAddress } from '../config/units.ts';
 import { oneLine } from '../log/terminal.ts';
+import { causeOf } from '../nats/dial.ts';
 import { natsSettings } from '../nats/settings.ts';
 import { OperatorError } from '../operator-error.ts';
 import { Bucket } from '../store/bucket.ts';
@@ -22,7 +24,9 @@ export async function moveStore({ root }: { root: string }): Promise<void> {
   for (const [keys, secret] of secretsIn(cluster, ['cluster']))
     await orFail(`read ${keys.join('.')}`, () => secret.read(root));
 
-  const bucket = await orFail('reach NATS', () => Bucket.open(natsSettings(cluster)));
+  const bucket = await orFail(`use NATS at ${cluster.servers.map(showAddress).join(', ')}`, () =>
+    Bucket.open(natsSettings(cluster)),
+  );
   const { count, problems } = await orFail(`move ${STORE_FILE}`, () => copy(path, bucket)).finally(() =>
     bucket.nats.close(),
   );
@@ -69,7 +73,7 @@ async function copyRow({ owner, key, value, expires }: Row, bucket: Bucket): Pro
 
 function orFail<Result>(what: string, work: () => Promise<Result>): Promise<Result> {
   return work().catch((error: unknown) => {
-    const { message } = error as Error;
+    const message = causeOf(error);
     throw new OperatorError(
       `cannot ${what}: ${message.includes('locked') ? 'a host is using it; stop that first' : message}`,
     );

@@ -2,20 +2,21 @@ import type { ClusterStatus } from '../api/routes/shapes.ts';
 import { oneLine } from '../log/terminal.ts';
 import { columns } from './output.ts';
 
-export function isAmiss({ trouble, nodes }: ClusterStatus): boolean {
-  return (
-    trouble !== undefined ||
-    nodes.some(({ state, behind }) => state === 'silent' || state === 'lost' || behind.length > 0)
-  );
+function complaints({ trouble, nodes }: ClusterStatus): string[] {
+  const ofNodes = nodes.flatMap(({ name, state, behind, hasOtherTenants }) => [
+    (state === 'silent' || state === 'lost') && `${name} is ${state}`,
+    behind.length > 0 && `${name} is not in step with the others in ${behind.join(', ')}; its log says why`,
+    hasOtherTenants && state === 'up' && `${name} has another realm, or other tenants, domains or grants`,
+  ]);
+  return [trouble, ...ofNodes].filter((text) => typeof text === 'string');
 }
 
-export function nodeTable({ trouble, nodes }: ClusterStatus): string {
-  const rows = nodes.map(({ name, isSelf, state, version, users, sessions, partitions, api }) => {
+export const isAmiss = (cluster: ClusterStatus): boolean => complaints(cluster).length > 0;
+
+export function nodeTable(cluster: ClusterStatus): string {
+  const rows = cluster.nodes.map(({ name, isSelf, state, version, users, sessions, partitions, api }) => {
     return [isSelf ? `${name} (this one)` : name, state, version, users, sessions, partitions, api];
   });
-  const notes = nodes.flatMap(({ name, behind }) =>
-    behind.length > 0 ? `${name} has not taken up the last change to ${behind.join(', ')}; its log says why` : [],
-  );
   const head = ['NODE', 'STATE', 'VERSION', 'USERS', 'SESSIONS', 'PARTITIONS', 'API'];
-  return [columns([head, ...rows]), ...[...notes, trouble ?? []].flat().map(oneLine)].join('\n');
+  return [columns([head, ...rows]), ...complaints(cluster).map(oneLine)].join('\n');
 }

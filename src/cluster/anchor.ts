@@ -2,7 +2,7 @@ import type { Msg } from '@nats-io/transport-node';
 import { startsDialogue, type Message } from '../../sandbox/contract/message.ts';
 import type { Remote } from '../transport/remote.ts';
 import type { ClusterContext } from './context.ts';
-import { clientWho, readWho, type ClientNews, type ToAnchor, type Who } from './entries.ts';
+import { clientOf, clientWho, readWho, type ClientNews, type ToAnchor, type Who } from './entries.ts';
 import { FarPeer } from './far-peer.ts';
 import type { Members } from './members.ts';
 import type { Node } from './node.ts';
@@ -36,8 +36,7 @@ export class Anchor {
   /** The peer that has been found at that node. None, if this node does not have its tenant. */
   peerAt(edge: Node, who: Who): FarPeer | undefined {
     const peer = this.#peers.get(keyOf(who, edge)) ?? this.#add(edge, who);
-    if (peer?.edge === edge) peer.isStale = false;
-    else if (peer && !peer.isMoving) void peer.moveTo(edge);
+    if (peer && peer.edge !== edge && !peer.isMoving) void peer.moveTo(edge);
     return peer;
   }
 
@@ -52,18 +51,19 @@ export class Anchor {
       case 'expired':
         return peer?.dialogues.get(entry[2])?.expire();
       case 'moved': {
-        const next = entry[2] === this.#context.id ? 'here' : this.#members.get(entry[2]);
-        if (peer?.edge === edge && !peer.isMoving) void (next ? peer.moveTo(next) : peer.lose());
+        const next = entry[2] === this.#context.id ? 'here' : this.#members.get(entry[2] ?? '');
+        if (peer?.edge === edge && !peer.isMoving) void peer.moveTo(next ?? 'unknown');
         return;
       }
       case 'returned':
-        return peer ? peer.takeBack(edge, entry[2]) : this.#local(who)?.send(entry[2]);
+        return peer ? peer.takeBack(edge, entry[2]) : clientOf(this.#context.peers, who)?.send(entry[2]);
     }
   }
 
   /** A client of this node has connected to that one. Its dialogues stay here, and what has waited for it is sent there. */
   follow(user: Remote, edge: Node, waiting: Message[]): void {
     const peer = this.peerAt(edge, clientWho(user.id)) as FarPeer;
+    if (peer.isMoving) void peer.moveTo(edge);
     for (const dialogue of [...user.dialogues.values()]) dialogue.moveTo(peer);
     peer.adopt(waiting);
   }
@@ -86,17 +86,12 @@ export class Anchor {
 
   #receive(edge: Node, who: Who, known: FarPeer | undefined, message: Message): void {
     // A client's last words through its old node can come after it has arrived here.
-    const user = known ? undefined : this.#local(who);
+    const user = known ? undefined : clientOf(this.#context.peers, who);
     if (user) return this.#context.stack.receive(user, message);
     const isNew = startsDialogue(message.Type) && !known?.dialogues.has(message.DialogueID);
     const peer = known && !isNew ? known : this.peerAt(edge, who);
     if (peer) peer.receive(message);
     else edge.tellEdge(['refused', who, message.DialogueID]);
-  }
-
-  #local(who: Who): Remote | undefined {
-    const { kind, id } = readWho(who);
-    return kind === 'client' ? this.#context.peers.user(id) : undefined;
   }
 
   #add(edge: Node, who: Who): FarPeer | undefined {
@@ -105,9 +100,12 @@ export class Anchor {
     const tenant = name === undefined ? tenants.of(id) : tenants.get(name);
     if (!tenant) return undefined;
     const key = keyOf(who, edge);
-    const peer: FarPeer = new FarPeer(this.#context, who, tenant, edge, () => {
-      if (this.#peers.get(key) === peer) this.#peers.delete(key);
-      stopListening?.();
+    const peer: FarPeer = new FarPeer(this.#context, who, tenant, edge, {
+      locate: () => this.#members.nodeOf(id),
+      ended: () => {
+        if (this.#peers.get(key) === peer) this.#peers.delete(key);
+        stopListening?.();
+      },
     });
     const stopListening = peer.isClient
       ? bus.subscribe(Subjects.client(id).news, (news) => this.#hear(peer, news))
@@ -123,7 +121,9 @@ export class Anchor {
     const isItsEdge = node === peer.edge && !peer.isMoving;
     if (!node) return;
     if ('hasLeft' in news) return void (peer.isStale ||= isItsEdge);
-    if (isItsEdge) return void (peer.isStale = false);
+    if (isItsEdge) return void (peer.isStale = news.isAway);
+    // If that node's claim to it is the better one, its edge will say that it has moved.
+    if (news.isAway) return;
     if (!peer.isIdle) message.respond(this.#context.id);
     void peer.moveTo(node);
   }

@@ -2,11 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { jetstreamManager } from '@nats-io/jetstream';
 import type { KV, KvEntry } from '@nats-io/kv';
 import type { NatsConnection } from '@nats-io/transport-node';
-import { openBucket, unlessOvertaken } from '../nats/dial.ts';
+import { causeOf, openBucket, unlessOvertaken } from '../nats/dial.ts';
 import type { ClusterContext } from './context.ts';
 
 const FORMAT = 1;
 const RETRY_MS = 1000;
+/** A watch can stall in silence when a server of NATS is lost, so it is checked against the bucket this often. */
+const CHECK_MS = 1500;
 
 /** `text` is `undefined` where there is no value. `revision` is what a write must name to replace it. */
 export interface Notice {
@@ -14,6 +16,7 @@ export interface Notice {
   revision: number;
 }
 
+const NO_NATS = 'NATS cannot be reached';
 const NOTHING: Notice = { text: undefined, revision: 0 };
 
 const noticeOf = (entry: KvEntry): Notice => ({
@@ -26,7 +29,7 @@ export class Board {
   /** Called for each key after every connection, and then at each change. */
   onNotice: ((key: string) => void) | undefined;
   /** Why there is no bucket to write to. */
-  trouble: string | undefined = 'NATS cannot be reached';
+  trouble: string | undefined = NO_NATS;
   readonly #context: ClusterContext;
   #notices = new Map<string, Notice>();
   #bucket: KV | undefined;
@@ -56,7 +59,8 @@ export class Board {
     const revision = await unlessOvertaken(this.#needed.put(key, text, { previousSeq }));
     if (revision === undefined) await this.read(key);
     else this.#note(key, { text, revision });
-    return revision !== undefined;
+    // The library sends a write again if the answer is lost, and it then finds itself in the way.
+    return revision !== undefined || this.get(key).text === text;
   }
 
   async remove(key: string, previousSeq: number): Promise<void> {
@@ -74,7 +78,8 @@ export class Board {
 
   /** Keeps the copy for as long as the connection lasts. Resolves when it is whole, or the first try has failed. */
   follow(nats: NatsConnection): Promise<void> {
-    return new Promise((settled) => void this.#keepFollowing(nats, settled).then(settled));
+    const closed = nats.closed().then(() => void ([this.#bucket, this.trouble] = [undefined, NO_NATS]));
+    return Promise.race([closed, new Promise<void>((settled) => void this.#keepFollowing(nats, settled))]);
   }
 
   get #needed(): KV {
@@ -86,12 +91,13 @@ export class Board {
     for (let told; !nats.isClosed(); await sleep(RETRY_MS, undefined, { ref: false })) {
       const cause = await this.#watch(nats, settled).then(
         () => undefined,
-        (error: unknown) => `JetStream cannot be used: ${(error as Error).message}`,
+        (error: unknown) => `JetStream cannot be used: ${causeOf(error)}`,
       );
-      if (this.#context.bus.isUp && nats.isClosed()) return;
+      if (nats.isClosed()) return;
+      if (cause === undefined) continue;
       this.#bucket = undefined;
-      this.trouble = (nats.isClosed() ? undefined : cause) ?? 'NATS cannot be reached';
-      if (cause !== told && !nats.isClosed()) this.#context.log.error((told = this.trouble));
+      this.trouble = cause;
+      if (cause !== told) this.#context.log.error((told = this.trouble));
       settled();
     }
   }
@@ -102,18 +108,44 @@ export class Board {
     const entries = await bucket.watch();
     // JetStream may have lost its data, and so the old copy is no guide.
     let fresh: Map<string, Notice> | undefined = new Map();
-    void nats.closed().then(() => entries.stop());
-    for await (const entry of entries) {
-      if (!fresh) {
-        this.#note(entry.key, noticeOf(entry));
-        continue;
+    const progress = { revision: 0, isOver: false };
+    void this.#untilStalled(nats, bucket, progress).then(() => entries.stop());
+    try {
+      for await (const entry of entries) {
+        if (nats.isClosed()) return;
+        progress.revision = entry.revision;
+        if (fresh) fresh.set(entry.key, noticeOf(entry));
+        else this.#note(entry.key, noticeOf(entry));
+        if (!fresh || entry.delta !== 0) continue;
+        this.#replaceCopy(fresh, entry.revision);
+        [this.#bucket, this.trouble, fresh] = [bucket, undefined, undefined];
+        for (const key of this.#notices.keys()) this.onNotice?.(key);
+        loaded();
       }
-      fresh.set(entry.key, noticeOf(entry));
-      if (entry.delta !== 0) continue;
-      [this.#notices, this.#bucket, this.trouble, fresh] = [fresh, bucket, undefined, undefined];
-      for (const key of this.#notices.keys()) this.onNotice?.(key);
-      loaded();
+    } finally {
+      progress.isOver = true;
     }
+  }
+
+  async #untilStalled(
+    nats: NatsConnection,
+    bucket: KV,
+    progress: { revision: number; isOver: boolean },
+  ): Promise<void> {
+    for (let due = 0; !progress.isOver && !nats.isClosed() && progress.revision >= due;) {
+      due = await bucket.status().then(
+        ({ streamInfo }) => streamInfo.state.last_seq,
+        () => due,
+      );
+      await sleep(CHECK_MS, undefined, { ref: false });
+    }
+  }
+
+  #replaceCopy(fresh: Map<string, Notice>, lastRevision: number): void {
+    const isNewBucket = lastRevision === 1 && this.#notices.size > 1;
+    if (isNewBucket)
+      this.#context.log.error("NATS has lost the cluster's data: the store is empty, and deploys are not known");
+    this.#notices = fresh;
   }
 
   #note(key: string, notice: Notice): void {

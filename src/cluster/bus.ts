@@ -1,7 +1,13 @@
 import { setImmediate as nextRound, setTimeout as sleep } from 'node:timers/promises';
-import { AuthorizationError, type Msg, type NatsConnection, type Subscription } from '@nats-io/transport-node';
+import {
+  AuthorizationError,
+  RequestError,
+  type Msg,
+  type NatsConnection,
+  type Subscription,
+} from '@nats-io/transport-node';
 import type { SparseLog } from '../log/sparse-log.ts';
-import { dial } from '../nats/dial.ts';
+import { causeOf, dial } from '../nats/dial.ts';
 import type { NatsSettings } from '../nats/settings.ts';
 import { OperatorError } from '../operator-error.ts';
 
@@ -13,7 +19,7 @@ const RENEWED_AT_ONCE = 2000;
 
 interface Listener {
   subject: string;
-  hear: (message: Msg) => void;
+  hearers: Set<(message: Msg) => void>;
   subscription?: Subscription;
 }
 
@@ -31,7 +37,7 @@ export class Bus {
   readonly #settings: () => NatsSettings;
   readonly #prefix: string;
   readonly #log: SparseLog;
-  readonly #listeners = new Set<Listener>();
+  readonly #listeners = new Map<string, Listener>();
   readonly #closing = new AbortController();
 
   constructor(settings: () => NatsSettings, log: SparseLog) {
@@ -59,15 +65,30 @@ export class Bus {
     await nats?.close();
   }
 
-  /** Returns what ends the subscription. The node does not hear what it has published itself. */
+  /**
+   * Returns what ends it. All that listen to one subject share a subscription, so that one can take over from another
+   * with no gap. The node does not hear what it has published itself.
+   */
   subscribe(subject: string, hear: (message: Msg) => void): () => void {
-    const listener: Listener = { subject, hear };
-    this.#listeners.add(listener);
-    if (this.#open) this.#listen(this.#open, listener);
+    const known = this.#listeners.get(subject);
+    const listener = known ?? { subject, hearers: new Set() };
+    listener.hearers.add(hear);
+    this.#listeners.set(subject, listener);
+    if (!known && this.#open) this.#listen(this.#open, listener);
     return () => {
-      this.#listeners.delete(listener);
+      if (!listener.hearers.delete(hear) || listener.hearers.size > 0) return;
+      this.#listeners.delete(subject);
       listener.subscription?.unsubscribe();
     };
+  }
+
+  /** Resolves to `false` if NATS says that nobody listens, and else to `true` once one has answered or the time is up. */
+  async isHeard(subject: string, ms: number): Promise<boolean> {
+    try {
+      return (await this.#open?.request(this.#prefix + subject, '', { timeout: ms })) !== undefined;
+    } catch (error) {
+      return !(error instanceof RequestError && error.isNoResponders());
+    }
   }
 
   publish(subject: string, content: string | Uint8Array): void {
@@ -118,7 +139,7 @@ export class Bus {
   async #use(nats: NatsConnection, events: BusEvents): Promise<Error> {
     const isUsable = (): boolean => !nats.isClosed() && !this.#closing.signal.aborted;
     let count = 0;
-    for (const listener of this.#listeners) {
+    for (const listener of this.#listeners.values()) {
       if (isUsable()) this.#listen(nats, listener);
       if (++count % RENEWED_AT_ONCE === 0) await nextRound();
     }
@@ -134,7 +155,7 @@ export class Bus {
     const callback = (error: Error | null, message: Msg): void => {
       try {
         if (error) throw error;
-        listener.hear(message);
+        for (const hear of [...listener.hearers]) hear(message);
       } catch (thrown) {
         const { message: cause, stack } = thrown as Error;
         this.#log.warn('nats message', { stack }, `a message from NATS cannot be taken: ${cause}`);
@@ -152,8 +173,4 @@ export class Bus {
 
 function isRefusal(error: Error): boolean {
   return error instanceof AuthorizationError || /tls|ssl|certificate|credentials/i.test(error.message);
-}
-
-function causeOf(error: Error): string {
-  return error instanceof AuthorizationError ? 'NATS does not accept the credentials' : error.message;
 }

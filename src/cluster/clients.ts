@@ -13,7 +13,7 @@ import { Subjects } from './subjects.ts';
 
 /** How long a client's new node waits to hear which nodes have dialogues of its, and then for their claims. */
 const ROLL_CALL_MS = 150;
-const CLAIMS_MS = 2000;
+const CLAIMS_MS = 3000;
 /** Two connections that are both this young are told apart by the nodes' clocks, and others by their ages. */
 const SAME_MOMENT_MS = 1000;
 /** After NATS has come back, the other nodes get this long to do the same. */
@@ -31,7 +31,7 @@ interface Resident {
   at: number;
   /** By `performance.now()`. */
   since: number;
-  stopListening: () => void;
+  subscriptions: (() => void)[];
 }
 
 /** Lets the other nodes find this one's JSIP clients, and moves a client's dialogues after it when it changes nodes. */
@@ -71,13 +71,11 @@ export class Clients implements PeersWatcher {
   }
 
   connected(user: Remote): void {
-    const { bus } = this.#context;
     const known = this.#residents.get(user);
-    const stopListening =
-      known?.stopListening ?? bus.subscribe(Subjects.client(user.id).both, (message) => this.#hear(user, message));
-    this.#residents.set(user, { at: Date.now(), since: performance.now(), stopListening });
+    const subscriptions = known?.subscriptions ?? this.#listen(user);
+    this.#residents.set(user, { at: Date.now(), since: performance.now(), subscriptions });
     if (known) this.#announce(user);
-    else user.pause(this.#arrive(user));
+    else user.hold(this.#arrive(user));
   }
 
   forgotten(user: Remote): void {
@@ -123,19 +121,29 @@ export class Clients implements PeersWatcher {
     if (this.#arrivals.get(who) === arrival) this.#arrivals.delete(who);
   }
 
+  #listen(user: Remote): (() => void)[] {
+    const { bus, id } = this.#context;
+    const { where, news } = Subjects.client(user.id);
+    const place = (): Place => ({ node: id, who: clientWho(user.id), isAway: !user.connection });
+    user.onAway = () => this.#announce(user);
+    return [
+      bus.subscribe(where, (question) => question.respond(JSON.stringify(place()))),
+      bus.subscribe(news, (message) => this.#hear(user, message)),
+    ];
+  }
+
   #hear(user: Remote, message: Msg): void {
-    const { id } = this.#context;
-    if (message.subject.endsWith('.where')) {
-      const place: Place = { node: id, who: clientWho(user.id), isAway: !user.connection };
-      return void message.respond(JSON.stringify(place));
-    }
     const news = message.json<ClientNews>();
     const next = this.#members.get(news.node);
-    if (!next || 'hasLeft' in news) return;
+    const resident = this.#residents.get(user);
+    if (!next || !resident || 'hasLeft' in news) return;
     if (prevails(this.#presence(user), news)) return this.#announce(user);
-    message.respond(id);
-    this.#release(user);
-    this.#anchor.follow(user, next, this.#edge.handOver(user, next, user.giveWay()));
+    message.respond(this.#context.id);
+    user.onAway = undefined;
+    this.#residents.delete(user);
+    this.#anchor.follow(user, next, this.#edge.handOver(user, next));
+    // Only now that the anchor listens, or news of a further move could be missed.
+    for (const stop of resident.subscriptions) stop();
   }
 
   #announce(user: Remote): void {
@@ -148,7 +156,7 @@ export class Clients implements PeersWatcher {
   }
 
   #release(user: Remote): boolean {
-    this.#residents.get(user)?.stopListening();
+    for (const stop of this.#residents.get(user)?.subscriptions ?? []) stop();
     return this.#residents.delete(user);
   }
 }

@@ -1,9 +1,12 @@
 /** Joins the parts that make a host one node of several. A host on its own does not load this folder. */
+import { hash } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { NatsConnection } from '@nats-io/transport-node';
 import { ClusterStats, type ClusterReading, type NodeReading } from '../../metrics/stats.ts';
 import type { ClusterConfig } from '../config/cluster.ts';
+import type { Config } from '../config/schema.ts';
+import { showAddress } from '../config/units.ts';
 import { natsSettings } from '../nats/settings.ts';
 import { PACKAGE } from '../package.ts';
 import type { Elsewhere } from '../router/elsewhere.ts';
@@ -28,6 +31,12 @@ const ROUND_TRIP_MS = 200;
 const FAREWELL_MS = 500;
 const MAX_LISTED_BEHIND = 20;
 
+/** Of the settings by which a node decides whose a user is, and whom it may reach. */
+function tenancyOf({ realm, tenants }: Config): string {
+  const all = Object.entries(tenants).map(([name, { domains, grants }]) => JSON.stringify([name, domains, grants]));
+  return hash('sha1', [realm, ...all.sort()].join(), 'base64url');
+}
+
 export class Cluster {
   readonly elsewhere: Elsewhere;
   readonly deploys: Deploys;
@@ -41,12 +50,14 @@ export class Cluster {
   readonly #clients: Clients;
   readonly #startedAt = new Date().toISOString();
   #state: Beat['state'] = 'starting';
+  #tenancy: string;
   #joined: Promise<unknown> | undefined;
   #drained: Promise<void> | undefined;
   #busyUntil = 0;
 
   constructor(parts: HostParts) {
     const { config, tenants, peers, sip } = parts;
+    this.#tenancy = tenancyOf(config.current);
     const settings = (): ClusterConfig => config.current.cluster as ClusterConfig;
     const bus = new Bus(() => natsSettings(settings()), tenants.default.sparseLog);
     const context = (this.#context = { ...parts, bus, settings, stats: new ClusterStats() });
@@ -60,7 +71,7 @@ export class Cluster {
       },
     }));
     const anchor = (this.#anchor = new Anchor(context, members));
-    const edge = (this.#edge = new Edge(context, (who, node) => this.#clients.claimed(who, node)));
+    const edge = (this.#edge = new Edge(context, members, (who, node) => this.#clients.claimed(who, node)));
     const finder = new Finder(context, members, anchor);
     this.#board = new Board(context);
     this.#partitions = new Partitions(context, members, this.#board, () => this.#state);
@@ -71,6 +82,7 @@ export class Cluster {
 
     const undecided = new WeakMap<Promise<boolean>, Undecided>();
     this.elsewhere = {
+      isCutOff: () => !bus.isUp,
       find: (wanted, request) => finder.find(wanted, request),
       searching: (tenant, userid) => finder.searching(tenant, userid),
       byRelid(relid) {
@@ -89,11 +101,15 @@ export class Cluster {
 
   /** Resolves when it knows the other nodes and the board, or that it cannot for now. */
   async open(): Promise<void> {
-    const { bus, log } = this.#context;
+    const { bus, log, settings } = this.#context;
     await this.deploys.load();
     await bus.open({
       up: (nats) => this.#connected(nats),
-      down: (cause) => log.error(`NATS cannot be reached, so only calls within this node go on: ${cause}`),
+      down: (cause) =>
+        log.error(
+          { servers: settings().servers.map(showAddress) },
+          `NATS cannot be reached, so only calls within this node go on: ${cause}`,
+        ),
     });
     await this.#joined;
   }
@@ -106,6 +122,7 @@ export class Cluster {
 
   /** Call when the tenants have changed. */
   async configure(): Promise<void> {
+    this.#tenancy = tenancyOf(this.#context.config.current);
     if (this.#state === 'up') await this.deploys.follow();
   }
 
@@ -139,9 +156,10 @@ export class Cluster {
   reading(): ClusterReading {
     const { bus, stats } = this.#context;
     const partitions = this.#partitions.byOwner();
-    const read = ({ sessions, ...beat }: Beat, state: NodeReading['state'], backlog = 0): NodeReading => ({
+    const read = ({ sessions, tenancy, ...beat }: Beat, state: NodeReading['state'], backlog = 0): NodeReading => ({
       ...beat,
       state,
+      hasOtherTenants: tenancy !== this.#tenancy,
       isSelf: beat.id === this.#context.id,
       sessions: sessions.reduce((sum, [, count]) => sum + count, 0),
       partitions: partitions.get(beat.id)?.length ?? 0,
@@ -175,6 +193,7 @@ export class Cluster {
       state: this.#state,
       startedAt: this.#startedAt,
       api: urls.api,
+      tenancy: this.#tenancy,
       users: tenants.all.reduce((sum, { users }) => sum + users, 0),
       sessions: tenants.all.flatMap(({ name, sessions }) => (sessions > 0 ? [[name, sessions]] : [])),
       behind: this.deploys.behind.slice(0, MAX_LISTED_BEHIND),

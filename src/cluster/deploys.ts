@@ -46,6 +46,8 @@ export class Deploys implements Sharing {
   /** The records that this root is in step with, so that a restart does not undo a later edit of a folder. */
   #taken = new Map<string, Pick<DeployRecord, 'stamp' | 'upload'>>();
   readonly #retries = new Map<string, { timer: NodeJS.Timeout; ms: number }>();
+  /** Those that this node has changed, and of which the board has nothing to go back to. */
+  readonly #unshared = new Set<string>();
 
   constructor(context: ClusterContext, board: Board) {
     this.#context = context;
@@ -53,9 +55,9 @@ export class Deploys implements Sharing {
     this.#path = join(context.root, FILE);
   }
 
-  /** The plugins, as `tenant/name`, whose record it has not been able to take up. */
+  /** The plugins, as `tenant/name`, in which it is not in step with the others. */
   get behind(): string[] {
-    return [...this.#retries.keys()].map((key) => key.split('.').slice(1).join('/'));
+    return [...this.#retries.keys(), ...this.#unshared].map((key) => key.split('.').slice(1).join('/'));
   }
 
   async load(): Promise<void> {
@@ -66,6 +68,12 @@ export class Deploys implements Sharing {
   async follow(): Promise<void> {
     this.#board.onNotice = (key) => void this.#catchUp(key);
     await Promise.all(this.#board.keys('').map((key) => this.#catchUp(key)));
+    // Names from before there was a cluster would be lost at the first change through another node.
+    const { tenants, names } = this.#context;
+    const unknown = tenants.all.filter(
+      (tenant) => names.own(tenant).length > 0 && !this.#board.get(namesKey(tenant)).text,
+    );
+    await Promise.allSettled(unknown.map((tenant) => this.names(tenant, () => Promise.resolve())));
   }
 
   stop(): void {
@@ -102,7 +110,7 @@ export class Deploys implements Sharing {
   #read(key: string): Promise<Notice> {
     return this.#board.read(key).catch((error: unknown) => {
       throw new DeployError(
-        'unshared',
+        'unavailable',
         `nothing has been changed, since the other nodes could not be told: ${(error as Error).message}`,
       );
     });
@@ -111,12 +119,14 @@ export class Deploys implements Sharing {
   /** If the board does not take the change, this node goes back to what the board has. */
   async #shared(key: string, publish: () => Promise<boolean>): Promise<void> {
     const outcome = await publish().catch((error: unknown) => error as Error);
-    if (outcome === true) return;
+    if (outcome === true) return void this.#unshared.delete(key);
+    if (this.#board.get(key).text === undefined) this.#unshared.add(key);
     await this.#noteTaken(key, undefined);
     void this.#catchUp(key);
     if (outcome === false) throw new DeployError('conflict', OVERTAKEN);
+    this.#context.log.error(`a change to ${key} has not reached the other nodes: ${outcome.message}`);
     throw new DeployError(
-      'unshared',
+      'unavailable',
       `the other nodes could not be told, so make the change again: ${outcome.message}`,
     );
   }
@@ -140,6 +150,8 @@ export class Deploys implements Sharing {
     if (archive) await objects.put(objects.archive(record.stamp), archive);
     const isWritten = await this.#board.write(key, JSON.stringify(record), revision);
     if (isWritten) await this.#noteTaken(key, record);
+    // Then it may yet turn up, and its objects must be there.
+    if (!isWritten && this.#board.get(key).revision === revision) throw new Error('JetStream has refused the write');
     await objects.prune(isWritten ? before : record, this.#record(key));
     if (!plugin) await this.#forgetOldDeletions(tenant);
     return isWritten;
@@ -175,7 +187,7 @@ export class Deploys implements Sharing {
     const key = pluginKey(tenant, name);
     const taken = this.#taken.get(key);
     const plugin = tenant.plugins.get(name);
-    if (!record || record.stamp === taken?.stamp) return;
+    if (!record || record.stamp === taken?.stamp) return this.#stopRetrying(key);
     const { versions, shares, upload } = record;
     if (shares) {
       if (!plugin && upload === undefined)
@@ -218,6 +230,7 @@ export class Deploys implements Sharing {
 
   #noteTaken(key: string, record: DeployRecord | undefined): Promise<void> {
     this.#stopRetrying(key);
+    if (record) this.#unshared.delete(key);
     if (record) this.#taken.set(key, { stamp: record.stamp, upload: record.upload });
     // What the board has forgotten is of no use here either.
     for (const each of this.#taken.keys())

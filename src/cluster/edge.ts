@@ -3,9 +3,11 @@ import type { Message, Request } from '../../sandbox/contract/message.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import type { Callee, Peer } from '../jsip/parties.ts';
 import { hasDialogue, type Diversion } from '../jsip/stack.ts';
-import { Remote } from '../transport/remote.ts';
+import { CloseCode } from '../transport/connection.ts';
+import { REPLACED, type Remote } from '../transport/remote.ts';
 import type { ClusterContext } from './context.ts';
-import { clientWho, fixedWho, readWho, type Standing, type ToEdge, type Who } from './entries.ts';
+import { clientOf, clientWho, fixedWho, readWho, type Standing, type ToEdge, type Who } from './entries.ts';
+import type { Members } from './members.ts';
 import type { Node } from './node.ts';
 import { Passage, standingAt } from './passage.ts';
 
@@ -20,13 +22,15 @@ const keyOf = (anchor: Node, who: Who, id = ''): string => `${anchor.id} ${who}\
 /** This node's peers in dialogues that other nodes keep. */
 export class Edge {
   readonly #context: ClusterContext;
+  readonly #members: Members;
   readonly #claimed: (who: Who, anchor: Node) => void;
   readonly #passages = new ChurnMap<string, Passage>();
   /** What ends each pause that an anchor has asked for. */
   readonly #pauses = new Map<string, () => void>();
 
-  constructor(context: ClusterContext, claimed: (who: Who, anchor: Node) => void) {
+  constructor(context: ClusterContext, members: Members, claimed: (who: Who, anchor: Node) => void) {
     this.#context = context;
+    this.#members = members;
     this.#claimed = claimed;
   }
 
@@ -65,8 +69,11 @@ export class Edge {
       case 'resume':
         return this.#resume(keyOf(anchor, who));
       case 'claim':
-        for (const standing of entry[2]) this.#resumeDialogue(anchor, who, standing);
-        return this.#claimed(who, anchor);
+        return this.#takeClaim(anchor, who, entry[2]);
+      case 'unread':
+        return this.#clientFor(entry)?.inherit(entry[2]);
+      case 'orphans':
+        return this.#endOrphans(anchor, entry);
     }
   }
 
@@ -74,14 +81,29 @@ export class Edge {
    * The client has connected to `next`. Each of its anchors is told, and gets back what has waited here. Returns the
    * rest of that.
    */
-  handOver(user: Remote, next: Node, waiting: Message[]): Message[] {
+  handOver(user: Remote, next: Node): Message[] {
     const who = clientWho(user.id);
     const passages = [...(user.diverted?.values() ?? [])].filter((each) => each instanceof Passage);
-    const anchors = new Map(passages.flatMap(({ id, anchor, isAbandoned }) => (isAbandoned ? [] : [[id, anchor]])));
-    for (const anchor of new Set(anchors.values())) anchor.tellAnchor(['moved', who, next.id]);
-    for (const message of waiting) anchors.get(message.DialogueID)?.tellAnchor(['returned', who, message], user.tenant);
+    const live = passages.filter(({ isAbandoned }) => !isAbandoned);
+    user.disconnect(CloseCode.replaced, REPLACED);
     for (const passage of passages) passage.drop();
-    return waiting.filter(({ DialogueID }) => !anchors.has(DialogueID));
+    // Those that have no node yet are refused, and the refusal follows the client.
+    for (const undecided of [...(user.diverted?.values() ?? [])]) undecided.losePeer();
+    const { waiting, unread } = user.giveWay();
+    const byDialogue = new Map(live.map(({ id, anchor }) => [id, anchor]));
+    const byAnchor = Map.groupBy(waiting, ({ DialogueID }) => byDialogue.get(DialogueID));
+    if (unread.length > 0) next.tellEdge(['unread', who, unread], user.tenant);
+    for (const [anchor, own] of Map.groupBy(live, ({ anchor }) => anchor)) {
+      const messages = byAnchor.get(anchor) ?? [];
+      const standings = own.map(({ standing }) => standing);
+      anchor.tellAnchor(['moved', who, next.id]);
+      for (const message of messages) anchor.tellAnchor(['returned', who, message], user.tenant);
+      // If the anchor has died and has not been missed yet, nobody else knows of these.
+      void anchor
+        .ask(['echo'])
+        .then((answer) => answer ?? next.tellEdge(['orphans', who, standings, messages], user.tenant));
+    }
+    return byAnchor.get(undefined) ?? [];
   }
 
   /** Ends every dialogue that the node kept. */
@@ -109,24 +131,43 @@ export class Edge {
   /** A client gets even what belongs to no dialogue any more, such as a BYE that has followed it from another node. */
   #deliver(anchor: Node, who: Who, passage: Passage | undefined, message: Message): void {
     if (passage) return passage.deliver(message);
-    const peer = this.#calleeOf(who);
-    if (peer instanceof Remote) peer.send(message);
-    else if (!peer) anchor.tellAnchor(['returned', who, message]);
+    const user = clientOf(this.#context.peers, who);
+    if (user) user.send(message);
+    else if (readWho(who).kind === 'client') anchor.tellAnchor(['returned', who, message]);
   }
 
-  #resumeDialogue(anchor: Node, who: Who, standing: Standing): void {
-    const { DialogueID: id } = standing.bye;
-    const user = this.#calleeOf(who);
-    if (!user || this.#passages.has(keyOf(anchor, who, id))) return;
-    if (hasDialogue(user, id)) anchor.tellAnchor(['lost', who, id]);
-    else this.#add(who, user, anchor, standing);
+  #takeClaim(anchor: Node, who: Who, standings: Standing[]): void {
+    const user = clientOf(this.#context.peers, who);
+    if (!user) return anchor.tellAnchor(['moved', who]);
+    for (const standing of standings) {
+      const { DialogueID: id } = standing.bye;
+      if (!hasDialogue(user, id)) this.#add(who, user, anchor, standing);
+      else if (!this.#passages.has(keyOf(anchor, who, id))) anchor.tellAnchor(['lost', who, id]);
+    }
+    this.#claimed(who, anchor);
+  }
+
+  #endOrphans(from: Node, entry: Extract<ToEdge, ['orphans', ...unknown[]]>): void {
+    const [, who, standings, waiting] = entry;
+    const user = this.#clientFor(entry);
+    if (!user) return;
+    const unknown = standings.filter(({ bye }) => !hasDialogue(user, bye.DialogueID));
+    for (const message of waiting) if (!hasDialogue(user, message.DialogueID)) user.send(message);
+    for (const standing of unknown) this.#add(who, user, from, standing).abandon();
+  }
+
+  /** If it has moved on again, the entry goes after it. */
+  #clientFor(entry: ToEdge): Remote | undefined {
+    const user = clientOf(this.#context.peers, entry[1]);
+    if (!user) void this.#members.nodeOf(readWho(entry[1]).id).then((node) => node?.tellEdge(entry));
+    return user;
   }
 
   #calleeOf(who: Who): Callee | undefined {
-    const { peers, sip } = this.#context;
+    const { sip } = this.#context;
     const { kind, tenant, id } = readWho(who);
-    if (kind === 'client') return peers.user(id);
-    const party = kind === 'sip' ? (sip.registered(id) ?? sip.registered(`${tenant} ${id}`)) : undefined;
+    if (kind !== 'sip') return clientOf(this.#context.peers, who);
+    const party = sip.registered(id) ?? sip.registered(`${tenant} ${id}`);
     return party?.tenant.name === tenant ? party : undefined;
   }
 

@@ -5,6 +5,8 @@
 import type { ApiCall } from '../../sandbox/contract/api.ts';
 import type { Message, Request } from '../../sandbox/contract/message.ts';
 import type { Peer } from '../jsip/parties.ts';
+import type { Peers } from '../transport/peers.ts';
+import type { Frame, Remote } from '../transport/remote.ts';
 
 /** Names a peer. A client is the same on whichever node it connects; the others belong to one node and one tenant. */
 export type Who = `client ${string}` | `${'sip' | 'server'} ${string} ${string}`;
@@ -16,6 +18,12 @@ export const fixedWho = ({ speaksSip, tenant, id }: Peer): Who =>
 export function readWho(who: Who): { kind: string; tenant?: string; id: string } {
   const [kind = '', ...words] = who.split(' ');
   return kind === 'client' ? { kind, id: words.join(' ') } : { kind, tenant: words[0], id: words.slice(1).join(' ') };
+}
+
+/** The client of that name, if it is this node's. */
+export function clientOf(peers: Peers, who: Who): Remote | undefined {
+  const { kind, id } = readWho(who);
+  return kind === 'client' ? peers.user(id) : undefined;
 }
 
 /** Enough of a request to answer it. */
@@ -39,8 +47,8 @@ export type ToAnchor =
   | [kind: 'lost', who: Who, dialogue: string]
   // SIP's session timer has run out.
   | [kind: 'expired', who: Who, dialogue: string]
-  // The client has connected to that node. What has waited for it is `returned` next.
-  | [kind: 'moved', who: Who, node: string]
+  // The client has connected to that node, or who knows where. What has waited for it is `returned` next.
+  | [kind: 'moved', who: Who, node?: string]
   | [kind: 'returned', who: Who, message: Message];
 
 export type ToEdge =
@@ -53,7 +61,10 @@ export type ToEdge =
   | [kind: 'pause', who: Who, dialogue: string]
   | [kind: 'resume', who: Who]
   // To the node that a client has moved to: these dialogues of its are mine.
-  | [kind: 'claim', who: Who, dialogues: Standing[]];
+  | [kind: 'claim', who: Who, dialogues: Standing[]]
+  // To the same, from the node that it has left: frames that it had sent, and dialogues whose anchor has been lost.
+  | [kind: 'unread', who: Who, frames: Frame[]]
+  | [kind: 'orphans', who: Who, dialogues: Standing[], waiting: Message[]];
 
 export type Question =
   // Its answer shows that all before it has been dealt with.
@@ -73,10 +84,12 @@ export interface Beat {
   state: 'starting' | 'up' | 'draining' | 'left';
   startedAt: string;
   api: string;
+  /** A digest of its realm, and its tenants' domains and grants. */
+  tenancy: string;
   users: number;
   /** Of each tenant that has any. */
   sessions: [tenant: string, count: number][];
-  /** The plugins, as `tenant/name`, whose last deploy it has not been able to take up. */
+  /** The plugins, as `tenant/name`, in which it is not in step with the others. */
   behind: string[];
 }
 

@@ -2,7 +2,7 @@ import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
 import type { Refusal } from '../../sandbox/contract/status.ts';
 import { abortable } from '../abortable.ts';
 import type { Plugin } from '../registry/plugin.ts';
-import { NO_SUCH_SLP } from '../router/inbound.ts';
+import { BEHIND } from '../router/router.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import { NODE_UNREACHABLE } from './edge.ts';
@@ -39,7 +39,7 @@ export class FarApi {
     tenant?: Tenant;
   }> {
     const plugin = this.#tenants.get(owner)?.plugins.get(name);
-    if (!plugin) return { answer: NO_SUCH_SLP };
+    if (!plugin) return { answer: BEHIND };
     const overdue = new AbortController();
     const timer = setTimeout(() => overdue.abort(), plugin.resources.limits.requestTime);
     const answer = await abortable(plugin.serve(call, method, overdue.signal), overdue.signal).catch(() => undefined);

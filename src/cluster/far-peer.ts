@@ -5,13 +5,21 @@ import type { Timer } from '../clock.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Callee, Counterpart } from '../jsip/parties.ts';
 import type { Tenant } from '../tenants/tenant.ts';
-import { AwayQueue } from '../transport/away-queue.ts';
+import type { AwayQueue } from '../transport/away-queue.ts';
 import type { ClusterContext } from './context.ts';
 import { openOf, readWho, type Standing, type ToEdge, type Who } from './entries.ts';
 import type { Node } from './node.ts';
+import { isObsolete, Transit } from './transit.ts';
 
-/** How long the node that a client has left may take to give back what it still has. */
-const HANDOVER_MS = 500;
+/** Where a client has gone; `unknown` has it looked for. */
+export type Destination = Node | 'here' | 'unknown';
+
+interface Keeper {
+  /** Asks the other nodes which of them has the client. */
+  locate(): Promise<Node | undefined>;
+  /** The peer is of no more use. */
+  ended(): void;
+}
 
 function standingOf({ nextBye, session, served, sent }: Dialogue): Standing {
   const open = ({ request }: { request: Request }) => openOf(request);
@@ -34,23 +42,22 @@ export class FarPeer implements Callee {
   readonly dialogues = new ChurnMap<string, Dialogue>();
   /** The last that it is known to have been at. */
   edge: Node;
-  /** Its edge has said that it is not there. */
+  /** Its edge has said that it is away, or not there, so a new dialogue looks for it afresh. */
   isStale = false;
   /** It has had a message since the anchor last looked. */
   isInUse = true;
   readonly #context: ClusterContext;
   readonly #tenant: Tenant;
-  readonly #ended: (peer: FarPeer) => void;
+  readonly #keeper: Keeper;
   /** For each dialogue that the edge has been told of: whether the peer has said anything in it. */
   readonly #heard = new ChurnMap<string, boolean>();
   readonly #pauses = new Set<Promise<void>>();
   #lastHeard = '';
-  /** While it has no edge: what its last one has given back, and what has been sent since. */
-  #held: { returned: Message[]; later: AwayQueue } | undefined;
-  #move: { to: Node | 'here'; done: Promise<void> } | undefined;
+  #held: Transit | undefined;
+  #move: { to: Destination; done: Promise<void> } | undefined;
   #grace: Timer | undefined;
 
-  constructor(context: ClusterContext, who: Who, tenant: Tenant, edge: Node, ended: (peer: FarPeer) => void) {
+  constructor(context: ClusterContext, who: Who, tenant: Tenant, edge: Node, keeper: Keeper) {
     const { kind, id } = readWho(who);
     this.#context = context;
     this.who = who;
@@ -59,7 +66,7 @@ export class FarPeer implements Callee {
     this.speaksSip = kind === 'sip';
     this.#tenant = tenant;
     this.edge = edge;
-    this.#ended = ended;
+    this.#keeper = keeper;
   }
 
   /** A client changes hands with its domain. */
@@ -124,40 +131,35 @@ export class FarPeer implements Callee {
     this.#lastHeard = id;
     this.#heard.set(id, true);
     this.#context.stack.receive(this, message);
-    if (!this.dialogues.has(id)) this.#heard.delete(id);
+    // It may have taken the place of an old dialogue with the same id.
+    if (this.dialogues.has(id)) this.#heard.set(id, true);
+    else this.#heard.delete(id);
   }
 
   /** That node does not have the peer. */
   takeBack(from: Node, message: Message): void {
-    if (this.#held) return void this.#held.returned.push(message);
-    if (from !== this.edge) return this.#tell(['down', this.who, message]);
-    this.isStale = true;
-    this.dialogues.get(message.DialogueID)?.losePeer();
+    if (from === this.edge && this.isClient && !this.#held) void this.moveTo('unknown');
+    if (this.#held) this.#held.returned.push(message);
+    else if (from === this.edge) this.dialogues.get(message.DialogueID)?.losePeer();
+    else if (!isObsolete(message, this.dialogues)) this.#tell(['down', this.who, message]);
   }
 
   /** A client has the rest of its grace to connect to another node. */
   loseEdge(graceMs: number): void {
     if (this.isMoving || this.#grace) return;
     if (!this.isClient || this.isIdle) return this.lose();
-    this.#held = { returned: [], later: new AwayQueue() };
+    this.#held = new Transit();
     this.#loseUnheard();
     this.#grace = this.#context.clock.after(graceMs, () => this.lose());
   }
 
   /** The client has connected there. Resolves when all that was on its way to the old edge has been sent after it. */
-  moveTo(to: Node | 'here'): Promise<void> {
+  moveTo(to: Destination): Promise<void> {
     if (this.#move) return Object.assign(this.#move, { to }).done;
-    const { edge } = this;
-    this.#held ??= { returned: [], later: new AwayQueue() };
+    this.#held ??= new Transit();
     this.#grace?.cancel();
-    const cleared = edge.isReachable ? edge.ask(['echo'], AbortSignal.timeout(HANDOVER_MS)) : Promise.resolve(false);
-    const unsure = [...this.#heard.entries()].flatMap(([id, isHeard]) => (isHeard ? [] : id));
-    const done = cleared.then((isCleared) => {
-      if (!isCleared && !this.#grace) this.#loseUnheard(unsure);
-      this.#arrive();
-    });
-    this.#move = { to, done };
-    return done;
+    this.#move = { to, done: this.#changeEdge() };
+    return this.#move.done;
   }
 
   /** It has been given the dialogues that the client had on this node, in which these messages have yet to be sent. */
@@ -171,33 +173,41 @@ export class FarPeer implements Callee {
   lose(): void {
     this.#grace?.cancel();
     this.#move = undefined;
-    this.#held = { returned: [], later: new AwayQueue() };
-    this.#ended(this);
+    this.#held = new Transit();
+    this.#keeper.ended();
     this.#context.stack.losePeer(this);
   }
 
-  #arrive(): void {
-    const { to } = this.#move ?? {};
-    const waiting = [...(this.#held?.returned ?? []), ...(this.#held?.later.take() ?? [])];
+  async #changeEdge(): Promise<void> {
+    // With a grace running, those that went down with the edge have been ended already.
+    const unsure = this.#grace ? [] : [...this.#heard.entries()].map(([id]) => id);
+    if (!(await this.edge.caughtUp())) this.#loseUnheard(unsure);
+    const found = this.#move?.to === 'unknown' ? await this.#keeper.locate() : undefined;
+    const [move, held] = [this.#move, this.#held];
+    if (!move || !held) return;
     const user = this.#context.peers.user(this.id);
-    this.#move = this.#grace = undefined;
-    if (to === undefined) return;
-    if (!user && (to === 'here' || to.isLost)) return this.lose();
-    this.#held = undefined;
+    const edge = typeof move.to === 'string' ? found : move.to;
+    this.#move = this.#grace = this.#held = undefined;
     // Whatever has been heard meanwhile, a client that is still on this node has prevailed.
     if (user) {
-      this.#ended(this);
+      const waiting = held.take(this.dialogues);
+      this.#keeper.ended();
       for (const dialogue of [...this.dialogues.values()]) dialogue.moveTo(user);
       for (const message of waiting) user.send(message);
+    } else if (edge && !edge.isLost) {
+      [this.edge, this.isStale] = [edge, false];
+      this.#claim(held.take(this.dialogues), held.closed);
     } else {
-      [this.edge, this.isStale] = [to as Node, false];
-      this.#claim(waiting);
+      this.lose();
     }
   }
 
-  #claim(waiting: Message[]): void {
+  #claim(waiting: Message[], closed: string[] = []): void {
     this.#tell(['claim', this.who, [...this.dialogues.values()].map(standingOf)]);
     for (const message of waiting) this.#tell(['down', this.who, message]);
+    // The edge may have had the client all along, and so still have passages for these.
+    for (const id of new Set([...closed, ...waiting.map(({ DialogueID }) => DialogueID)]))
+      if (!this.dialogues.has(id)) this.#closed(id);
   }
 
   /** Their first requests may have gone down with the edge, and a caller should not wait a minute to learn that. */
@@ -227,7 +237,8 @@ export class FarPeer implements Callee {
 
   #closed(id: string): void {
     this.#heard.delete(id);
-    if (!this.#held) this.#tell(['closed', this.who, id]);
+    if (this.#held) this.#held.closed.push(id);
+    else this.#tell(['closed', this.who, id]);
   }
 
   /** It counts against the tenant whose dialogue it is. */

@@ -11,10 +11,7 @@ import type { ClusterContext } from './context.ts';
 import type { Place } from './entries.ts';
 import type { FarPeer } from './far-peer.ts';
 import type { Members } from './members.ts';
-import { Subjects } from './subjects.ts';
-
-/** NATS says at once when no node has the user, so this is only for a node that has it and hangs. */
-const SEARCH_MS = 1000;
+import { SEARCH_MS, Subjects } from './subjects.ts';
 
 /** Stands in for a peer that is being looked for, and keeps what is sent to it. */
 class Search implements Callee {
@@ -79,20 +76,27 @@ export class Finder {
 
   find(wanted: Wanted, request: Request): Callee | undefined {
     const { tenant, clients, phone } = wanted;
-    const isKnown = (peer: FarPeer | undefined): boolean =>
-      peer !== undefined && !peer.isStale && tenant.reaches(peer.tenant) && (peer.isMoving || peer.edge.isReachable);
-    const known = this.searching(tenant, phone) ?? clients.map((userid) => this.#anchor.client(userid)).find(isKnown);
+    const known = this.searching(tenant, phone) ?? this.#known(wanted);
     if (known) return known;
     if (!this.#context.bus.isUp) return wanted.otherwise(request);
     const key = `${tenant.name} ${phone}`;
     const search = new Search(clients.at(-1) ?? phone, tenant);
     this.#searches.set(key, search);
     void this.#locate(wanted).then((places) => {
-      const peer = this.#choose(tenant, places);
+      // A client that has just left this node was nobody's to answer for.
+      const peer = this.#choose(tenant, places) ?? this.#known(wanted);
       this.#searches.delete(key);
       search.conclude((first) => peer ?? wanted.otherwise(first));
     });
     return search;
+  }
+
+  #known({ tenant, clients }: Wanted): FarPeer | undefined {
+    return clients
+      .map((userid) => this.#anchor.client(userid))
+      .find(
+        (peer) => peer && tenant.reaches(peer.tenant) && (peer.isMoving || (!peer.isStale && peer.edge.isReachable)),
+      );
   }
 
   #locate({ clients, phone }: Wanted): Promise<(Place | undefined)[]> {
@@ -105,6 +109,7 @@ export class Finder {
     const place = places.find((each) => each && !each.isAway) ?? places.find(Boolean);
     const edge = place && this.#members.get(place.node);
     const peer = edge && this.#anchor.peerAt(edge, place.who);
+    if (peer) peer.isStale = place.isAway;
     return peer && tenant.reaches(peer.tenant) ? peer : undefined;
   }
 }

@@ -1,7 +1,7 @@
 import type { ClusterContext } from './context.ts';
-import type { Beat } from './entries.ts';
+import type { Beat, Place } from './entries.ts';
 import { Node, type NodeEvents } from './node.ts';
-import { Subjects } from './subjects.ts';
+import { SEARCH_MS, Subjects } from './subjects.ts';
 
 const TICK_MS = 100;
 const BEAT_MS = 500;
@@ -31,6 +31,7 @@ export class Members {
     this.#describe = describe;
     this.#events = events;
     bus.subscribe(Subjects.beats, (message) => this.#hear(message.json<Beat>()));
+    bus.subscribe(Subjects.probe(id), (probe) => probe.respond());
     bus.subscribe(Subjects.link(id, '*'), ({ subject, data }) =>
       this.get(subject.slice(subject.lastIndexOf('.') + 1))?.channel.take(data),
     );
@@ -50,6 +51,12 @@ export class Members {
   get(id: string): Node | undefined {
     const node = this.#nodes.get(id);
     return node?.isLost ? undefined : node;
+  }
+
+  /** Asks which other node has the client. */
+  async nodeOf(userid: string): Promise<Node | undefined> {
+    const place = await this.#context.bus.ask<Place>(Subjects.client(userid).where, SEARCH_MS);
+    return place && this.get(place.node);
   }
 
   /** Whether what it held can be given to another. Not hearing it says nothing while we could hear nobody. */
@@ -82,9 +89,9 @@ export class Members {
   }
 
   #hear(beat: Beat): void {
-    const { id, bus, stats, log, tenants } = this.#context;
+    const { log, tenants } = this.#context;
     const known = this.#nodes.get(beat.id);
-    const node = known ?? new Node(beat, id, bus, stats, this.#events);
+    const node = known ?? new Node(beat, this.#context, this.#events);
     const isBack = !known || known.isLost;
     this.#nodes.set(node.id, Object.assign(node, { beat, heardAt: performance.now(), isLost: false }));
     node.countSessions(tenants);

@@ -1,10 +1,10 @@
-import type { ClusterStats } from '../../metrics/stats.ts';
 import { systemClock } from '../clock.ts';
 import type { Account } from '../jsip/parties.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { Bus } from './bus.ts';
 import { Channel } from './channel.ts';
+import type { ClusterContext } from './context.ts';
 import type { Beat, Entry, Question, ToAnchor, ToEdge } from './entries.ts';
 import { Subjects } from './subjects.ts';
 
@@ -37,7 +37,7 @@ export class Node {
   /** What it has added to each tenant's `sessionsElsewhere`. */
   #counted: [Tenant | undefined, number][] = [];
 
-  constructor(beat: Beat, ownId: string, bus: Bus, stats: ClusterStats, events: NodeEvents) {
+  constructor(beat: Beat, { id: ownId, bus, stats, log }: ClusterContext, events: NodeEvents) {
     const subject = Subjects.link(beat.id, ownId);
     this.id = beat.id;
     this.beat = beat;
@@ -48,7 +48,16 @@ export class Node {
         if (bus.isUp) stats.bytes.add(isRepeat ? 'resent' : 'sent', segment.length);
         bus.publish(subject, segment);
       },
-      receive: (entries) => (entries as Entry[]).forEach(this.#take),
+      receive: (entries) => {
+        for (const entry of entries) {
+          try {
+            this.#take(entry as Entry);
+          } catch (error) {
+            // The others have been acknowledged too, and may be other tenants'.
+            log.error({ stack: (error as Error).stack }, `an entry from node ${this.beat.name} cannot be taken`);
+          }
+        }
+      },
       reset: () => this.#part(true),
     });
   }
@@ -78,13 +87,26 @@ export class Node {
   }
 
   /** Resolves to `undefined` if the node is lost, or the signal aborts. */
-  ask(question: Question, givenUp: AbortSignal, tenant?: Account): Promise<unknown> {
+  ask(question: Question, givenUp?: AbortSignal, tenant?: Account): Promise<unknown> {
     const number = ++this.#lastQuestion;
+    if (this.isLost) return Promise.resolve(undefined);
     this.#post(['ask', number, question], tenant);
     return new Promise((resolve) => {
       this.#questions.set(number, resolve);
-      givenUp.addEventListener('abort', () => resolve(undefined));
+      givenUp?.addEventListener('abort', () => resolve(undefined));
     }).finally(() => this.#questions.delete(number));
+  }
+
+  /** Resolves to `true` when it has dealt with all that it has been told, and to `false` if that is not to be expected soon. */
+  async caughtUp(): Promise<boolean> {
+    const patience = new AbortController();
+    if (!this.isReachable) return false;
+    const timer = setTimeout(() => patience.abort(), SILENCE_MS);
+    // A node that has died is known to NATS long before its silence shows it.
+    void this.#bus.isHeard(Subjects.probe(this.id), SILENCE_MS).then((isHeard) => isHeard || patience.abort());
+    const answer = await this.ask(['echo'], patience.signal);
+    clearTimeout(timer);
+    return answer !== undefined;
   }
 
   /** Holds the sessions of its last beat against their tenants' limits. */
@@ -114,7 +136,7 @@ export class Node {
     if (!this.isLost) this.channel.post(entry, tenant?.name);
   }
 
-  readonly #take = (entry: Entry): void => {
+  #take(entry: Entry): void {
     switch (entry[0]) {
       case 'anchor':
         return this.#events.toAnchor(this, entry[1]);
@@ -127,5 +149,5 @@ export class Node {
       case 'answer':
         return this.#questions.get(entry[1])?.(entry[2]);
     }
-  };
+  }
 }

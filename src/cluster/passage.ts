@@ -25,8 +25,8 @@ export class Passage implements Diverted {
   readonly who: Who;
   readonly peer: Peer;
   readonly anchor: Node;
+  readonly standing: Standing;
   readonly #context: ClusterContext;
-  readonly #standing: Standing;
   readonly #dropped: (passage: Passage) => void;
   /** Once the anchor is lost: until the peer has answered our farewell. */
   #lingering: Timer | undefined;
@@ -44,13 +44,13 @@ export class Passage implements Diverted {
     this.peer = peer;
     this.anchor = anchor;
     this.#context = context;
-    this.#standing = standing;
+    this.standing = standing;
     this.#dropped = dropped;
     (peer.diverted ??= new ChurnMap()).set(this.id, this);
   }
 
   get hasPendingInvite(): boolean {
-    const { asked, sent } = this.#standing;
+    const { asked, sent } = this.standing;
     return [...asked, ...sent].some(({ Type }) => Type === 'INVITE');
   }
 
@@ -59,7 +59,7 @@ export class Passage implements Diverted {
   }
 
   awaits(cseq: number): boolean {
-    return this.#standing.sent.some(({ CSeq }) => CSeq === cseq);
+    return this.standing.sent.some(({ CSeq }) => CSeq === cseq);
   }
 
   // From the peer.
@@ -84,7 +84,7 @@ export class Passage implements Diverted {
   // From the anchor.
 
   deliver(message: Message): void {
-    const { bye } = this.#standing;
+    const { bye } = this.standing;
     if (message.Type !== 'RESPONSE') bye.CSeq = Math.max(bye.CSeq, message.CSeq + 1);
     this.#note(message, 'sent', 'asked');
     this.peer.send(message);
@@ -97,12 +97,12 @@ export class Passage implements Diverted {
 
   /** A request that has crossed this word will have an answer, and then the same word again. */
   closed(): void {
-    if (this.#standing.asked.length === 0) this.drop();
+    if (this.standing.asked.length === 0) this.drop();
   }
 
   /** The anchor is lost. */
   abandon(): void {
-    const { asked, sent, bye, isEstablished } = this.#standing;
+    const { asked, sent, bye, isEstablished } = this.standing;
     const { clock, config } = this.#context;
     const invite = sent.find(({ Type }) => Type === 'INVITE');
     if (this.#lingering) return;
@@ -114,7 +114,7 @@ export class Passage implements Diverted {
     else if (invite && !sent.some(({ Type }) => Type === 'CANCEL'))
       this.deliver({ ...bye, Type: 'CANCEL', RelatedID: invite.CSeq });
     // A SIP leg sees to the rest by itself.
-    if (this.peer.speaksSip || this.#standing.sent.length === 0) return this.drop();
+    if (this.peer.speaksSip || this.standing.sent.length === 0) return this.drop();
     this.#lingering = clock.after(config.current.jsip.transTimer, () => this.drop());
   }
 
@@ -128,7 +128,7 @@ export class Passage implements Diverted {
 
   /** `own` lists the open requests of the message's sender. */
   #note(message: Message, own: 'asked' | 'sent', other: 'asked' | 'sent'): void {
-    const standing = this.#standing;
+    const { standing } = this;
     if (message.Type === 'RESPONSE') return void this.#noteResponse(message, other);
     if (message.Type === 'ACK') return;
     if (message.Type === 'BYE') standing.isEstablished = false;
@@ -141,19 +141,19 @@ export class Passage implements Diverted {
   /** Returns the request that it concludes, if it does. */
   #noteResponse({ Code, CSeq }: Response, list: 'asked' | 'sent'): Open | undefined {
     const request = Code < 200 ? undefined : this.#takeOpen(list, CSeq);
-    if (request?.Type === 'INVITE' && Code < 300) this.#standing.isEstablished = true;
+    if (request?.Type === 'INVITE' && Code < 300) this.standing.isEstablished = true;
     return request;
   }
 
   /** A CANCEL may have the number of its INVITE, and is answered first. */
   #takeOpen(list: 'asked' | 'sent', cseq: number): Open | undefined {
-    const request = this.#standing[list].findLast(({ CSeq }) => CSeq === cseq);
-    this.#standing[list] = this.#standing[list].filter((open) => open !== request);
+    const request = this.standing[list].findLast(({ CSeq }) => CSeq === cseq);
+    this.standing[list] = this.standing[list].filter((open) => open !== request);
     return request;
   }
 
   #concludeAlone(message: Message): void {
-    const standing = this.#standing;
+    const { standing } = this;
     if (message.Type !== 'RESPONSE') {
       this.drop();
       return this.#context.stack.receive(this.peer, message);

@@ -1,4 +1,3 @@
-import type { Msg } from '@nats-io/transport-node';
 import { keyOf, type DirectoryWatcher } from '../sip/parties/directory.ts';
 import type { Party } from '../sip/parties/party.ts';
 import type { Registered } from '../sip/parties/registrar.ts';
@@ -9,36 +8,32 @@ import { Subjects } from './subjects.ts';
 /** Lets the other nodes find the SIP users and trunks that have registered with this one. */
 export class Phones implements DirectoryWatcher {
   readonly #context: ClusterContext;
-  readonly #listening = new Map<Party, () => void>();
+  readonly #listening = new Map<Party, (() => void)[]>();
 
   constructor(context: ClusterContext) {
     this.#context = context;
   }
 
   registered(party: Party, contacts: Registered): void {
-    const { bus } = this.#context;
-    const { news, both } = Subjects.phone(keyOf(party.identity));
+    const { bus, id } = this.#context;
+    const { news, where } = Subjects.phone(keyOf(party.identity));
+    const place: Place = { node: id, who: fixedWho(party), isAway: false };
     if (contacts.length > 0) bus.publish(news, JSON.stringify(contacts));
-    if (party.bindings.length > 0 && !this.#listening.has(party))
-      this.#listening.set(
-        party,
-        bus.subscribe(both, (message) => this.#hear(party, message)),
-      );
+    if (party.bindings.length === 0 || this.#listening.has(party)) return;
+    this.#listening.set(party, [
+      bus.subscribe(where, (question) => question.respond(JSON.stringify(place))),
+      bus.subscribe(news, (message) => giveUp(party, message.json<Registered>())),
+    ]);
   }
 
   unregistered(party: Party): void {
-    this.#listening.get(party)?.();
+    for (const stop of this.#listening.get(party) ?? []) stop();
     this.#listening.delete(party);
   }
+}
 
-  /** A contact that has registered with another node, or has been removed there, is no longer this one's. */
-  #hear(party: Party, message: Msg): void {
-    if (message.subject.endsWith('.where')) {
-      const place: Place = { node: this.#context.id, who: fixedWho(party), isAway: false };
-      return void message.respond(JSON.stringify(place));
-    }
-    const contacts = message.json<Registered>();
-    for (const binding of party.bindings)
-      if (contacts === '*' || contacts.some((contact) => binding.isFor(contact))) binding.remove();
-  }
+/** A contact that has registered with another node, or has been removed there, is no longer this one's. */
+function giveUp({ bindings }: Party, contacts: Registered): void {
+  for (const binding of bindings)
+    if (contacts === '*' || contacts.some((contact) => binding.isFor(contact))) binding.remove();
 }

@@ -22,7 +22,9 @@ export class Undecided implements Diversion {
       awaits: () => false,
       expire: () => undefined,
       forward: (message) => this.#keep(peer, standIn, message),
-      losePeer() {
+      losePeer: () => {
+        for (const each of this.#waiting)
+          if (each.standIn === standIn) this.#stack.reject(peer, each.request, NODE_UNREACHABLE);
         peer.diverted?.delete(standIn.id);
         peer.closed?.(standIn);
       },

@@ -79,7 +79,9 @@ function parse(text: string, path: string): { config: Config; mistake: (found: M
   }
   const { data: config, error } = configSchema.safeParse(values);
   if (!config) {
-    const { keys, problem } = explain(error.issues[0] as z.core.$ZodIssue, values);
+    // A key that is misspelt is also missing, and the first says more.
+    const issue = error.issues.find(({ code }) => code === 'unrecognized_keys') ?? error.issues[0];
+    const { keys, problem } = explain(issue as z.core.$ZodIssue, values);
     throw at(offsetOf(document, keys), problem);
   }
   for (const found of [...tenantMistakes(config), ...sipMistakes(config), ...exposureMistakes(config)])

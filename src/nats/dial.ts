@@ -2,7 +2,7 @@
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { JetStreamApiCodes, JetStreamApiError } from '@nats-io/jetstream';
 import { Kvm, type KV } from '@nats-io/kv';
-import { connect, credsAuthenticator, type NatsConnection } from '@nats-io/transport-node';
+import { AuthorizationError, connect, credsAuthenticator, type NatsConnection } from '@nats-io/transport-node';
 import { showAddress } from '../config/units.ts';
 import type { NatsSettings } from './settings.ts';
 
@@ -38,6 +38,15 @@ export function dial(settings: NatsSettings, purpose: string): Promise<NatsConne
     noEcho: true,
     noAsyncTraces: true,
   });
+}
+
+/** What has gone wrong, with the remedy if the library's words hide it. */
+export function causeOf(error: unknown): string {
+  const { name, message } = error as Error;
+  if (error instanceof AuthorizationError) return 'NATS refuses the login; see cluster.user, token or credentials';
+  return name === 'JetStreamNotEnabled'
+    ? 'it does not answer: was NATS started with -js, and are most of its servers up?'
+    : message;
 }
 
 /** Makes the bucket if there is none. Each says its format under the key `format`, and a newer one is left untouched. */

@@ -11,9 +11,10 @@ export function partitionOf(plugin: string, key: string): number {
   return crc32(`${plugin} ${key}`) % PARTITIONS;
 }
 
-/** All that lack the header go together. */
+/** The header's name may be in any letter case. All that lack it go together. */
 export function keyOfRequest(request: Request, header: string): string {
-  const value = request[header];
+  const isIt = (name: string): boolean => name.toLowerCase() === header.toLowerCase();
+  const value = request[header] ?? request[Object.keys(request).find(isIt) ?? header];
   return typeof value === 'string' || typeof value === 'number' ? String(value) : '';
 }
 

@@ -83,6 +83,7 @@ export class Registry {
   }
 
   async #change(tenant: Tenant, name: string, change: (plugin: Plugin) => Promise<void>): Promise<Plugin> {
+    if (this.#isClosed) throw new DeployError('unavailable', 'the host is shutting down');
     const { plugin, refresh } = this.#entry(tenant, name) ?? {};
     if (!plugin) throw new DeployError('conflict', 'the tenant can have no more plugins (limits.plugins)');
     try {

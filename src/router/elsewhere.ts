@@ -17,6 +17,8 @@ export interface Wanted {
 
 /** What the router needs of the other nodes of a cluster. `undefined` means that it is none of theirs. */
 export interface Elsewhere {
+  /** No other node can be asked anything. */
+  isCutOff(): boolean;
   byRelid(relid: string): Diversion | Refusal | undefined;
   byPartition(partition: number): Diversion | Refusal | undefined;
   /** The answer takes time, so this is often a stand-in, which hands its dialogues on when it comes. */

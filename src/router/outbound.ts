@@ -5,6 +5,7 @@ import type { Callee } from '../jsip/parties.ts';
 import { keyOf, type Directory } from '../sip/parties/directory.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Peers } from '../transport/peers.ts';
+import { Remote } from '../transport/remote.ts';
 import type { Elsewhere } from './elsewhere.ts';
 
 const destinationOf = (request: Request): JsipUri | undefined => readUri(firstRoute(request) ?? request['Request-URI']);
@@ -28,8 +29,9 @@ export class Outbound {
     const named = uri.host === '' ? `${uri.user}@${tenant.settings.homeDomain}` : uri.userWithHost;
     const plain = this.#sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
     const user = elsewhere?.searching(tenant, plain) ?? this.#user(tenant, named, plain);
-    if (user) return user;
-    if (!elsewhere) return this.#outside(tenant, request, plain);
+    if (!elsewhere) return user ?? this.#outside(tenant, request, plain);
+    // A client that is away comes after a phone, which may be another node's.
+    if (user && !(user instanceof Remote && !user.connection)) return user;
     const otherwise = (each: Request): Callee | undefined =>
       this.#user(tenant, named, plain) ?? this.#outside(tenant, each, plain, elsewhere);
     return elsewhere.find(

@@ -11,11 +11,20 @@ import { traceRefusal } from '../trace/tracer.ts';
 import type { Peers } from '../transport/peers.ts';
 import type { Switchboard } from './bindings.ts';
 import type { Elsewhere } from './elsewhere.ts';
-import { Inbound } from './inbound.ts';
+import { Inbound, NO_SUCH_SLP } from './inbound.ts';
 import { Outbound } from './outbound.ts';
 
 const NO_MATCH: Refusal = { code: 481 };
 export const UNREACHABLE: Refusal = { code: 480, reason: 'No user, server or trunk of that name can be reached' };
+const CUT_OFF: Refusal = {
+  code: 480,
+  reason: 'No user of that name is on this node, and the others cannot be reached',
+};
+export const BEHIND: Refusal = {
+  code: 503,
+  reason: 'The node that is to take it does not have the SLP',
+  retryAfter: 1,
+};
 const SHUTTING_DOWN: Refusal = { code: 503, reason: 'The server is shutting down', retryAfter: 5 };
 
 /** The stack repeats a call's addresses in each refresh, at no cost to the plugin that chose them. */
@@ -47,6 +56,7 @@ export class Router implements Switchboard {
     if (!tenant) return { code: 404 };
     const target = this.#inbound.select(tenant, request, peer.isFar ? undefined : this.elsewhere);
     if ('divert' in target) return target;
+    if (peer.isFar && target === NO_SUCH_SLP) return BEHIND;
     if (isCancel && !('adopt' in target && target.handlesCancel)) return NO_MATCH;
     const outcome = 'adopt' in target ? (target.refusal() ?? tenant.admit(request) ?? target) : target;
     if ('code' in outcome) traceRefusal(tenant, peer, request, outcome);
@@ -63,6 +73,7 @@ export class Router implements Switchboard {
     const refusal = isUnwieldy ? UNWIELDY : tenant.admit(request);
     if (refusal) return refusal;
     const peer = this.#outbound.select(tenant, request, this.elsewhere);
-    return peer?.takesNewDialogues ? this.#stack.open(peer, request, tenant) : UNREACHABLE;
+    if (peer?.takesNewDialogues) return this.#stack.open(peer, request, tenant);
+    return !peer && this.elsewhere?.isCutOff() ? CUT_OFF : UNREACHABLE;
   }
 }

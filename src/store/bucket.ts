@@ -1,4 +1,5 @@
 /** The plugins' entries in a JetStream bucket: `tenant.slp.key`, with the time of expiry in a header. */
+import { aborted } from 'node:util';
 import { DeliverPolicy, jetstream, jetstreamManager, type JetStreamManager } from '@nats-io/jetstream';
 import { headers, type MsgHdrs, type NatsConnection } from '@nats-io/transport-node';
 import { dial, openBucket, REQUEST_MS, unlessOvertaken } from '../nats/dial.ts';
@@ -10,6 +11,7 @@ const EXPIRES = 'Slphost-Expires';
 const OPERATION = 'KV-Operation';
 /** Room for the headers, which count towards the server's `max_payload`. */
 const HEADER_BYTES = 256;
+const ERASED_AT_ONCE = 16;
 
 /** One write to one key. Revisions rise over the whole bucket. */
 export interface Change {
@@ -89,9 +91,13 @@ export class Bucket {
     );
   }
 
-  /** Removes the mark that a deletion has left. */
-  async erase(revision: number): Promise<void> {
-    await this.#manager.streams.deleteMessage(this.#stream, revision, false);
+  /** Takes writes out of the bucket, and tells no node. One that another node has erased already is no error. */
+  async erase(revisions: number[]): Promise<void> {
+    const { streams } = this.#manager;
+    for (let at = 0; at < revisions.length && !this.nats.isClosed(); at += ERASED_AT_ONCE)
+      await Promise.allSettled(
+        revisions.slice(at, at + ERASED_AT_ONCE).map((each) => streams.deleteMessage(this.#stream, each, false)),
+      );
   }
 
   /** That of the tenant's last write. */
@@ -100,14 +106,14 @@ export class Bucket {
   }
 
   /** The last write to each of a tenant's keys, and then every new one, without their values. */
-  async *changes(tenant: string): AsyncGenerator<Change> {
+  async *changes(tenant: string, stopped: AbortSignal): AsyncGenerator<Change> {
     const consumer = await jetstream(this.nats).consumers.get(this.#stream, {
       filter_subjects: this.#subjects(tenant),
       deliver_policy: DeliverPolicy.All,
       headers_only: true,
     });
     const messages = await consumer.consume({ max_messages: 2000 });
-    void this.nats.closed().then(() => messages.stop());
+    void Promise.race([this.nats.closed(), aborted(stopped, messages)]).then(() => messages.stop());
     for await (const { subject, seq, headers: found } of messages) {
       const [, , , slp, key = ''] = subject.split('.');
       const valueBytes = found?.has(OPERATION) ? undefined : Number(found?.get('Nats-Msg-Size'));

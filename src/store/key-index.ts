@@ -5,19 +5,28 @@ import { bytesOf } from './operation.ts';
 const sortable = (key: string): string => Buffer.from(key).toString('latin1');
 const readable = (key: string): string => Buffer.from(key, 'latin1').toString();
 
-export interface Indexed {
+interface Indexed {
   revision: number;
-  /** 0 for the mark that a deletion has left. */
   bytes: number;
-  /** For such a mark: when it was seen. */
   expires: number;
+}
+
+/** What a deletion has left in the bucket, by which the other nodes learn of it. */
+interface Mark {
+  revision: number;
+  bytes: number;
+  seenAt: number;
 }
 
 /** What is known of one plugin's keys without their values: enough to list them, and to add up their size. */
 export class KeyIndex {
+  /** Of its entries, with those that have expired and are still in the bucket. */
   bytes = 0;
+  markBytes = 0;
   readonly #entries = new Map<string, Indexed>();
-  /** The keys that have a value. It is kept only from the first time that they are listed. */
+  /** Oldest first. */
+  readonly #marks = new Map<string, Mark>();
+  /** The keys of the entries. It is kept only from the first time that they are listed. */
   #sorted: string[] | undefined;
   /** No entry expires before this. */
   #nextExpiry = Infinity;
@@ -29,48 +38,65 @@ export class KeyIndex {
   /** A change may come twice, or after a later one. */
   note({ key, revision, valueBytes, expires }: Change, now: number): void {
     const name = sortable(key);
-    if (revision <= (this.#entries.get(name)?.revision ?? 0)) return;
-    const hasValue = valueBytes !== undefined;
-    this.#set(name, { revision, bytes: hasValue ? bytesOf(key, valueBytes) : 0, expires: hasValue ? expires : now });
-    if (hasValue) this.#nextExpiry = Math.min(this.#nextExpiry, expires);
+    const bytes = bytesOf(key, valueBytes ?? 0);
+    if (revision <= ((this.#entries.get(name) ?? this.#marks.get(name))?.revision ?? 0)) return;
+    this.#setMark(name, valueBytes === undefined ? { revision, bytes, seenAt: now } : undefined);
+    this.#setEntry(name, valueBytes === undefined ? undefined : { revision, bytes, expires });
   }
 
   keys(prefix: string, after: string, limit: number, now: number): string[] {
-    const sorted = (this.#sorted ??= [...this.#entries].flatMap(([name, { bytes }]) => (bytes > 0 ? name : [])).sort());
+    const sorted = (this.#sorted ??= [...this.#entries.keys()].sort());
     const [stem, last] = [sortable(prefix), sortable(after)];
     const found: string[] = [];
-    for (
-      let at = this.#place(stem > last ? stem : last), name;
-      (name = sorted[at])?.startsWith(stem) && found.length < limit;
-      at++
-    )
+    for (let at = this.#place(stem > last ? stem : last); found.length < limit; at++) {
+      const name = sorted[at];
+      if (!name?.startsWith(stem)) break;
       if (name !== last && (this.#entries.get(name)?.expires ?? 0) > now) found.push(readable(name));
+    }
     return found;
   }
 
-  /** Stops counting what has expired. It is deleted from the bucket when {@link spent} gives it. */
-  expire(now: number): void {
-    if (now < this.#nextExpiry) return;
+  /** Forgets the entries that have expired, and returns their revisions, which are to be erased. */
+  takeExpired(now: number): number[] {
+    if (now < this.#nextExpiry) return [];
+    const revisions: number[] = [];
     this.#nextExpiry = Infinity;
-    for (const [name, entry] of this.#entries) {
-      if (entry.bytes === 0) continue;
-      if (entry.expires <= now) this.#set(name, { ...entry, bytes: 0 });
-      else this.#nextExpiry = Math.min(this.#nextExpiry, entry.expires);
+    for (const [name, { expires, revision }] of this.#entries) {
+      if (expires > now) {
+        this.#nextExpiry = Math.min(this.#nextExpiry, expires);
+      } else {
+        revisions.push(revision);
+        this.#setEntry(name, undefined);
+      }
     }
+    return revisions;
   }
 
-  /** Forgets, and gives, the revisions that have held nothing since before that time. */
-  *spent(before: number): Generator<number> {
-    for (const [name, { bytes, expires, revision }] of this.#entries)
-      if (bytes === 0 && expires < before && this.#entries.delete(name)) yield revision;
+  /** The same for the marks that were seen before that time. */
+  takeMarks(before: number): number[] {
+    const revisions: number[] = [];
+    for (const [name, { seenAt, revision }] of this.#marks) {
+      if (seenAt >= before) break;
+      revisions.push(revision);
+      this.#setMark(name, undefined);
+    }
+    return revisions;
   }
 
-  #set(name: string, entry: Indexed): void {
-    const had = this.#entries.get(name)?.bytes ?? 0;
-    this.bytes += entry.bytes - had;
-    this.#entries.set(name, entry);
-    if (had === 0 && entry.bytes > 0) this.#sorted?.splice(this.#place(name), 0, name);
-    if (had > 0 && entry.bytes === 0) this.#sorted?.splice(this.#place(name), 1);
+  #setMark(name: string, mark: Mark | undefined): void {
+    this.markBytes += (mark?.bytes ?? 0) - (this.#marks.get(name)?.bytes ?? 0);
+    this.#marks.delete(name);
+    if (mark) this.#marks.set(name, mark);
+  }
+
+  #setEntry(name: string, entry: Indexed | undefined): void {
+    const old = this.#entries.get(name);
+    this.bytes += (entry?.bytes ?? 0) - (old?.bytes ?? 0);
+    this.#nextExpiry = Math.min(this.#nextExpiry, entry?.expires ?? Infinity);
+    if (entry) this.#entries.set(name, entry);
+    else this.#entries.delete(name);
+    if (entry && !old) this.#sorted?.splice(this.#place(name), 0, name);
+    if (old && !entry) this.#sorted?.splice(this.#place(name), 1);
   }
 
   /** Of the first sorted key that is not less. */

@@ -50,14 +50,22 @@ interface Waiting {
   reject: (error: unknown) => void;
 }
 
+/**
+ * Has one batch under way at a time. On SQLite all tenants share one, and so one wait for the disk. In a cluster each has
+ * its own, since one tenant's batch can take long while the thread is free.
+ */
+interface Lane {
+  queues: Map<Tenant, Waiting[]>;
+  working: Promise<void>;
+}
+
 /** The main thread's side of the store. Its thread and its file are made when a plugin first uses it. */
 export class Store implements Service {
   readonly #path: string;
   readonly #clock: Clock;
   readonly #config: LiveConfig;
-  readonly #queues = new Map<Tenant, Waiting[]>();
+  readonly #lanes = new Map<Tenant | 'all', Lane>();
   #pool: Piscina<Batch, Answer[]> | undefined;
-  #working: Promise<void> | undefined;
 
   constructor(root: string, clock: Clock, config: LiveConfig) {
     this.#config = config;
@@ -73,10 +81,10 @@ export class Store implements Service {
     const maxBytes = { storeSize: limits.storeSize, storeTotal: tenant.settings.limits.storeTotal };
     const operation = { owner: `${tenant.name}/${name}`, call, maxBytes };
     const answer = await new Promise<Answer>((resolve, reject) => {
-      const queue = this.#queues.get(tenant) ?? [];
+      const { queues } = this.#laneOf(tenant);
+      const queue = queues.get(tenant) ?? [];
       queue.push({ operation, resolve, reject });
-      this.#queues.set(tenant, queue);
-      this.#working ??= Promise.resolve().then(() => this.#work());
+      queues.set(tenant, queue);
     });
     if ('result' in answer) return answer.result;
     if ('failed' in answer) throw new ServiceError('Error', answer.failed);
@@ -86,7 +94,7 @@ export class Store implements Service {
   }
 
   get isBusy(): boolean {
-    return this.#working !== undefined;
+    return this.#lanes.size > 0;
   }
 
   /** Whether it is in a cluster, and there is still a file from before. */
@@ -96,14 +104,22 @@ export class Store implements Service {
 
   /** What has been asked is still done. */
   async close(): Promise<void> {
-    await this.#working;
+    await Promise.all(this.#lanes.values().map(({ working }) => working));
     await this.#pool?.run('close');
     await this.#pool?.destroy();
   }
 
-  async #work(): Promise<void> {
-    while (this.#queues.size > 0) {
-      const batch = this.#takeBatch();
+  #laneOf(tenant: Tenant): Lane {
+    const key = this.#config.current.cluster ? tenant : 'all';
+    const queues: Lane['queues'] = new Map();
+    const lane = this.#lanes.get(key) ?? { queues, working: Promise.resolve().then(() => this.#work(key, queues)) };
+    this.#lanes.set(key, lane);
+    return lane;
+  }
+
+  async #work(key: Tenant | 'all', queues: Lane['queues']): Promise<void> {
+    while (queues.size > 0) {
+      const batch = this.#takeBatch(queues);
       try {
         const operations = batch.map(({ operation }) => operation);
         const now = Math.floor(wallTime(this.#clock));
@@ -115,12 +131,12 @@ export class Store implements Service {
         for (const { reject } of batch) reject(error);
       }
     }
-    this.#working = undefined;
+    this.#lanes.delete(key);
   }
 
-  #takeBatch(): Waiting[] {
+  #takeBatch(queues: Lane['queues']): Waiting[] {
     const batch: Waiting[] = [];
-    for (const [tenant, queue] of this.#queues) {
+    for (const [tenant, queue] of queues) {
       // The answers to reads could be far larger than the questions.
       if (tenant.fullness >= 1) {
         const error = buffersFull();
@@ -129,7 +145,7 @@ export class Store implements Service {
       } else {
         batch.push(...queue.splice(0, SHARE));
       }
-      if (queue.length === 0) this.#queues.delete(tenant);
+      if (queue.length === 0) queues.delete(tenant);
     }
     return batch;
   }
@@ -140,6 +156,9 @@ function startThread(): Piscina<Batch, Answer[]> {
     filename: join(PACKAGE_ROOT, 'dist/src/store/thread.js'),
     minThreads: 1,
     maxThreads: 1,
+    // Or the thread's event loop would stand still between batches, and with it the connection to NATS.
+    atomics: 'disabled',
+    concurrentTasksPerWorker: 2 ** 16,
     idleTimeout: Infinity,
     recordTiming: false,
     execArgv: [],

@@ -7,12 +7,13 @@ const POLL_MS = 1;
 
 /** The indexes of one tenant's plugins, kept up with what every node writes. */
 export class TenantIndex {
-  /** It no longer follows the bucket. */
-  isOver = false;
+  readonly #stop = new AbortController();
   readonly #bucket: Bucket;
   readonly #tenant: string;
   readonly #now: () => number;
   readonly #owners = new Map<string, KeyIndex>();
+  /** Writes of this node's that have yet to come back. By then they may have been erased, and must not count again. */
+  readonly #echoes = new Set<number>();
   #revision = 0;
   #hasCaughtUp = false;
 
@@ -22,11 +23,24 @@ export class TenantIndex {
     this.#now = now;
     void this.#follow()
       .catch(() => undefined)
-      .then(() => (this.isOver = true));
+      .then(() => this.#stop.abort());
   }
 
-  get all(): KeyIndex[] {
-    return [...this.#owners.values()];
+  /** It no longer follows the bucket. */
+  get isOver(): boolean {
+    return this.#stop.signal.aborted;
+  }
+
+  total(what: 'bytes' | 'markBytes'): number {
+    return this.#owners.values().reduce((sum, index) => sum + index[what], 0);
+  }
+
+  /** Erases what has expired, and the marks that have been there for that long. */
+  sweep(markMs: number, now = this.#now()): Promise<void> {
+    const indexes = [...this.#owners.values()];
+    return this.#bucket.erase(
+      indexes.flatMap((index) => [...index.takeExpired(now), ...index.takeMarks(this.#now() - markMs)]),
+    );
   }
 
   of(owner: string): KeyIndex {
@@ -35,7 +49,10 @@ export class TenantIndex {
     return index;
   }
 
-  note(change: Change): void {
+  /** Takes a write of this node's, ahead of the bucket. */
+  wrote(change: Change): void {
+    if (change.revision <= this.#revision) return;
+    this.#echoes.add(change.revision);
     this.of(change.owner).note(change, this.#now());
   }
 
@@ -48,15 +65,20 @@ export class TenantIndex {
       seen = this.#revision;
       // The last write may have been cleared away before it was read.
       if (idleMs > 0 && idleMs % 100 === 0) goal = Math.min(goal, await this.#bucket.lastRevision(this.#tenant));
-      if (this.isOver || idleMs > REQUEST_MS) throw new Error('its keys cannot be read');
+      if (idleMs > REQUEST_MS) this.#stop.abort();
+      if (this.isOver) throw new Error('the keys cannot be read');
     }
     this.#hasCaughtUp = true;
   }
 
   async #follow(): Promise<void> {
-    for await (const change of this.#bucket.changes(this.#tenant)) {
-      this.note(change);
+    for await (const change of this.#bucket.changes(this.#tenant, this.#stop.signal)) {
+      if (!this.#echoes.has(change.revision)) this.of(change.owner).note(change, this.#now());
       this.#revision = change.revision;
+      for (const revision of this.#echoes) {
+        if (revision > change.revision) break;
+        this.#echoes.delete(revision);
+      }
     }
   }
 }

@@ -6,7 +6,7 @@ import { Sqlite } from './sqlite.ts';
 /** `place` is the path of the file, or the way to the cluster's bucket. */
 export type Batch = { place: string | NatsSettings; now: number; operations: Operation[] } | 'close';
 
-let database: Database | undefined;
+let database: Promise<Database> | undefined;
 let place: string | NatsSettings;
 
 async function open(): Promise<Database> {
@@ -18,9 +18,12 @@ async function open(): Promise<Database> {
 export default async function perform(batch: Batch): Promise<Answer[]> {
   if (batch !== 'close') {
     place = batch.place;
-    return (database ??= await open()).perform(batch.operations, batch.now);
+    database ??= open();
+    // A file that cannot be opened is tried again with the next batch.
+    database.catch(() => (database = undefined));
+    return (await database).perform(batch.operations, batch.now);
   }
-  await database?.close();
+  await (await database)?.close();
   database = undefined;
   return [];
 }

@@ -18,7 +18,12 @@ import { assertIdentity } from './identity.ts';
 /** Unread output below this is the ordinary flow of a socket, and is not counted against the tenant. */
 const ORDINARY_BACKLOG = 64 * 1024;
 
-const REPLACED = 'replaced by a newer connection';
+/** While its frames are held, its socket is read until there are this many. */
+const MAX_HELD_FRAMES = 32;
+
+export const REPLACED = 'replaced by a newer connection';
+
+export type Frame = [text: string, isAuthenticated: boolean];
 
 /** A user or another server. It outlasts its connections: while it has none, its messages wait for the next. */
 export class Remote implements Callee {
@@ -27,6 +32,8 @@ export class Remote implements Callee {
   readonly dialogues = new ChurnMap<string, Dialogue>();
   diverted: ChurnMap<string, Diverted> | undefined;
   connection: Connection | undefined;
+  /** Called when it has lost its connection. */
+  onAway: (() => void) | undefined;
   readonly #context: TransportContext;
   readonly #lost: (remote: Remote) => void;
   readonly #away = new AwayQueue();
@@ -35,6 +42,7 @@ export class Remote implements Callee {
   /** What it has added to its tenant's `bytes`. */
   #heldBytes = 0;
   #isResting = false;
+  #held: { frames: Frame[]; until: Promise<void> } | undefined;
   #grace: Timer | undefined;
   #isLost = false;
 
@@ -102,6 +110,7 @@ export class Remote implements Callee {
     this.connection = undefined;
     this.#checkOutput();
     this.#grace = clock.after(config.current.jsip.reconnectGrace, () => this.lose());
+    this.onAway?.();
   }
 
   send(message: Message): void {
@@ -119,6 +128,21 @@ export class Remote implements Callee {
     this.connection?.pause(until);
   }
 
+  /** Like {@link pause}, but what it sends meanwhile outlasts its connection. */
+  hold(until: Promise<void>): void {
+    const held = (this.#held = { frames: [] as Frame[], until });
+    void until.then(() => {
+      this.#held = undefined;
+      this.inherit(held.frames);
+    });
+  }
+
+  /** Takes frames that it has sent before any that are held. */
+  inherit(frames: Frame[]): void {
+    if (this.#held) this.#held.frames.unshift(...frames);
+    else for (const frame of frames) this.#receive(...frame);
+  }
+
   dropped(reason: DropReason, detail: string): void {
     this.#context.stack.dropped(reason);
     this.#tenant.sparseLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
@@ -130,11 +154,11 @@ export class Remote implements Callee {
     this.#context.stack.losePeer(this);
   }
 
-  /** It has connected to another node. Returns the messages that wait for it; its dialogues are left to the caller. */
-  giveWay(): Message[] {
-    const waiting = this.#away.take();
+  /** It has connected to another node. Returns what is left over in each direction; its dialogues are the caller's to move. */
+  giveWay(): { waiting: Message[]; unread: Frame[] } {
+    const left = { waiting: this.#away.take(), unread: this.#held?.frames.splice(0) ?? [] };
     this.#giveUp(CloseCode.replaced, REPLACED);
-    return waiting;
+    return left;
   }
 
   #giveUp(code: number, reason: string): void {
@@ -175,6 +199,10 @@ export class Remote implements Callee {
   #receive(text: string | undefined, isAuthenticated: boolean): void {
     const { stack } = this.#context;
     const { jsonDepth, dialogues } = this.#tenant.settings.clients;
+    if (this.#held && text !== undefined) {
+      if (this.#held.frames.push([text, isAuthenticated]) >= MAX_HELD_FRAMES) this.pause(this.#held.until);
+      return;
+    }
     const isTooFast = this.#isTooFast();
     if (text === undefined || this.#isLost) return;
     const message = parseFrame(text, jsonDepth);

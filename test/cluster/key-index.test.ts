@@ -22,7 +22,7 @@ test('an index lists what SQLite lists, after any writes, deletions and expiries
           { key: call.key, revision: now + 1, valueBytes: call.value?.length, expires: now + (call.ttlMs ?? Infinity) },
           now,
         );
-      if (now % 7 === 0) index.expire(now);
+      if (now % 7 === 0) index.takeExpired(now);
     }
     sqlite.close();
   });
@@ -36,6 +36,6 @@ test('it counts what is there, ignores a write that has been overtaken, and give
   index.note({ key: 'brief', revision: 3, valueBytes: 1, expires: 50 }, 0);
   index.note({ key: 'deleted', revision: 4, valueBytes: undefined, expires: Infinity }, 20);
   expect(index.bytes).toBe(78 + 70);
-  index.expire(100);
-  expect([index.bytes, [...index.spent(30)], [...index.spent(100)], [...index.spent(100)]]).toEqual([78, [4], [3], []]);
+  expect([index.takeExpired(49), index.takeExpired(50), index.takeExpired(60), index.bytes]).toEqual([[], [3], [], 78]);
+  expect([index.markBytes, index.takeMarks(20), index.takeMarks(21), index.markBytes]).toEqual([71, [], [4], 0]);
 });

@@ -62,6 +62,7 @@ test.each([
     'cluster: { servers: [nats.example] }',
     ':1: cluster.servers has nats.example, which others can reach, with no authentication: set cluster.user, token, credentials or tls.cert, or write auth: none',
   ],
+  ['cluster: { server: [localhost] }', ':1: unknown key cluster.server; did you mean servers?'],
   ['relm: a', ':1: unknown key relm; did you mean realm?'],
   ['reload: { colour: red }', ':1: unknown key reload.colour; the keys here are poll'],
   ['jsip: { prTimer: 60 }', ':1: jsip.prTimer must be a time with its unit, such as 500ms, 5s, 10m or 1h'],

@@ -1,8 +1,10 @@
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { SOON, startCluster, untilNothingLeft, untilUp } from '../support/cluster.ts';
 import { steadyLoad } from '../support/load.ts';
 import { ANY, sdp } from '../support/phone.ts';
+import { PROJECT } from '../support/root.ts';
 
 const to = ({ id }) => ({ 'Request-URI': id });
 
@@ -70,7 +72,7 @@ test('a restart of NATS under load loses nothing that was under way; meanwhile l
   await nats.kill();
   for (let n = 0; n < 50; n++) alice.follow(call.a, 'INFO', 3 + n, { Body: n });
   await a.untilMetric('cluster_connected', {}, 0);
-  expect(await alice.ask('b2bua', '', to(bob))).toMatchObject({ Code: 480 });
+  expect(await alice.ask('b2bua', '', to(bob))).toMatchObject({ Code: 480, Reason: /the others cannot be reached/ });
   await local.progress(100);
   const carol = await c.connect('carol@x');
   expect((await a.api('/readyz')).status).toBe(200);
@@ -99,23 +101,24 @@ test('an outage longer than failTime ends the calls across, at both ends, and al
     a.connect('carol@x'),
     b.connect('dave@x'),
   ]);
-  const join = (party, To) => {
+  const enter = (party, To) => {
     party.start('SUBSCRIBE', 'chatroom', { To, 'P-Asserted-Identity': party.id, Expire: 600 });
     return party.next({ Type: 'RESPONSE' });
   };
   await alice.call(bob, 'b2bua');
   const local = await carol.call(alice, 'b2bua');
-  await join(bob, 'room@x');
+  await enter(bob, 'room@x');
   await nats.kill();
   await Promise.all([hearsBye(alice), hearsBye(bob)]);
-  expect(await join(bob, 'another@x')).toMatchObject({ Code: 503 });
+  expect(await enter(bob, 'another@x')).toMatchObject({ Code: 503 });
   const dave = await c.connect(old.id);
 
   await nats.start('empty');
   await untilUp(...nodes);
+  await Promise.any(nodes.map((node) => node.logged(/NATS has lost the cluster's data/)));
   expect(await old.closed).toMatchObject({ code: 4000 });
   const { a: second } = await alice.call(dave, 'b2bua');
-  expect(await join(bob, 'another@x')).toMatchObject({ Code: 200 });
+  expect(await enter(bob, 'another@x')).toMatchObject({ Code: 200 });
   carol.follow(local.a, 'BYE', 3);
   await hearsBye(alice);
   alice.follow(second, 'BYE', 3);
@@ -157,6 +160,7 @@ test('a draining node takes nothing new, sends its idle users away, and stops wh
   expect(await idle.closed).toMatchObject({ code: 1001 });
   await expect(a.connect('new@x')).rejects.toThrow('503');
   expect(await alice.ask('echo')).toMatchObject({ Code: 503 });
+  expect(await a.command('deploy', join(PROJECT, 'plugins/echo'))).toMatchObject({ code: 1, stderr: /shutting down/ });
   await b.untilMetric('cluster_nodes', { state: 'draining' }, 1);
   bob.follow(call.b, 'BYE', 1);
   await hearsBye(alice);
@@ -206,18 +210,18 @@ async function roaming(id, balance) {
   let [party, count] = [undefined, 0];
   const send = (message) => (party.ws.readyState === party.ws.OPEN ? party.send(message) : unsent.push(message));
   const ask = (request) => new Promise((resolve) => (answers.set(request.DialogueID, resolve), send(request)));
-  async function join() {
+  async function arrive() {
     party = Object.assign(await balance().connectAtOnce(id), { onMessage });
     party.inbox.splice(0).forEach(onMessage);
     for (const message of unsent.splice(0)) send(message);
-    void party.closed.then(({ code }) => code === 1001 && join());
+    void party.closed.then(({ code }) => code === 1001 && arrive());
   }
   function onMessage({ Type, Code, From, To, DialogueID, CSeq }) {
     if (Code >= 200) answers.get(DialogueID)(Code);
     else if (Type === 'INVITE' || Type === 'BYE') send({ Type: 'RESPONSE', Code: 200, From, To, DialogueID, CSeq });
     return true;
   }
-  await join();
+  await arrive();
   await party.flush();
   return {
     id,

@@ -137,6 +137,24 @@ describe('a change through the API', () => {
     await allSay(nodes, 'again');
   });
 
+  test('from before the cluster, a name, is not lost; and only so many deletions are remembered', async () => {
+    const { nodes, add } = await startCluster({ count: 1, config: { limits: { plugins: 3 } } });
+    const names = { format: 1, names: [{ tenant: 'default', kind: 'slp', name: 'old', plugin: 'echo' }] };
+    await add({ files: { 'data/names.json': JSON.stringify(names) } });
+    await expect
+      .poll(async () =>
+        (await nodes[0].json('/slpm/v1/slps', { headers: { Accept: 'application/json' } })).slps.map(({ slp }) => slp),
+      )
+      .toContain('old');
+
+    for (const name of ['p1', 'p2', 'p3', 'p4']) {
+      await nodes[0].command('deploy', folderSaying(name), '--name', name);
+      await nodes[0].api(P.replace(/p$/, name), { method: 'DELETE' });
+    }
+    const late = await add({ shipped: [], plugins: { p1: answering(`'own'`), p2: answering(`'own'`) } });
+    expect([await says(late, 'p1'), await says(late, 'p2')]).toEqual(['own', 404]);
+  });
+
   test('that a node cannot take up leaves its old version running, and shows', async () => {
     const { nodes } = await startCluster({ count: 2, shipped: [] });
     await deploy(nodes[0], 'old');
@@ -147,7 +165,7 @@ describe('a change through the API', () => {
     expect(await nodes[0].command('deploy', folder.path, '--name', 'p')).toMatchObject({ code: 0 });
     await expect
       .poll(() => nodes[0].command('status', '--nodes'))
-      .toMatchObject({ code: 1, stdout: /b has not taken up the last change to default\/p/ });
+      .toMatchObject({ code: 1, stdout: /b is not in step with the others in default\/p/ });
     expect(await says(nodes[1])).toBe('old');
     nodes[1].root.write('conf/p/word.txt', 'new');
     await allSay(nodes, 'new');

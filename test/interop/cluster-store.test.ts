@@ -1,8 +1,13 @@
 import { readdirSync } from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { jetstreamManager } from '@nats-io/jetstream';
+import { connect } from '@nats-io/transport-node';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { parseConfig } from '../../src/config/load.ts';
+import { natsSettings } from '../../src/nats/settings.ts';
+import { JetStreamStore } from '../../src/store/jetstream.ts';
 import { startCluster, startNats } from '../support/cluster.ts';
 import { slphost } from '../support/command.ts';
-import { startHost } from '../support/host.ts';
+import { PATIENCE_MS, startHost } from '../support/host.ts';
 import { slp } from '../support/root.ts';
 import { kv, testStore, through } from '../support/store-contract.ts';
 
@@ -37,9 +42,43 @@ test('while NATS is down a call fails and says why, and what was written before 
   const store = through(await nodes[0].connect('alice'));
   await store('set', 'k', 1);
   await nats.kill();
-  expect(await store('get', 'k')).toMatch(/^Error: store: NATS cannot be reached/);
+  expect(await store('get', 'k')).toMatch(/^Error: store: NATS cannot be used/);
   await nats.start();
   expect([await store('get', 'k'), await store('keys')]).toEqual([1, ['k']]);
+});
+
+test('the first call after a restart of NATS works', async () => {
+  const { nats, nodes } = await startCluster({ count: 1, plugins: { kv } });
+  const store = through(await nodes[0].connect('alice'));
+  await store('set', 'k', 1);
+  await nats.kill();
+  await nats.start();
+  await expect.poll(() => nodes[0].lines.filter(({ msg }) => msg === 'connected to NATS')).toHaveLength(2);
+  expect(await store('get', 'k')).toBe(1);
+});
+
+test('what has expired or been deleted leaves NATS: when its room is needed, and else at a sweep', async () => {
+  const config = await clustered();
+  vi.useFakeTimers({ toFake: ['setInterval'] });
+  const store = new JetStreamStore(() => natsSettings(parseConfig(JSON.stringify(config)).cluster));
+  const spy = await connect({ servers: config.cluster.servers });
+  onTestFinished(() => Promise.all([vi.useRealTimers(), store.close(), spy.close()]));
+  const set = (now, key, value, ttlMs = null) =>
+    store.perform(
+      [{ owner: 't/p', call: { op: 'set', key, value, ttlMs }, maxBytes: { storeSize: 2500, storeTotal: 2500 } }],
+      now,
+    );
+  const keys = async () => (await (await jetstreamManager(spy)).streams.info('KV_slphost-store')).state.messages - 1;
+
+  for (let now = 0; now < 20; now++) expect(await set(now, `k${now}`, 'x'.repeat(1000), 1)).toEqual([{ result: true }]);
+  expect(await keys()).toBe(2);
+  await set(20, 'never there', null);
+  await set(20, 'short-lived', '1');
+  await set(20, 'short-lived', null);
+  await set(60_000, 'kept', '1');
+  expect(await keys()).toBe(4);
+  vi.advanceTimersByTime(30_000);
+  await vi.waitFor(async () => expect(await keys()).toBe(1), { timeout: PATIENCE_MS });
 });
 
 test('slphost move-store moves what a host has stored, and overwrites nothing', async () => {

@@ -62,9 +62,7 @@ test('nodes join with a password and a client certificate over TLS, and need onl
   expect(JSON.stringify(nodes.map(({ lines }) => lines))).not.toContain(cluster.password);
 
   const servers = [nats.url];
-  expect(await refusal({ ...cluster, servers, password: 'wrong' }, files)).toMatch(
-    /NATS does not accept the credentials/,
-  );
+  expect(await refusal({ ...cluster, servers, password: 'wrong' }, files)).toMatch(/NATS refuses the login/);
   expect(await refusal({ ...cluster, servers, tls: { ...cluster.tls, ca: undefined } }, files)).toMatch(
     /self-signed certificate/,
   );
@@ -120,7 +118,7 @@ test('a token serves, and so does a file of credentials', async () => {
 });
 
 test('the metrics, slphost status and the console show the nodes', async () => {
-  const { nodes } = await startCluster({ cluster: SOON });
+  const { nats, nodes } = await startCluster({ cluster: SOON });
   const [a, b, c] = nodes;
   await (await a.connect('alice@x')).call(await b.connect('bob@x'), 'b2bua');
   const served = [...(await b.scrape()).matchAll(/^# TYPE (slphost_cluster_\w+)/gm)].map(([, name]) => name);
@@ -138,6 +136,9 @@ test('the metrics, slphost status and the console show the nodes', async () => {
   await page.getByRole('link', { name: 'Nodes' }).click();
   const card = (name) => page.getByRole('article', { name, exact: true });
   await expect.poll(() => card('a').innerText()).toMatch(/up\s+this one.*Users\s+1\s+Sessions\s+2/s);
+  c.root.configure({ realm: 'other.test', cluster: { servers: [nats.url], node: 'c', ...SOON } });
+  c.child.kill('SIGHUP');
+  await card('c').getByText('It has another realm').waitFor();
   await c.kill();
   await card('c').getByText('lost').waitFor();
   expect(await a.metric('cluster_nodes', { state: 'lost' })).toBe(1);

@@ -62,7 +62,7 @@ test('a trial takes whole partitions, with their state', async () => {
 });
 
 test('the number follows the configuration, and a plugin with no partitionBy has one', async () => {
-  const { host, visit } = await start(1);
+  const { host, visit } = await start(1, { 'plugins/p/plugin.json': '{ "partitionBy": "to" }' });
   for (const count of [4, 2]) {
     await host.reload(withIsolates(count));
     await host.untilMetric('plugin_versions', {}, count);

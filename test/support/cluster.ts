@@ -81,7 +81,10 @@ function asNode(host, name) {
     /** Resolves when the node reads it, and so when the others can find it. */
     async connect(...words) {
       const party = await connect(...words);
-      await party.flush();
+      await new Promise((resolve) => {
+        const { DialogueID } = party.start('OPTIONS', 'nobody');
+        party.onMessage = (message) => message.DialogueID === DialogueID && (resolve(), true);
+      });
       return party;
     },
     async phone(user, transport = 'udp') {
