@@ -1,4 +1,5 @@
 /** Opens connections to NATS, and the buckets in it. The main thread, the store's thread and the command line each have one. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { JetStreamApiCodes, JetStreamApiError } from '@nats-io/jetstream';
 import { Kvm, type KV } from '@nats-io/kv';
@@ -11,6 +12,10 @@ const CONNECT_MS = 2000;
 const PING_MS = 1000;
 /** How long JetStream may take to answer. */
 export const REQUEST_MS = 3000;
+const ELECTION_MS = 250;
+const ELECTION_TRIES = 8;
+
+const isUnanswered = (error: unknown): boolean => (error as Error).name === 'JetStreamNotEnabled';
 
 /** The library reads only lines that end with LF, and have no stray spaces. */
 const tidied = (text: string): Buffer => Buffer.from(`${text}\n`.replace(/[ \t]*(\r\n?|\n)[ \t]*/g, '\n'));
@@ -42,9 +47,9 @@ export function dial(settings: NatsSettings, purpose: string): Promise<NatsConne
 
 /** What has gone wrong, with the remedy if the library's words hide it. */
 export function causeOf(error: unknown): string {
-  const { name, message } = error as Error;
+  const { message } = error as Error;
   if (error instanceof AuthorizationError) return 'NATS refuses the login; see cluster.user, token or credentials';
-  return name === 'JetStreamNotEnabled'
+  return isUnanswered(error)
     ? 'it does not answer: was NATS started with -js, and are most of its servers up?'
     : message;
 }
@@ -53,7 +58,15 @@ export function causeOf(error: unknown): string {
 export async function openBucket(nats: NatsConnection, name: string, replicas: number, format: number): Promise<KV> {
   // A direct read may be answered by a replica that is behind.
   const bucket = await new Kvm(nats).create(name, { history: 1, replicas, allow_direct: false, timeout: REQUEST_MS });
-  await unlessOvertaken(bucket.put('format', String(format), { previousSeq: 0 }));
+  // A bucket that another node has just made has no leader for a moment.
+  for (let left = ELECTION_TRIES; ; await sleep(ELECTION_MS)) {
+    try {
+      await unlessOvertaken(bucket.put('format', String(format), { previousSeq: 0 }));
+      break;
+    } catch (error) {
+      if (--left === 0 || !isUnanswered(error)) throw error;
+    }
+  }
   const found = Number((await bucket.get('format'))?.string());
   if (found > format)
     throw new Error(`the bucket ${name} has format ${found}, from a newer slphost; this one knows ${format}`);
