@@ -4,7 +4,7 @@ import { isLoopback, isWildcard } from '../access/addresses.ts';
 import type { Mistake } from './coherence.ts';
 import { DEFAULT_TENANT, type Config } from './schema.ts';
 import { accountsOf, partiesOf, sourcesOf } from './sip.ts';
-import { showAddress } from './units.ts';
+import { domainOf, showAddress } from './units.ts';
 
 export function* sipMistakes(config: Config): Generator<Mistake> {
   const { sip, tenants } = config;
@@ -70,7 +70,7 @@ function* accountMistakes(config: Config): Generator<Mistake> {
   for (const [name, { domains }] of Object.entries(config.tenants))
     for (const domain of domains) owners.set(domain.toLowerCase(), name);
   for (const { login, tenant, trunk, keys } of accountsOf(config)) {
-    const domain = login.slice(login.lastIndexOf('@') + 1).toLowerCase();
+    const domain = domainOf(login).toLowerCase();
     if (trunk === undefined && owners.get(domain) !== tenant)
       yield { keys, problem: `is in ${domain}, which is not a domain of the tenant ${tenant}` };
     if (logins.has(login)) yield { keys, problem: `has the same user name as ${logins.get(login)}` };

@@ -47,6 +47,9 @@ export const hostName = word.regex(/^[^\s@:;,/[\]]+$|^\[[\da-f:.]+\]$/i, {
   error: 'must be a host name, such as example.com',
 });
 
+/** A userid with no `@` is a domain itself, as when another server connects. */
+export const domainOf = (userid: string): string => userid.slice(userid.lastIndexOf('@') + 1);
+
 export interface Address {
   /** An IPv6 address has no brackets here. */
   host: string;

@@ -1,19 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import type { Build } from '../../sandbox/bundler/build.ts';
-import type { Setup } from '../../sandbox/contract/turn.ts';
 import type { Runner } from '../../sandbox/supervisor/runner.ts';
 import { Sandbox } from '../../sandbox/supervisor/sandbox.ts';
 import { failureOf, withPlace } from '../registry/failure.ts';
-import { fixedSettings, type PluginSettings } from '../tenants/settings.ts';
-
-type Identity = Pick<Setup, 'root' | 'tenant' | 'slp' | 'sip' | 'prefix' | 'debug'>;
-
-/** The first event of every isolate. */
-export function loadEvent(identity: Identity, settings: PluginSettings, { defaults, conf }: Build): string {
-  const { realm, secrets, guestLimits: limits } = fixedSettings(settings);
-  const setup: Setup = { ...identity, realm, secrets, limits, seed: randomBytes(32).toString('hex') };
-  return `["load",${JSON.stringify(setup)},${defaults},${conf}]`;
-}
+import { loadEvent, type Identity } from '../registry/load-event.ts';
+import type { PluginSettings } from '../tenants/settings.ts';
 
 /** Evaluates a build's modules with no effect on anything, and says what went wrong, if anything did. */
 export function rehearse(

@@ -19,7 +19,6 @@ import { Sandbox, type SandboxClient, type TurnLimits } from '../../sandbox/supe
 import { abortable } from '../abortable.ts';
 import type { Timer } from '../clock.ts';
 import type { Release } from '../deploy/history.ts';
-import { loadEvent } from '../deploy/rehearse.ts';
 import type { Dialogue } from '../jsip/dialogue.ts';
 import type { Owner, Peer } from '../jsip/parties.ts';
 import { Bindings, type Holder } from '../router/bindings.ts';
@@ -32,6 +31,7 @@ import { Backpressure } from './backpressure.ts';
 import { execute } from './execute.ts';
 import { failureOf, type Failure } from './failure.ts';
 import { Holdings } from './holdings.ts';
+import { loadEvent } from './load-event.ts';
 import { Records } from './records.ts';
 import type { LineFields } from './reporter.ts';
 import { Requests } from './requests.ts';

@@ -1,5 +1,6 @@
 import type { Clock } from '../clock.ts';
 import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
+import { domainOf } from '../config/units.ts';
 import type { Log } from '../log/log.ts';
 import { settingsOf } from './settings.ts';
 import { Tenant } from './tenant.ts';
@@ -30,9 +31,8 @@ export class Tenants {
     return this.#byName.get(name);
   }
 
-  /** A userid with no `@` is a domain itself, as when another server connects. */
   of(userid: string): Tenant {
-    const domain = userid.slice(userid.lastIndexOf('@') + 1).toLowerCase();
+    const domain = domainOf(userid).toLowerCase();
     return this.#byDomain.get(domain.replace(/:\d+$/, '').replace(/\.$/, '')) ?? this.default;
   }
 

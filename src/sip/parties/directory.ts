@@ -1,6 +1,6 @@
 import { firstRoute, type Request } from '../../../sandbox/contract/message.ts';
 import type { JsipUri } from '../../../sandbox/contract/uri.ts';
-import { showAddress } from '../../config/units.ts';
+import { domainOf, showAddress } from '../../config/units.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { Tenants } from '../../tenants/tenants.ts';
 import type { SipContext } from '../legs/context.ts';
@@ -76,7 +76,7 @@ export class Directory {
    */
   trunkFor(tenant: Tenant, request: Request, uri: JsipUri, userid: string): Party | undefined {
     const { sip, homeDomain } = tenant.settings;
-    const domain = userid.slice(userid.lastIndexOf('@') + 1);
+    const domain = domainOf(userid);
     const isAtHome = domain === homeDomain || (this.#tenants.hasDomain(domain) && this.#tenants.of(domain) === tenant);
     const named = uri.host === '' ? undefined : trunkAt(sip, uri);
     const isNumber = named === undefined && isAtHome && !this.#gate.hasAccount(userid);

@@ -5,6 +5,7 @@ import { useridFault } from '../../access/client-auth.ts';
 import { Budget } from '../../budget.ts';
 import type { Config } from '../../config/schema.ts';
 import { accountsOf, type Account, type TrunkConfig } from '../../config/sip.ts';
+import { domainOf } from '../../config/units.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { Tenants } from '../../tenants/tenants.ts';
 import type { SipContext } from '../legs/context.ts';
@@ -113,7 +114,7 @@ export class Gate {
   /** The sender's domain, if it is one of the host's. */
   #realmOf(userid: string, { name }: Tenant): string {
     const { realm, tenants } = this.#context.config.current;
-    const domain = userid.slice(userid.lastIndexOf('@') + 1);
+    const domain = domainOf(userid);
     return tenants[name]?.domains.find((each) => each.toLowerCase() === domain) ?? realm;
   }
 
