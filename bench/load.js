@@ -19,14 +19,17 @@ export class Load {
   latencies = [];
   kind;
   #slp;
+  /** Whether all that a client sends in one go is one write, which is cheaper for it and for the server. */
+  #batches;
   #callers = [];
   #sockets = [];
   /** Whether one that ends is to be followed by another. */
   #goesOn = () => false;
 
-  static async connect(url, kind, { clients = 50, slp, domain = 'localhost', calleeUrl = url } = {}) {
+  static async connect(url, kind, { clients = 50, slp, domain = 'localhost', calleeUrl = url, batches = true } = {}) {
     const load = new Load();
     load.kind = kind;
+    load.#batches = batches;
     load.#slp = slp ?? (kind === 'message' ? 'echo' : 'b2bua');
     for (let index = 0; index < clients; index++) {
       const [caller, callee] = ['caller', 'callee'].map((role) => `${role}${index}@${domain}`);
@@ -107,7 +110,7 @@ export class Load {
     const [[{ socket }]] = await Promise.all([once(ws, 'upgrade'), once(ws, 'open')]);
     this.#sockets.push(ws.on('error', () => {}).on('message', (data) => receive(JSON.parse(data))));
     return (message) => {
-      if (socket.writableCorked === 0) {
+      if (this.#batches && socket.writableCorked === 0) {
         socket.cork();
         process.nextTick(() => socket.uncork());
       }

@@ -135,8 +135,10 @@ async function scale() {
 }
 
 export const MEASURES = {
-  messages: ['messages a second through echo, against the floor', againstFloor('message', 'rate')],
-  calls: ['calls a second through b2bua, against the floor', againstFloor('call', 'rate')],
+  messages: ['messages a second through echo, against the floor', againstFloor('message', 'rate', { batches: false })],
+  calls: ['calls a second through b2bua, against the floor', againstFloor('call', 'rate', { batches: false })],
+  'messages-batched': ['messages again, from clients that batch their writes', againstFloor('message', 'rate')],
+  'calls-batched': ['calls again, from such clients', againstFloor('call', 'rate')],
   scale: [
     'KiB for a held call at 20,000, and at 100,000 with 10,000 connections; the ratio is of CPU for a call',
     scale,
