@@ -119,9 +119,9 @@ export const MAX_LOG_TEXT = 8192;
 /** What the guest script evaluates to. The runner calls nothing else in an isolate. */
 export interface GuestEntries {
   /** Handles events; returns `true` to be called again, with `''`, once promise jobs have run. */
-  deliver: (events: string) => boolean;
+  deliver: (events: Parcel) => boolean;
   /** Ends the turn and returns its commands. */
-  collect: () => string;
+  collect: () => Parcel | undefined;
 }
 
 /** A plugin's script is one call of this global, with the plugin's code as a CommonJS module function. */
@@ -136,3 +136,11 @@ export const LIBRARIES = ['calls', 'features', 'rest'] as const;
 
 /** The guest script evaluates to its {@link GuestEntries}, and has this name in stack traces. */
 export const GUEST_SCRIPT_NAME = 'slphost:guest';
+
+/**
+ * A text on its way across. isolated-vm would keep a bare one outside the heap, until a full collection: hundreds of MiB
+ * in a busy runner. One inside an object is copied into the young generation.
+ */
+export interface Parcel {
+  text: string;
+}

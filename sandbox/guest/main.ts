@@ -1,5 +1,5 @@
 /** The first script in every isolate. It prepares the globals, and gives the runner its two entries. */
-import { DEFINE_PLUGIN, type Event } from '../contract/turn.ts';
+import { DEFINE_PLUGIN, type Event, type Parcel } from '../contract/turn.ts';
 import { installGlobals } from './globals/install.ts';
 import * as rtclib from './rtclib/index.ts';
 import { installRuntime, runtime } from './runtime/ambient.ts';
@@ -14,7 +14,7 @@ Reflect.set(globalThis, DEFINE_PLUGIN, (plugin: PluginCode['factory']) => {
   Reflect.deleteProperty(globalThis, DEFINE_PLUGIN);
 });
 
-export function deliver(text: string): boolean {
+export function deliver({ text }: Parcel): boolean {
   if (text !== '') {
     const events = JSON.parse(text) as Event[];
     const [first] = events;
@@ -27,6 +27,8 @@ export function deliver(text: string): boolean {
   return runtime().runStep();
 }
 
-export function collect(): string {
-  return runtime().endTurn();
+export function collect(): Parcel | undefined {
+  // The plugin can change what the runtime returns, and copying an object of its own would run its getters.
+  const text: unknown = runtime().endTurn();
+  return typeof text === 'string' ? { text } : undefined;
 }

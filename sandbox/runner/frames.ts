@@ -41,15 +41,24 @@ export const FIRST_LINK_FD = 3;
 
 const HEADER_SIZE = 20;
 
+/**
+ * Enough for nearly every frame. Buffers of this size are used again: new ones would wait for a garbage collection, and
+ * the process would spend its time on fresh pages meanwhile.
+ */
+export const USUAL_SIZE = 512 * 1024;
+
+/** It is put together in `spare` if it fits, which must then be left alone until it is `written`. */
 export function writeFrame(
   stream: Writable,
-  kind: number,
-  numbers: Frame['numbers'],
-  payload: string | Uint8Array = '',
+  { kind, numbers, payload = '' }: Omit<Frame, 'payload'> & { payload?: string | Uint8Array | undefined },
+  spare?: Buffer,
   written?: () => void,
 ): void {
   const size = Buffer.byteLength(payload);
-  const frame = Buffer.allocUnsafe(HEADER_SIZE + size);
+  const frame =
+    spare && spare.length >= HEADER_SIZE + size
+      ? spare.subarray(0, HEADER_SIZE + size)
+      : Buffer.allocUnsafe(HEADER_SIZE + size);
   [size, kind, ...numbers].forEach((value, index) =>
     frame.writeUInt32LE(Math.min(Math.round(value), 0xffffffff), index * 4),
   );
@@ -58,40 +67,40 @@ export function writeFrame(
   stream.write(frame, written);
 }
 
-/** Cuts a byte stream into frames. */
+/** Cuts a byte stream into frames. A frame's payload holds only until the next `push`. */
 export class FrameReader {
-  #chunks: Buffer[] = [];
-  #buffered = 0;
+  readonly #usual = Buffer.allocUnsafe(USUAL_SIZE);
+  #bytes = this.#usual;
+  #start = 0;
+  #end = 0;
 
-  push(chunk: Buffer): void {
-    this.#chunks.push(chunk);
-    this.#buffered += chunk.length;
+  /** The chunk is copied. */
+  push(chunk: Uint8Array): void {
+    const kept = this.#end - this.#start;
+    if (kept === 0 || this.#end + chunk.length > this.#bytes.length) {
+      const needed = kept + chunk.length;
+      const bytes = needed <= USUAL_SIZE ? this.#usual : Buffer.allocUnsafe(2 * needed);
+      this.#bytes.copy(bytes, 0, this.#start, this.#end);
+      [this.#bytes, this.#start, this.#end] = [bytes, 0, kept];
+    }
+    this.#bytes.set(chunk, this.#end);
+    this.#end += chunk.length;
   }
 
   /** The payload size that the next frame declares; 0 until its header is here. */
   get nextSize(): number {
-    return this.#buffered < HEADER_SIZE ? 0 : this.#contiguous(HEADER_SIZE).readUInt32LE(0);
+    return this.#end - this.#start < HEADER_SIZE ? 0 : this.#bytes.readUInt32LE(this.#start);
   }
 
   next(): Frame | undefined {
-    const end = HEADER_SIZE + this.nextSize;
-    if (this.#buffered < end) return undefined;
-    const bytes = this.#contiguous(end);
-    if (bytes.length === end) this.#chunks.shift();
-    else this.#chunks[0] = bytes.subarray(end);
-    this.#buffered -= end;
+    const [bytes, at] = [this.#bytes, this.#start];
+    const end = at + HEADER_SIZE + this.nextSize;
+    if (this.#end < end) return undefined;
+    this.#start = end;
     return {
-      kind: bytes.readUInt32LE(4),
-      numbers: [bytes.readUInt32LE(8), bytes.readUInt32LE(12), bytes.readUInt32LE(16)],
-      payload: bytes.subarray(HEADER_SIZE, end),
+      kind: bytes.readUInt32LE(at + 4),
+      numbers: [bytes.readUInt32LE(at + 8), bytes.readUInt32LE(at + 12), bytes.readUInt32LE(at + 16)],
+      payload: bytes.subarray(at + HEADER_SIZE, end),
     };
-  }
-
-  #contiguous(size: number): Buffer {
-    const [first] = this.#chunks;
-    if (first && first.length >= size) return first;
-    const joined = Buffer.concat(this.#chunks);
-    this.#chunks = [joined];
-    return joined;
   }
 }

@@ -9,6 +9,8 @@ const guestScript = readFileSync(new URL('guest-script.js', import.meta.url), 'u
 /** V8's compiled form of the guest script, made by the first isolate of this thread for the others. */
 let guestCache: ivm.ExternalCopy<ArrayBuffer> | undefined;
 
+const COPY = { copy: true } as const;
+
 /** Asking V8 for the size of the heap costs a tenth of a small turn, which has seldom added much to it. */
 const RUN_BETWEEN_WEIGHINGS_MICROS = 1000;
 
@@ -69,9 +71,9 @@ export class PluginIsolate {
       if (!this.#entries) throw new Error('the isolate is not prepared');
       const { deliver, collect } = this.#entries;
       // Promise jobs run as each call returns, within its time-out.
-      for (let text = events; deliver.applySync(undefined, [text], timeLeft());) text = '';
-      const commands: unknown = collect.applySync(undefined, [], timeLeft());
-      if (typeof commands !== 'string') throw new Error('the plugin has broken the runtime inside its isolate');
+      for (let text = events; deliver.applySync(undefined, [{ text }], { ...timeLeft(), arguments: COPY });) text = '';
+      const commands = collect.applySync(undefined, [], { ...timeLeft(), result: COPY })?.text;
+      if (commands === undefined) throw new Error('the plugin has broken the runtime inside its isolate');
       if (commands.length > maxLength) return { kind: ReplyKind.tooLong, text: '' };
       return { kind: ReplyKind.ok, text: this.#mapper.rewrite(commands) };
     });

@@ -1,13 +1,22 @@
 /** The one long-lived piscina task of each worker thread: it serves a link to the host. */
 import { Socket } from 'node:net';
-import { FrameReader, ReplyKind, RequestKind, writeFrame, type Frame, type PluginScript } from './frames.ts';
+import {
+  FrameReader,
+  ReplyKind,
+  RequestKind,
+  USUAL_SIZE,
+  writeFrame,
+  type Frame,
+  type PluginScript,
+} from './frames.ts';
 import { PluginIsolate, type Outcome } from './plugin-isolate.ts';
 
 const NOTHING: Outcome = { kind: ReplyKind.ok, text: '' };
 
 export default function serveLink(fd: number): Promise<void> {
-  const link = new Socket({ fd });
   const reader = new FrameReader();
+  const [incoming, outgoing] = [Buffer.allocUnsafe(USUAL_SIZE), Buffer.allocUnsafe(USUAL_SIZE)];
+  const link = new Socket({ fd, onread: { buffer: incoming, callback: read } });
   const isolates = new Map<number, PluginIsolate>();
   let isWriting = false;
 
@@ -42,12 +51,15 @@ export default function serveLink(fd: number): Promise<void> {
     const isolate = isolates.get(id);
     const { cpuMicros, heapKiB } = isolate?.usage() ?? { cpuMicros: 0, heapKiB: 0 };
     if (isolate?.isDisposed) isolates.delete(id);
-    writeFrame(link, kind, [wallMicros, kind === ReplyKind.ok ? cpuMicros : wallMicros, heapKiB], text, serveNext);
+    const numbers: Frame['numbers'] = [wallMicros, kind === ReplyKind.ok ? cpuMicros : wallMicros, heapKiB];
+    writeFrame(link, { kind, numbers, payload: text }, outgoing, serveNext);
   }
 
-  link.on('data', (chunk) => {
-    reader.push(chunk);
+  function read(length: number): boolean {
+    reader.push(incoming.subarray(0, length));
     if (!isWriting) serveNext();
-  });
+    return true;
+  }
+
   return new Promise((resolve, reject) => link.on('close', () => resolve()).on('error', reject));
 }

@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { FrameReader, RequestKind, writeFrame, type Frame } from '../runner/frames.ts';
+import { FrameReader, RequestKind, USUAL_SIZE, writeFrame, type Frame } from '../runner/frames.ts';
 import type { Fault } from './fault.ts';
 
 /** An isolate, as its link knows it. */
@@ -34,6 +34,7 @@ export class Link {
   progress = 0;
   readonly #stream: Duplex;
   readonly #reader = new FrameReader();
+  readonly #spare = Buffer.allocUnsafe(USUAL_SIZE);
   readonly #pending: Pending[] = [];
 
   constructor(stream: Duplex, misbehaved: (how: string) => void) {
@@ -62,7 +63,7 @@ export class Link {
     const maxReplyBytes = 3 * (kind === RequestKind.turn ? numbers[2] : 0) + REPLY_OVERHEAD;
     if (this.#pending.push({ kind, occupant, timeLimitMs: numbers[1], maxReplyBytes }) === 1)
       this.busySince = performance.now();
-    writeFrame(this.#stream, kind, numbers, payload);
+    writeFrame(this.#stream, { kind, numbers, payload }, this.#stream.writableLength === 0 ? this.#spare : undefined);
   }
 
   ping(timeLimitMs: number): void {
