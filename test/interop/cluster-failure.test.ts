@@ -83,8 +83,9 @@ test('a restart of NATS under load loses nothing that was under way; meanwhile l
   await untilUp(...nodes);
   alice.start('MESSAGE', 'b2bua', to(carol));
   carol.answer(await carol.next({ Type: 'MESSAGE' }), 200);
+  await alice.next({ Code: 200 });
   bob.follow(call.b, 'BYE', 1);
-  await Promise.all([alice.next({ Code: 200 }), hearsBye(alice)]);
+  await hearsBye(alice);
   // All that the load across has had wrong is the refusal of calls that it began meanwhile.
   expect(across.wrong.splice(0).filter(({ Code, CSeq }) => Code !== 480 || CSeq !== 1)).toEqual([]);
   await across.progress(100);
