@@ -9,8 +9,13 @@ const LAUNCHED = 'SLPHOST_LAUNCHED';
 const main = new URL('../dist/src/cli/main.js', import.meta.url);
 
 // V8 takes these only as it starts. Left to itself it would grow a young generation of 192 MiB, and spend twice as long
-// compiling, and neither makes the host any faster.
-const HOST_FLAGS = ['--max-semi-space-size=16', '--max-inlined-bytecode-size-cumulative=200'];
+// compiling, and neither makes the host any faster. It would also, after a burst of calls that last, put the objects of
+// all later calls straight into the old generation.
+const HOST_FLAGS = [
+  '--max-semi-space-size=32',
+  '--no-allocation-site-pretenuring',
+  '--max-inlined-bytecode-size-cumulative=200',
+];
 const needsFlags = process.argv[2] === 'serve' && !process.execArgv.includes(HOST_FLAGS[0]) && !process.channel;
 
 function fail(message) {

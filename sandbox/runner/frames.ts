@@ -2,7 +2,8 @@
  * The link between the host and one worker thread of a runner. The host sends requests, and the worker answers each in
  * order. A frame is five 32-bit numbers (payload size, kind, and three whose meaning depends on the kind), then the payload.
  */
-import type { Writable } from 'node:stream';
+import type { Duplex } from 'node:stream';
+import { outgoing, writeLent } from '../lent-buffers.ts';
 
 /** Each request has the numbers `isolate` and `timeLimitMs`, and a third. */
 export const RequestKind = {
@@ -41,30 +42,25 @@ export const FIRST_LINK_FD = 3;
 
 const HEADER_SIZE = 20;
 
-/**
- * Enough for nearly every frame. Buffers of this size are used again: new ones would wait for a garbage collection, and
- * the process would spend its time on fresh pages meanwhile.
- */
-export const USUAL_SIZE = 512 * 1024;
+/** Enough for nearly every frame. A new buffer for each would have the process spend its time on fresh pages. */
+const USUAL_SIZE = 512 * 1024;
 
-/** It is put together in `spare` if it fits, which must then be left alone until it is `written`. */
+/** Returns whether all of it has gone. If not, `written` is called when it has. */
 export function writeFrame(
-  stream: Writable,
+  link: Duplex,
   { kind, numbers, payload = '' }: Omit<Frame, 'payload'> & { payload?: string | Uint8Array | undefined },
-  spare?: Buffer,
   written?: () => void,
-): void {
-  const size = Buffer.byteLength(payload);
-  const frame =
-    spare && spare.length >= HEADER_SIZE + size
-      ? spare.subarray(0, HEADER_SIZE + size)
-      : Buffer.allocUnsafe(HEADER_SIZE + size);
+): boolean {
+  // A UTF-16 unit takes at most three bytes.
+  const fits = HEADER_SIZE + 3 * payload.length <= outgoing.length;
+  const frame = fits ? outgoing : Buffer.allocUnsafe(HEADER_SIZE + Buffer.byteLength(payload));
+  let size = payload.length;
+  if (typeof payload === 'string') size = frame.write(payload, HEADER_SIZE);
+  else frame.set(payload, HEADER_SIZE);
   [size, kind, ...numbers].forEach((value, index) =>
     frame.writeUInt32LE(Math.min(Math.round(value), 0xffffffff), index * 4),
   );
-  if (typeof payload === 'string') frame.write(payload, HEADER_SIZE);
-  else frame.set(payload, HEADER_SIZE);
-  stream.write(frame, written);
+  return writeLent(link, frame, HEADER_SIZE + size, written);
 }
 
 /** Cuts a byte stream into frames. A frame's payload holds only until the next `push`. */

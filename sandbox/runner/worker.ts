@@ -1,21 +1,14 @@
 /** The one long-lived piscina task of each worker thread: it serves a link to the host. */
 import { Socket } from 'node:net';
-import {
-  FrameReader,
-  ReplyKind,
-  RequestKind,
-  USUAL_SIZE,
-  writeFrame,
-  type Frame,
-  type PluginScript,
-} from './frames.ts';
+import { FrameReader, ReplyKind, RequestKind, writeFrame, type Frame, type PluginScript } from './frames.ts';
 import { PluginIsolate, type Outcome } from './plugin-isolate.ts';
 
+const READ_SIZE = 256 * 1024;
 const NOTHING: Outcome = { kind: ReplyKind.ok, text: '' };
 
 export default function serveLink(fd: number): Promise<void> {
   const reader = new FrameReader();
-  const [incoming, outgoing] = [Buffer.allocUnsafe(USUAL_SIZE), Buffer.allocUnsafe(USUAL_SIZE)];
+  const incoming = Buffer.allocUnsafe(READ_SIZE);
   const link = new Socket({ fd, onread: { buffer: incoming, callback: read } });
   const isolates = new Map<number, PluginIsolate>();
   let isWriting = false;
@@ -39,11 +32,8 @@ export default function serveLink(fd: number): Promise<void> {
     return NOTHING;
   }
 
-  // A reply is wholly written before the next request starts, so that the host knows which plugin is running.
-  function serveNext(): void {
-    const request = reader.next();
-    isWriting = request !== undefined;
-    if (!request) return;
+  /** Returns whether the reply has gone. */
+  function serve(request: Frame): boolean {
     const [id] = request.numbers;
     const startedAt = performance.now();
     const { kind, text } = perform(request);
@@ -52,12 +42,18 @@ export default function serveLink(fd: number): Promise<void> {
     const { cpuMicros, heapKiB } = isolate?.usage() ?? { cpuMicros: 0, heapKiB: 0 };
     if (isolate?.isDisposed) isolates.delete(id);
     const numbers: Frame['numbers'] = [wallMicros, kind === ReplyKind.ok ? cpuMicros : wallMicros, heapKiB];
-    writeFrame(link, { kind, numbers, payload: text }, outgoing, serveNext);
+    return writeFrame(link, { kind, numbers, payload: text }, serveAll);
+  }
+
+  // A reply is wholly written before the next request starts, so that the host knows which plugin is running.
+  function serveAll(): void {
+    isWriting = false;
+    for (let request; !isWriting && (request = reader.next());) isWriting = !serve(request);
   }
 
   function read(length: number): boolean {
     reader.push(incoming.subarray(0, length));
-    if (!isWriting) serveNext();
+    if (!isWriting) serveAll();
     return true;
   }
 

@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
-import { FrameReader, RequestKind, USUAL_SIZE, writeFrame, type Frame } from '../runner/frames.ts';
+import { readLent } from '../lent-buffers.ts';
+import { FrameReader, RequestKind, writeFrame, type Frame } from '../runner/frames.ts';
 import type { Fault } from './fault.ts';
 
 /** An isolate, as its link knows it. */
@@ -34,14 +35,13 @@ export class Link {
   progress = 0;
   readonly #stream: Duplex;
   readonly #reader = new FrameReader();
-  readonly #spare = Buffer.allocUnsafe(USUAL_SIZE);
   readonly #pending: Pending[] = [];
 
   constructor(stream: Duplex, misbehaved: (how: string) => void) {
     this.#stream = stream;
     // A broken link means a dead runner, which its `exit` event reports.
     stream.on('error', () => undefined);
-    stream.on('data', (chunk: Buffer) => {
+    readLent(stream, (chunk) => {
       this.#reader.push(chunk);
       const complaint = this.#readReplies();
       if (complaint) misbehaved(complaint);
@@ -63,7 +63,7 @@ export class Link {
     const maxReplyBytes = 3 * (kind === RequestKind.turn ? numbers[2] : 0) + REPLY_OVERHEAD;
     if (this.#pending.push({ kind, occupant, timeLimitMs: numbers[1], maxReplyBytes }) === 1)
       this.busySince = performance.now();
-    writeFrame(this.#stream, { kind, numbers, payload }, this.#stream.writableLength === 0 ? this.#spare : undefined);
+    writeFrame(this.#stream, { kind, numbers, payload });
   }
 
   ping(timeLimitMs: number): void {

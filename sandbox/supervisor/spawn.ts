@@ -36,6 +36,8 @@ export function spawnRunner(name: string, threads: number): ChildProcess {
     '--no-warnings',
     // isolated-vm would allow 2 MiB, out of which a busy plugin's short-lived objects are promoted. It grows only with need.
     '--max-semi-space-size=8',
+    // Or what a few long calls have kept would decide that the objects of all later ones are born old.
+    '--no-allocation-site-pretenuring',
     // Compiling takes a tenth of a new plugin's first seconds; beyond this, inlining adds to that and not to its speed.
     '--max-inlined-bytecode-size-cumulative=200',
     '--permission',

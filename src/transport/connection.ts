@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
 import { readPlainFrames } from './plain-frames.ts';
-import { textFrames } from './text-frames.ts';
+import { writeTextFrames } from './text-frames.ts';
 
 export interface ConnectionEvents {
   /** `undefined` stands for a ping or a pong. */
@@ -80,7 +80,7 @@ export class Connection {
     const texts = this.#unsent;
     this.#unsent = [];
     if (texts.length === 0 || !this.isOpen) return;
-    if (this.#socket) this.#socket.write(textFrames(texts));
+    if (this.#socket) writeTextFrames(this.#socket, texts);
     else for (const text of texts) this.#ws.send(text, this.#written);
     this.#written();
   }

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import type { Duplex } from 'node:stream';
+import { kept, readLent } from '../../sandbox/lent-buffers.ts';
 
 /** The first byte of a frame that is whole, and uses no extension (RFC 6455 §5.2). */
 const [TEXT, PING, PONG] = [0x81, 0x89, 0x8a];
@@ -21,12 +22,12 @@ export function readPlainFrames(socket: Duplex, maxPayload: number, take: (text:
 
   function giveBack(rest: Buffer): void {
     socket.off('data', read).on('data', library);
-    library.call(socket, rest);
+    library.call(socket, kept(rest));
   }
 
   function keep(piece: Buffer, more: number): void {
     missing = more;
-    if (pieces.push(piece) > MAX_PIECES) giveBack(Buffer.concat(pieces));
+    if (pieces.push(kept(piece)) > MAX_PIECES) giveBack(Buffer.concat(pieces));
   }
 
   function read(chunk: Buffer): void {
@@ -50,13 +51,14 @@ export function readPlainFrames(socket: Duplex, maxPayload: number, take: (text:
         if (text.includes('\ufffd') && !isUtf8(bytes.subarray(start, end))) return giveBack(bytes.subarray(at));
         take(text);
       } else {
-        library.call(socket, bytes.subarray(at, end));
+        library.call(socket, kept(bytes.subarray(at, end)));
       }
       at = end;
     }
   }
 
-  socket.on('data', read).off('data', library);
+  readLent(socket, read);
+  socket.off('data', library);
 }
 
 /** Leaves a mask of zeros, so that the frame is still a right one. */

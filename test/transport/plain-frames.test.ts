@@ -22,7 +22,13 @@ async function outcome(chunks, isShortCut) {
   ws.on('error', ({ code }) => seen.push(code));
   if (isShortCut) readPlainFrames(socket, MAX_PAYLOAD, (text) => seen.push(`message ${text}`));
   await nextRound();
-  for (const chunk of chunks) socket.push(Buffer.from(chunk));
+  for (const chunk of chunks) {
+    const lent = Buffer.from(chunk);
+    const [listener] = socket.listeners('data');
+    if (listener?.name !== 'read') socket.push(Buffer.from(chunk));
+    else listener(lent);
+    lent.fill(0x55);
+  }
   await nextRound();
   const closed = new Promise((resolve) => ws.on('close', resolve));
   socket.push(null);
