@@ -33,7 +33,19 @@ export interface Ending {
 
 export type Cdr = ReturnType<typeof cdrOf>;
 
-const iso = (time: number | undefined): string | null => (time === undefined ? null : new Date(time).toISOString());
+const iso = (time: number | undefined): string | null => (time === undefined ? null : isoOf(time));
+
+let lastMinute = { number: NaN, text: '' };
+
+/** As `toISOString`, which is slow. The ten times of a CDR are mostly of one minute. */
+export function isoOf(time: number): string {
+  const whole = Math.floor(time);
+  const number = Math.floor(whole / 60_000);
+  if (number !== lastMinute.number)
+    lastMinute = { number, text: new Date(whole).toISOString().slice(0, -'00.000Z'.length) };
+  const digits = String(100_000 + whole - number * 60_000);
+  return `${lastMinute.text}${digits.slice(1, 3)}.${digits.slice(3)}Z`;
+}
 
 /** A session CDR if the call has an `ending`, and else an interim one. `docs/charging.md` describes the fields. */
 export function cdrOf(
@@ -45,14 +57,14 @@ export function cdrOf(
     type: ending ? 'session' : 'interim',
     id,
     sequence: written,
-    time: new Date(now).toISOString(),
+    time: isoOf(now),
     tenant,
     slp,
     callType: details.callType ?? null,
     subscriber: details.subscriber ?? null,
     caller: details.caller ?? null,
     callee: details.callee ?? null,
-    startedAt: new Date(startedAt).toISOString(),
+    startedAt: isoOf(startedAt),
     ringingAt: iso(details.ringingAt),
     answeredAt: iso(answeredAt),
     endedAt: iso(ending && (endedAt ?? now)),

@@ -1,5 +1,7 @@
+import * as fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
+import { isoOf } from '../../src/cdr/cdr.ts';
 import { QueueClock } from '../../src/queue-clock.ts';
 import { startHost } from '../support/host.ts';
 
@@ -38,4 +40,13 @@ test('the host’s clock fires each timer once, on time, and none that is cancel
   vi.advanceTimersByTime(2 ** 33);
   expect(fired).toEqual(['a 1400', 'c 2400', 'long 100000', 'long again 200000', `longest ${2 ** 32}`]);
   expect(vi.getTimerCount()).toBe(0);
+});
+
+test('a CDR’s times are written as Date writes them', () => {
+  const near = fc.double({ min: 1.8e12, max: 1.8e12 + 130_000, noNaN: true });
+  const times = fc.array(fc.oneof(near, near, fc.double({ min: 0, max: 8.64e15, noNaN: true })));
+  fc.assert(
+    fc.property(times, (all) => void expect(all.map(isoOf)).toEqual(all.map((time) => new Date(time).toISOString()))),
+    { seed: 8601 },
+  );
 });

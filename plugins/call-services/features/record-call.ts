@@ -15,14 +15,17 @@ export const recordCall = defineFeature({
   name: 'RecordCall',
   settings: { InterimCdrInterval: setting.number(1, 86_400).or(60) },
   uses,
+  state: () => ({ described: undefined as CallDetails | undefined }),
 
   run(context) {
     const { session, call, point } = context;
     if (session.DisableCharging === undefined) return;
     const details = detailsOf(context);
-    if (session.callRecord) session.callRecord.describe(details);
+    const isLast = point === 'SipEndSession';
+    session.callRecord?.describe(isLast ? details : changesOf(details, session.described));
+    session.described = details;
     const record = (session.callRecord ??= openCallRecord(details));
-    if (point === 'SipEndSession') record.close(causeOf(call, session.CreditOutcome, session.CallEstablished));
+    if (isLast) record.close(causeOf(call, session.CreditOutcome, session.CallEstablished));
     else if (session.CallEstablished && call.caller) record.answered(call.caller.invite.dialogueId);
   },
 });
@@ -49,8 +52,22 @@ function detailsOf({ session, call, settings }: Context): CallDetails {
     ringingAt: session.InitialRingingResponseTimestamp,
     serviceIdentifier: session.ServiceIdentifier,
     ratingGroup: session.RatingGroup,
-    announcements: session.AnnouncementsPlayed,
+    announcements: [...session.AnnouncementsPlayed],
   };
+}
+
+/** The host keeps what it is not told again. It is told all at the end, in case it has refused something on the way. */
+function changesOf(details: CallDetails, before: CallDetails = {}): CallDetails {
+  const changes: Record<string, unknown> = {};
+  for (const key of Object.keys(details) as (keyof CallDetails)[])
+    if (!isSame(details[key], before[key])) changes[key] = details[key];
+  return changes;
+}
+
+function isSame(a: unknown, b: unknown): boolean {
+  if (typeof a !== 'object' || typeof b !== 'object' || !a || !b) return a === b;
+  const keys = Object.keys(a);
+  return keys.length === Object.keys(b).length && keys.every((key) => isSame(Reflect.get(a, key), Reflect.get(b, key)));
 }
 
 /** Whom the host rings, and so whom the call is rated for. `To` is only what the caller has chosen to write. */

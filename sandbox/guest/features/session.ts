@@ -7,7 +7,7 @@ import { SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint, type RaisedEvent
 import { Run } from './run.ts';
 import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.ts';
 
-/** Work that pauses at each feature that has not finished yet. */
+/** Work that pauses at each feature that has not finished yet. It uses no `yield*`, which the bundler makes slow. */
 type Work = Generator<undefined, void, undefined>;
 interface Queued {
   next(): { done?: boolean };
@@ -143,8 +143,8 @@ export class Session implements Facts {
   *#opening(points: ExecutionPoint[], trigger: Trigger): Work {
     const { call } = this;
     const goesOn = (): boolean => this.#endCode === undefined && !call.isOver;
-    for (const point of points) if (goesOn()) yield* this.#at(point, trigger);
-    if (goesOn()) yield* this.#at(`SipAccess_${this.state.CreditOutcome}PostCC`, trigger);
+    for (const point of points) if (goesOn()) for (const pause of this.#at(point, trigger)) yield pause;
+    if (goesOn()) for (const pause of this.#at(`SipAccess_${this.state.CreditOutcome}PostCC`, trigger)) yield pause;
     this.#isOpening = false;
     const callee = trigger.leg?.linked;
     if (goesOn() && callee?.state === 'new') callee.resume();
@@ -165,7 +165,7 @@ export class Session implements Facts {
       this.call.caller?.direction === 'incoming'
         ? isAnswer && leg.linked === this.call.caller
         : isAnswer && leg !== this.call.caller;
-    yield* this.#at(PARTY_POINTS[stage][message.code === 0 ? 0 : 1], trigger);
+    for (const pause of this.#at(PARTY_POINTS[stage][message.code === 0 ? 0 : 1], trigger)) yield pause;
     if (arrival && this.#endCode === undefined) pass(arrival, this.#copy);
     this.#copy = undefined;
     this.#endIfAsked();
@@ -173,7 +173,7 @@ export class Session implements Facts {
 
   *#event(event: RaisedEvent): Work {
     if (this.call.isOver) return;
-    yield* this.#at(this.#pointOf(event), { time: Date.now() });
+    for (const pause of this.#at(this.#pointOf(event), { time: Date.now() })) yield pause;
     this.#endIfAsked();
   }
 
@@ -190,9 +190,9 @@ export class Session implements Facts {
     if (leg && this.state.CallEstablished) {
       const { from, to, dialogueId } = leg.invite;
       const message = jsipMsgRes(jsipMsgReq('BYE', to, from, to, dialogueId), 200);
-      yield* this.#at('SipMidSession_PartyResponse', { time: Date.now(), leg, message });
+      for (const pause of this.#at('SipMidSession_PartyResponse', { time: Date.now(), leg, message })) yield pause;
     }
-    yield* this.#at('SipEndSession', { time: Date.now() });
+    for (const pause of this.#at('SipEndSession', { time: Date.now() })) yield pause;
     this.onClosed?.();
   }
 
