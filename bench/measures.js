@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { acrossNodes } from './cluster.js';
 import { Load, median } from './load.js';
-import { PROJECT, startFloor, startHost, using } from './processes.js';
+import { confine, coresOf, PROJECT, startFloor, startHost, using } from './processes.js';
 import { sipCallCost } from './sip.js';
 
 const withLoad = (starting, kind, options, use) =>
@@ -13,17 +13,36 @@ const withLoad = (starting, kind, options, use) =>
     return use(load, server).finally(() => load.close());
   });
 
-const flatOut = (starting, kind, options = {}) =>
-  withLoad(starting, kind, options, async (load, server) => {
-    const result = await load.keepBusy(options).measure(server);
-    await load.stop();
-    return result;
-  });
-
 const compared = (baseline, ours) => ({ baseline, ours, ratio: ours / baseline });
 
-const againstFloor = (kind, figure, options) => async () =>
-  compared((await flatOut(startFloor(), kind, options))[figure], (await flatOut(startHost(), kind, options))[figure]);
+const SPELL_S = 0.5;
+const [WARM_UP_SPELLS, SPELLS] = [4, 8];
+
+/**
+ * Keeps two servers busy by turns, in short spells, since the speed of a shared machine changes by the second. Each side
+ * is how to start its server, and the options for its load.
+ */
+const byTurns = (kind, figure, baseline, ours) => () =>
+  withLoad(baseline.start(), kind, baseline, (...first) =>
+    withLoad(ours.start(), kind, ours, async (...second) => {
+      const sides = [
+        [baseline, ...first],
+        [ours, ...second],
+      ];
+      const sums = [0, 0];
+      for (let spell = -WARM_UP_SPELLS; spell < SPELLS; spell++) {
+        for (const [index, [options, load, server]] of sides.entries()) {
+          const result = await load.keepBusy(options).measure(server, SPELL_S, 0.05);
+          await load.stop();
+          if (spell >= 0) sums[index] += result[figure];
+        }
+      }
+      return compared(...sums.map((sum) => sum / SPELLS));
+    }),
+  );
+
+const againstFloor = (kind, figure, options) =>
+  byTurns(kind, figure, { start: startFloor, ...options }, { start: startHost, ...options });
 
 /** Memory for each call that is held, and then CPU for each of the calls that pass while those are. */
 const holding = (calls, clients, config) =>
@@ -69,19 +88,21 @@ function neighbour() {
   });
 }
 
-async function services() {
-  const files = { 'conf/call-services/profiles.yaml': '"::::": { DetermineCharging: {} }' };
-  const plain = await flatOut(startHost(), 'call');
-  return compared(
-    plain.rate,
-    (await flatOut(startHost({ plugins: ['call-services'], files }), 'call', { slp: 'call-services' })).rate,
-  );
-}
+const PROFILES = { 'conf/call-services/profiles.yaml': '"::::": { DetermineCharging: {} }' };
 
-async function tracing() {
-  const cost = async (limits) => (await flatOut(startHost({ config: { limits } }), 'call')).cpuUs;
-  return compared(await cost({ traceRate: 0 }), await cost({}));
-}
+const services = byTurns(
+  'call',
+  'rate',
+  { start: startHost },
+  { start: () => startHost({ plugins: ['call-services'], files: PROFILES }), slp: 'call-services' },
+);
+
+const tracing = byTurns(
+  'call',
+  'cpuUs',
+  { start: () => startHost({ config: { limits: { traceRate: 0 } } }) },
+  { start: startHost },
+);
 
 const saveToLive = () =>
   using(startHost(), async (host) => {
@@ -108,8 +129,9 @@ async function crowd(count, isTenants) {
   return { ours: (many.kib - one.kib) / 1024 / (count - 1), 'seconds to ready': many.ms / 1000 };
 }
 
-const overload = () =>
+const overload = (prepare) =>
   withLoad(startHost(), 'call', {}, async (load, server) => {
+    prepare?.(server);
     const peak = await load.keepBusy().measure(server);
     await load.stop();
     const over = await load.offer(2 * peak.rate).measure(server, 6);
@@ -123,6 +145,19 @@ const overload = () =>
       'seconds to recover': recovery,
     };
   });
+
+/** Offering twice as much takes the load twice the CPU. With a core for each, it cannot take that from the host. */
+async function overloadApart() {
+  const cores = coresOf(process.pid);
+  try {
+    return await overload((server) => {
+      confine([process.pid], cores.slice(0, 1));
+      confine(server.pids, cores.slice(1, 2));
+    });
+  } finally {
+    confine([process.pid], cores);
+  }
+}
 
 async function scale() {
   const [small, large] = [await holding(20_000, 50), await holding(100_000, 5000, ROOMY)];
@@ -158,5 +193,6 @@ export const MEASURES = {
   plugins: ['MiB for each of 200 plugins', () => crowd(200, false)],
   tenants: ['MiB for each of 50 tenants', () => crowd(50, true)],
   overload: ['calls a second when offered twice the peak, against the peak', overload],
+  'overload-apart': ['the same with one core for the host, and another for the load', overloadApart],
   cluster: ['CPU for a call in µs across two nodes, against one within a node', acrossNodes],
 };

@@ -1,5 +1,5 @@
 // The servers that are measured, and what they take of the machine. Linux only.
-import { spawn } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -18,6 +18,19 @@ function family(pid) {
     (id) => readFileSync(`/proc/${pid}/task/${id}/children`, 'utf8').match(/\d+/g) ?? [],
   );
   return [Number(pid), ...children.flatMap(family)];
+}
+
+/** The numbers of the cores on which a process may run. */
+export function coresOf(pid) {
+  const [, list] = /^Cpus_allowed_list:\s*(.*)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'));
+  return list.split(',').flatMap((range) => {
+    const [first, last = first] = range.split('-').map(Number);
+    return Array.from({ length: last - first + 1 }, (_, index) => first + index);
+  });
+}
+
+export function confine(pids, cores) {
+  for (const pid of pids) execFileSync('taskset', ['--all-tasks', '--pid', '--cpu-list', cores.join(), String(pid)]);
 }
 
 /** A program in a folder of its own. It, its children and the folder end with this process at the latest. */
