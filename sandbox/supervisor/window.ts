@@ -2,6 +2,8 @@ const WINDOW_MS = 100;
 const LEAST = 8;
 /** What is let in on trust: quick turns of a few events say little about the next thousand. */
 const UNPROVEN = 64;
+/** Enough to keep the link full. When the main thread is the slower side, more would only age in the host's memory. */
+const TURNS_AHEAD = 4;
 
 /** How many events an isolate can be given and still handle them soon, going by its last turns. */
 export class Window {
@@ -17,6 +19,6 @@ export class Window {
     this.#ms = this.#ms * kept + wallMs;
     this.#largestTurn = Math.max(events, 0.9 * this.#largestTurn);
     const atThisPace = (this.#events * WINDOW_MS) / Math.max(this.#ms, 0.01);
-    this.size = Math.max(LEAST, Math.min(atThisPace, Math.max(UNPROVEN, 16 * this.#largestTurn)));
+    this.size = Math.max(LEAST, Math.min(atThisPace, Math.max(UNPROVEN, TURNS_AHEAD * this.#largestTurn)));
   }
 }
