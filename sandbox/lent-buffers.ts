@@ -7,7 +7,7 @@
  */
 import { writeSync } from 'node:fs';
 import { Socket } from 'node:net';
-import type { Duplex } from 'node:stream';
+import { Duplex } from 'node:stream';
 
 interface Handle {
   fd?: number;
@@ -22,6 +22,14 @@ export const outgoing = Buffer.allocUnsafe(1024 * 1024);
 /** Where a socket keeps its `onread` option. */
 const fields = Object.getOwnPropertySymbols(new Socket());
 const [BUFFER, CALLBACK] = ['kBuffer', 'kBufferCb'].map((name) => fields.find((key) => key.description === name));
+
+/**
+ * With `onread`, a socket stops reading the moment it is paused. It has to read ahead as any stream does, or the last
+ * words of a peer that leaves meanwhile would be lost when a write to it fails.
+ */
+const STREAM_FLOW = Object.fromEntries(
+  ['pause', 'resume', 'read'].map((name): [string, unknown] => [name, Reflect.get(Duplex.prototype, name)]),
+);
 
 function handleOf(socket: Duplex): Handle | null | undefined {
   return 'encrypted' in socket ? undefined : (socket as { _handle?: Handle | null })._handle;
@@ -49,7 +57,7 @@ export function readLent(socket: Duplex, listener: (lent: Buffer) => void): void
     listener(chunk);
     return true;
   };
-  Object.assign(socket, { [BUFFER]: incoming, [CALLBACK]: arrived });
+  Object.assign(socket, { [BUFFER]: incoming, [CALLBACK]: arrived }, STREAM_FLOW);
   handle.useUserBuffer(incoming);
 }
 

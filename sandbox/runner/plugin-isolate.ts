@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import ivm from 'isolated-vm';
 import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT, type GuestEntries } from '../contract/turn.ts';
+import { deadlineOf } from './deadline.ts';
 import { ReplyKind, type PluginScript } from './frames.ts';
 import { StackMapper } from './stack-mapper.ts';
 
@@ -13,12 +14,6 @@ const COPY = { copy: true } as const;
 
 /** Asking V8 for the size of the heap costs a tenth of a small turn, which has seldom added much to it. */
 const RUN_BETWEEN_WEIGHINGS_MICROS = 1000;
-
-/**
- * isolated-vm wakes a thread at each deadline, even that of a turn which is long over. So deadlines are rounded up, by
- * at most this part of the limit, and many turns share one.
- */
-const DEADLINES_PER_LIMIT = 32;
 
 export interface Outcome {
   kind: (typeof ReplyKind)[keyof typeof ReplyKind];
@@ -105,8 +100,7 @@ export class PluginIsolate {
 
   /** After any failure the isolate may be halfway through the runtime's own code, so it is disposed of. */
   #guarded(timeLimitMs: number, action: (timeLeft: () => { timeout: number }) => Outcome): Outcome {
-    const grain = timeLimitMs / DEADLINES_PER_LIMIT;
-    const deadline = Math.ceil((performance.now() + timeLimitMs) / grain) * grain;
+    const deadline = deadlineOf(performance.now(), timeLimitMs);
     let outcome: Outcome;
     try {
       outcome = action(() => {

@@ -1,6 +1,7 @@
 import * as fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
+import { deadlineOf } from '../../sandbox/runner/deadline.ts';
 import { isoOf } from '../../src/cdr/cdr.ts';
 import { QueueClock } from '../../src/queue-clock.ts';
 import { startHost } from '../support/host.ts';
@@ -49,4 +50,16 @@ test('a CDR’s times are written as Date writes them', () => {
     fc.property(times, (all) => void expect(all.map(isoOf)).toEqual(all.map((time) => new Date(time).toISOString()))),
     { seed: 8601 },
   );
+});
+
+test.each([
+  [10, 0.32],
+  [1000, 32],
+  [60_000, 100],
+])('turns with a limit of %i ms share deadlines, which are at most %f ms late', (limit, most) => {
+  const starts = Array.from({ length: 1000 }, (_, index) => 5000.5 + (index * most) / 50);
+  const lateness = starts.map((now) => deadlineOf(now, limit) - now - limit);
+  expect(Math.min(...lateness)).toBeGreaterThanOrEqual(0);
+  expect(Math.max(...lateness)).toBeLessThanOrEqual(most);
+  expect(new Set(starts.map((now) => deadlineOf(now, limit))).size).toBeLessThan(25);
 });

@@ -46,6 +46,19 @@ test('a listener that comes later is given chunks that last', async () => {
   expect(Buffer.concat(chunks).equals(sent)).toBe(true);
 });
 
+test('a paused socket reads ahead, but only so far', async () => {
+  const { near, far } = await pair();
+  readLent(near, () => near.pause());
+  far.write('first');
+  await expect.poll(() => near.isPaused()).toBe(true);
+  far.write('BYE');
+  await expect.poll(() => near.readableLength).toBe(3);
+  far.write(counting(2 ** 23));
+  await expect.poll(() => near.readableLength).toBeGreaterThanOrEqual(near.readableHighWaterMark);
+  for (let count = 0; count < 50; count++, await nextRound()) near.resume().pause();
+  expect(near.readableLength).toBeLessThanOrEqual(near.readableHighWaterMark + 64 * 1024);
+});
+
 describe.each([
   ['TCP', false],
   ['TLS', true],
