@@ -8,13 +8,15 @@ import { fileURLToPath } from 'node:url';
 const LAUNCHED = 'SLPHOST_LAUNCHED';
 const main = new URL('../dist/src/cli/main.js', import.meta.url);
 
-// V8 takes these only as it starts. Left to itself it would grow a young generation of 192 MiB, and spend twice as long
-// compiling, and neither makes the host any faster. It would also, after a burst of calls that last, put the objects of
-// all later calls straight into the old generation.
+// V8 takes these only as it starts.
 const HOST_FLAGS = [
+  // It would grow a young generation of 192 MiB, and be no faster for it.
   '--max-semi-space-size=32',
+  // Or a burst of calls that last would decide that the objects of all later ones are born old.
   '--no-allocation-site-pretenuring',
+  // With these two it spends half as long compiling, and is done sooner.
   '--max-inlined-bytecode-size-cumulative=200',
+  '--invocation-count-for-turbofan=1000',
 ];
 const needsFlags = process.argv[2] === 'serve' && !process.execArgv.includes(HOST_FLAGS[0]) && !process.channel;
 

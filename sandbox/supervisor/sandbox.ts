@@ -165,7 +165,9 @@ export class Sandbox implements Occupant {
 
   #startTurns(leastEvents: number): void {
     while (!this.#isGone && !this.#rest && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
-      if (this.#backlog === 0 && this.#queue.length < leastEvents) return;
+      // Each turn has a cost of its own, so only a full batch follows one that is under way.
+      const least = this.#underWay.length > 0 ? BATCH_EVENTS : leastEvents;
+      if (this.#backlog === 0 && this.#queue.length < least) return;
       if (this.#mustRest()) return;
       // While the guest has a backlog its turns bring nothing new, so the queue stays here, where it is counted.
       const batch = this.#backlog > 0 ? [] : this.#takeBatch();

@@ -40,6 +40,10 @@ export function spawnRunner(name: string, threads: number): ChildProcess {
     '--no-allocation-site-pretenuring',
     // Compiling takes a tenth of a new plugin's first seconds; beyond this, inlining adds to that and not to its speed.
     '--max-inlined-bytecode-size-cumulative=200',
+    // Each reload starts cold, and this warms it sooner.
+    '--invocation-count-for-turbofan=1000',
+    // A young generation this small is collected as fast by the plugin's own thread, whose time is counted against it.
+    '--no-parallel-scavenge',
     '--permission',
     '--allow-addons',
     '--allow-worker',

@@ -69,7 +69,8 @@ export class Connection {
 
   /** All that is sent in one run of code goes out in one write. */
   send(text: string): void {
-    if (this.#unsent.push(text) === 1 && Connection.#waiting.push(this) === 1) process.nextTick(Connection.#flushAll);
+    if (this.#unsent.push(text) === 1 && Connection.#waiting.push(this) === 1)
+      void Promise.resolve().then(Connection.#flushAll);
   }
 
   static #flushAll = (): void => {
