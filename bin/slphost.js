@@ -10,8 +10,9 @@ const main = new URL('../dist/src/cli/main.js', import.meta.url);
 
 // V8 takes these only as it starts.
 const HOST_FLAGS = [
-  // It would grow a young generation of 192 MiB, and be no faster for it.
+  // It would grow a young generation of 192 MiB, step by step over many minutes, and be no faster for it.
   '--max-semi-space-size=32',
+  '--min-semi-space-size=32',
   // Or a burst of calls that last would decide that the objects of all later ones are born old.
   '--no-allocation-site-pretenuring',
   // With these two it spends half as long compiling, and is done sooner.
