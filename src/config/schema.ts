@@ -57,7 +57,7 @@ const CLIENT_AUTH = {
   authUrl: httpUrl.optional(),
 };
 
-const auth = section({
+export const authSection = section({
   ...CLIENT_AUTH,
   timeout: duration('10ms', '1m').prefault('3s'),
   operatorToken: secret.optional(),
@@ -102,9 +102,9 @@ export const configSchema = section({
     .transform((value, context) => {
       if (typeof value === 'string' && value.trim() !== 'none')
         context.addIssue('must be none, or a section with keys under it');
-      const { data, error } = auth.safeParse(typeof value === 'string' ? {} : value);
+      const { data, error } = authSection.safeParse(typeof value === 'string' ? {} : value);
       for (const issue of error?.issues ?? []) context.issues.push({ ...issue, input: value } as z.core.$ZodRawIssue);
-      return { ...(data as z.output<typeof auth>), ...(typeof value === 'string' && { isWaived: true }) };
+      return { ...(data as z.output<typeof authSection>), ...(typeof value === 'string' && { isWaived: true }) };
     })
     .prefault({}),
   jsip: section({
