@@ -3,17 +3,12 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-/** Files may import only what `allowed` matches. */
-const importsOnly = (files, allowed, message) => ({
-  files,
-  rules: {
-    'no-restricted-imports': ['error', { patterns: [{ regex: `^(?!${allowed})`, message, allowTypeImports: false }] }],
-  },
-});
-const neverImports = (files, regex, message) => ({
-  files,
-  rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] },
-});
+/** A later block replaces an earlier one's patterns, so each block lists all that hold for its files. */
+const neverImports = (files, ...patterns) => ({ files, rules: { 'no-restricted-imports': ['error', { patterns }] } });
+const allBut = (allowed, message) => ({ regex: `^(?!${allowed})`, message });
+
+const NO_PLUGIN_CODE = { regex: '/sandbox/(guest|runner)/|^isolated-vm$', message: 'No plugin code runs in the host.' };
+const NO_HOST_CODE = { regex: '/src/', message: 'Imports run from src to sandbox and metrics, never back.' };
 
 export default defineConfig(
   { ignores: ['dist', 'data'] },
@@ -34,39 +29,54 @@ export default defineConfig(
     extends: [typescript.configs.recommended],
   },
 
-  // The trust boundary, and the direction of imports.
-  neverImports(['src/**'], '/sandbox/(guest|runner)/|^isolated-vm$', 'No plugin code runs in the host.'),
-  neverImports(['sandbox/**', 'metrics/**'], '/src/', 'Imports run from src to sandbox and metrics, never back.'),
-  neverImports(
-    ['src/jsip/**'],
-    '^(ws|node:(?!crypto))|/(transport|router|registry|sip)/',
-    'The protocol core does no I/O.',
-  ),
-  importsOnly(['sandbox/contract/**'], '\\./', 'The contract imports nothing else.'),
-  importsOnly(
-    ['sandbox/guest/**'],
-    '\\./|\\.\\./(globals|rtclib|runtime)/|(\\.\\./)+contract/|@exodus/bytes/|@noble/ciphers/',
-    'The guest imports only the guest and the contract.',
-  ),
+  // The trust boundary. `.dependency-cruiser.js` has the order of the layers.
+  neverImports(['src/**'], NO_PLUGIN_CODE),
+  neverImports(['src/dialogue/**'], NO_PLUGIN_CODE, {
+    regex: '^(ws$|node:(?!crypto$))',
+    message: 'The dialogue layer does no I/O.',
+  }),
   {
-    ...importsOnly(
-      ['src/client/**'],
-      '\\./|\\.\\./clock|\\.\\./\\.\\./sandbox/contract/',
-      'The client runs in browsers too.',
+    ...neverImports(
+      ['src/sdk/client/**'],
+      NO_PLUGIN_CODE,
+      allBut('\\./|(\\.\\./)+(base/clock|sandbox/contract/)', 'The client runs in browsers too.'),
     ),
-    ignores: ['src/client/node.ts'],
+    ignores: ['src/sdk/client/node.ts'],
   },
-  importsOnly(
+  neverImports(['sandbox/**', 'metrics/**'], NO_HOST_CODE),
+  neverImports(
+    ['sandbox/contract/**'],
+    NO_HOST_CODE,
+    allBut('\\./|\\.\\./protocol/', 'The contract imports nothing else.'),
+  ),
+  neverImports(
+    ['sandbox/guest/**'],
+    NO_HOST_CODE,
+    allBut(
+      '\\./|\\.\\./(globals|rtclib|runtime)/|(\\.\\./)+contract/|@exodus/bytes/|@noble/ciphers/',
+      'The guest imports only the guest and the contract.',
+    ),
+  ),
+  neverImports(
     ['sandbox/guest/{calls,features,rest}/**'],
-    '\\./|\\.\\./rtclib/index|\\.\\./calls/|yaml$|@cfworker/json-schema$',
-    'The libraries use only what any third party can.',
+    NO_HOST_CODE,
+    allBut(
+      '\\./|\\.\\./rtclib/index|\\.\\./calls/|\\.\\./\\.\\./contract/protocol/sdp|yaml$|@cfworker/json-schema$',
+      'The libraries reach the host only as any third party can.',
+    ),
   ),
-  importsOnly(
+  neverImports(
     ['console/**'],
-    '\\.\\.?/[\\w/-]+\\.tsx?$(?<!src/.*)|preact|(\\.\\./)+(sandbox/contract/|src/(client/index|trace/rungs|(trace|api/routes)/shapes))',
-    'The console uses only the public API.',
+    allBut(
+      '\\.\\.?/[\\w/-]+\\.tsx?$(?<!src/.*)|preact|(\\.\\./)+(sandbox/contract/|src/(sdk/client/index|trace/ladder-layout|(trace|api/routes)/shapes))',
+      'The console uses only the public API.',
+    ),
   ),
-  importsOnly(['plugins/**'], '\\.\\.?/|slphost/', 'The plugins that ship use only what any third party can.'),
+  neverImports(
+    ['plugins/**'],
+    NO_HOST_CODE,
+    allBut('\\.\\.?/|slphost/', 'The plugins that ship use only what any third party can.'),
+  ),
   {
     files: ['sandbox/{guest,contract}/**', 'plugins/**'],
     rules: { 'no-restricted-globals': ['error', 'process', 'Buffer', 'global', 'setImmediate', 'performance'] },

@@ -38,7 +38,7 @@ function relaunch(node) {
 }
 
 if (!existsSync(main)) fail('it has not been built yet: run npm ci');
-const { IS_RIGHT_NODE, packagedNode } = await import('../dist/src/packaged-node.js');
+const { IS_RIGHT_NODE, packagedNode } = await import('../dist/src/base/packaged-node.js');
 if (IS_RIGHT_NODE && needsFlags && !process.env[LAUNCHED]) {
   process.execve(process.execPath, [process.execPath, ...HOST_FLAGS, ...process.execArgv, ...process.argv.slice(1)]);
 } else if (IS_RIGHT_NODE) {

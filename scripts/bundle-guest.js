@@ -1,7 +1,7 @@
 // Bundles sandbox/guest: the one script that the runner evaluates in each isolate, and the libraries that plugins import.
 import { build } from 'esbuild';
 import { ISOLATE_LANGUAGE } from '../dist/sandbox/bundler/language.js';
-import { LIBRARIES } from '../dist/sandbox/contract/turn.js';
+import { LIBRARIES } from '../dist/sandbox/contract/boundary/turn.js';
 
 const common = { bundle: true, platform: 'neutral', mainFields: ['module', 'main'], logLevel: 'warning' };
 

@@ -5,37 +5,41 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
 import type { DestinationStream } from 'pino';
 import { StackStats, Tally } from '../metrics/stats.ts';
-import { METHODS } from '../sandbox/contract/message.ts';
+import { METHODS } from '../sandbox/contract/protocol/message.ts';
 import { Supervisor } from '../sandbox/supervisor/supervisor.ts';
 import { ApiGate } from './access/api-auth.ts';
 import { ClientGate } from './access/client-auth.ts';
+import { Port } from './access/port.ts';
 import { createApiServer } from './api/api-server.ts';
 import { CONSOLE_PATH } from './api/console.ts';
+import type { Clock } from './base/clock.ts';
+import { LogBuffer } from './base/log/log-buffer.ts';
+import { createLog, type Log } from './base/log/log.ts';
+import { Mutex } from './base/mutex.ts';
+import { OperatorError } from './base/operator-error.ts';
+import { QueueClock } from './base/queue-clock.ts';
+import type { RelatedTask } from './calls/relids.ts';
 import { Billing } from './charging/billing.ts';
-import type { Clock } from './clock.ts';
 import type { Cluster } from './cluster/cluster.ts';
 import { loadConfig } from './config/load.ts';
 import { keepFixedKeys } from './config/reload.ts';
 import { DEFAULT_TENANT, type Config } from './config/schema.ts';
-import { Names } from './deploy/names.ts';
-import { Stack } from './jsip/stack.ts';
-import { LogBook } from './log/log-book.ts';
-import { createLog, type Log } from './log/log.ts';
-import { OperatorError } from './operator-error.ts';
-import { QueueClock } from './queue-clock.ts';
-import { Placement } from './registry/placement.ts';
-import type { Plugin } from './registry/plugin.ts';
-import { Registry } from './registry/registry.ts';
-import { Router } from './router/router.ts';
-import { Serial } from './serial.ts';
-import { Egress, type Outlet } from './services/egress.ts';
-import { Fetcher } from './services/fetcher.ts';
-import { Sip } from './sip/sip.ts';
-import { Store, UNMOVED } from './store/store.ts';
+import { Stack } from './dialogue/stack.ts';
+import { Peers } from './endpoints/jsip/peers.ts';
+import { serveRtc } from './endpoints/jsip/rtc-server.ts';
+import { Sip } from './endpoints/sip/sip.ts';
+import { Registry } from './plugins/discovery/registry.ts';
+import type { Plugin } from './plugins/lifecycle/plugin.ts';
+import { Placement } from './plugins/scope/placement.ts';
+import { NO_REPLICATION, type Replicator } from './plugins/versions/replicator.ts';
+import { AliasTable } from './routing/alias-table.ts';
+import { Router } from './routing/router.ts';
+import { Egress, type HttpDispatcher } from './services/fetch/egress.ts';
+import { Fetcher } from './services/fetch/fetcher.ts';
+import { Store, UNMOVED } from './services/store/store.ts';
+import { PerTenant } from './tenants/per-tenant.ts';
 import { Tenants } from './tenants/tenants.ts';
-import { Peers } from './transport/peers.ts';
-import { Port } from './transport/port.ts';
-import { serveRtc } from './transport/rtc-server.ts';
+import { TraceRing } from './trace/ring.ts';
 
 export interface HostOptions {
   root: string;
@@ -43,11 +47,11 @@ export interface HostOptions {
   output: DestinationStream;
   clock?: Clock;
   /** Takes the place of the network, for `fetch`. */
-  outlet?: Outlet;
+  httpDispatcher?: HttpDispatcher;
 }
 
 /** How long peers have to answer the last BYEs before their sockets close. */
-const FAREWELL_MS = 500;
+const LAST_BYE_MS = 500;
 const POLL_MS = 20;
 
 export class Host {
@@ -63,19 +67,20 @@ export class Host {
   readonly #clock: Clock;
   readonly #stats = new StackStats(METHODS);
   readonly #tenants: Tenants;
-  readonly #names: Names;
+  readonly #aliases: AliasTable<Plugin>;
   readonly #peers: Peers;
-  readonly #router: Router;
   readonly #registry: Registry;
   readonly #cluster: Cluster | undefined;
-  readonly #egress: Outlet;
+  readonly #egress: HttpDispatcher;
   readonly #billing: Billing;
   readonly #store: Store;
   readonly #ports: Record<'rtc' | 'api', Port>;
   readonly #clientGate: ClientGate;
   readonly #api: FastifyInstance;
   #apiGate: ApiGate;
-  readonly #reloads = new Serial();
+  readonly #reloads = new Mutex();
+  #isServing = false;
+  #isDraining = false;
   #isLoaded = false;
   #isDeadline = false;
 
@@ -94,20 +99,19 @@ export class Host {
   }
 
   private constructor(
-    { root, output, clock = new QueueClock(), outlet = new Egress() }: HostOptions,
+    { root, output, clock = new QueueClock(), httpDispatcher = new Egress() }: HostOptions,
     first: Config,
     Clustered?: typeof Cluster,
   ) {
     const config = (this.config = { current: first });
     const stats = this.#stats;
-    const logBook = new LogBook();
-    const log = (this.log = createLog(first.log.level, output, logBook));
+    const logBuffer = new LogBuffer();
+    const log = (this.log = createLog(first.log.level, output, logBuffer));
     const tenants = (this.#tenants = new Tenants(first, clock, log));
     const runnerRestarts = new Tally<string>([DEFAULT_TENANT]);
     const accessRefusals = new Tally<string>(['rtc', 'api', 'sip']);
     this.#root = root;
     this.#clock = clock;
-    this.#names = new Names(root);
 
     const stack = new Stack(
       {
@@ -117,26 +121,54 @@ export class Host {
           return config.current.jsip;
         },
       },
-      (peer, request) => this.#router.route(peer, request),
+      (peer, request) => router.route(peer, request),
     );
-    this.#peers = new Peers({ clock, config, stack });
-    const isDraining = (): boolean => this.#router.isDraining;
-    const sip = (this.sip = new Sip({ clock, config, stack, stats, tenants, accessRefusals, isDraining }));
-    this.#router = new Router(stack, this.#peers, tenants, this.#names, first.sip && sip.directory);
-
+    // The stack, the router and the cluster each need the others. Those that are made first are given a function.
+    const replicator = (): Replicator => this.#cluster?.deploys ?? NO_REPLICATION;
+    const isDraining = (): boolean => this.#isDraining;
+    const plugins = new PerTenant(() => new Map<string, Plugin>());
+    const relids = new PerTenant(() => new Map<string, RelatedTask>());
+    const traces = new PerTenant((tenant) => new TraceRing(tenant, clock));
+    const aliases = (this.#aliases = new AliasTable(root, plugins, (tenant, change) =>
+      replicator().names(tenant, change),
+    ));
+    const peers = (this.#peers = new Peers({ clock, config, stack }, () => this.#cluster?.clients));
+    const sip = (this.sip = new Sip({
+      clock,
+      config,
+      stack,
+      stats,
+      tenants,
+      accessRefusals,
+      isServing: () => this.#isServing,
+      isDraining,
+      observer: () => this.#cluster?.registrations,
+    }));
+    const router: Router = new Router({
+      stack,
+      peers,
+      tenants,
+      aliases,
+      relids,
+      traces,
+      locations: first.sip && sip.locations,
+      cluster: () => this.#cluster?.routing,
+      isDraining,
+    });
     this.supervisor = new Supervisor(({ name, pid }, { message, output }) => {
       runnerRestarts.add(name);
       log.error({ runner: name, pid, output: output || undefined }, `runner ${name} ended: ${message}`);
     });
-    this.#egress = outlet;
+    this.#egress = httpDispatcher;
     this.#store = new Store(root, clock, config);
     const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
     const billing = (this.#billing = new Billing(root, config, clock, log));
     const placement = new Placement(this.supervisor, config);
     const nodeId = Clustered ? randomBytes(6).toString('hex') : '';
     const registry = (this.#registry = new Registry(
-      { root, nodeId, clock, config, log, placement, billing, services, sip: sip.local, switchboard: this.#router },
+      { root, nodeId, clock, config, log, placement, billing, services, sip: sip.local, router, relids, traces },
       tenants,
+      plugins,
     ));
     const parts = {
       clock,
@@ -145,13 +177,12 @@ export class Host {
       urls: this.urls,
       tenants,
       registry,
-      names: this.#names,
-      peers: this.#peers,
-      sip: sip.directory,
+      plugins,
+      aliases,
+      peers,
+      sip: sip.locations,
     };
     const cluster = (this.#cluster = Clustered && new Clustered({ ...parts, id: nodeId, root, stack }));
-    this.#router.elsewhere = cluster?.elsewhere;
-    if (cluster) this.#names.sharing = cluster.deploys;
 
     this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
@@ -160,9 +191,11 @@ export class Host {
     this.#api = createApiServer(this.#ports.api, {
       ...parts,
       cluster,
-      sharing: this.#names.sharing,
+      relids,
+      traces,
+      replicator: replicator(),
       isDraining,
-      logBook,
+      logBuffer,
       gate: () => this.#apiGate,
       notReady: () => this.#notReady(),
       metrics: {
@@ -200,7 +233,7 @@ export class Host {
   async close({ now = false } = {}): Promise<void> {
     const dialogues = (): number => this.#registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
     const ports = Object.values(this.#ports);
-    this.#router.isDraining = true;
+    this.#isDraining = true;
     this.#cluster?.drain();
     this.#isDeadline ||= now;
     const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
@@ -211,11 +244,12 @@ export class Host {
     if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
     const { plugins } = this.#registry;
     for (const plugin of plugins) plugin.dispose();
-    await Promise.all(plugins.map(({ resources }) => resources.history.written()));
-    for (let waited = 0; this.#stats.transactions > 0 && waited < FAREWELL_MS && !now; waited += POLL_MS)
+    await Promise.all(plugins.map(({ scope }) => scope.history.written()));
+    for (let waited = 0; this.#stats.transactions > 0 && waited < LAST_BYE_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
     for (const port of ports) port.stopAccepting();
     await this.#cluster?.close();
+    this.#isServing = false;
     this.sip.close();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
@@ -226,7 +260,7 @@ export class Host {
   /** Whether no plugin has anything to do until a message comes or time passes. A `fetch` may be under way. */
   get isQuiet(): boolean {
     const isBusy = (plugin: Plugin): boolean =>
-      plugin.reading().queuedEvents > 0 || plugin.rollout.slots.some(({ isSwitching }) => isSwitching);
+      plugin.reading().queuedEvents > 0 || plugin.rollout.supervisors.some(({ isSwitching }) => isSwitching);
     const isClosing = this.#peers.all().some(({ connection }) => connection && !connection.isOpen);
     return !isClosing && !this.#store.isBusy && !this.#registry.plugins.some(isBusy);
   }
@@ -238,14 +272,14 @@ export class Host {
 
   #notReady(): string | undefined {
     const { trouble } = this.#billing.writer;
-    if (this.#router.isDraining) return 'shutting down';
+    if (this.#isDraining) return 'shutting down';
     if (trouble) return 'CDRs cannot be written';
     return this.#isLoaded ? undefined : 'loading plugins';
   }
 
   async #open(): Promise<void> {
     const { rtc, api } = this.config.current;
-    await Promise.all([this.#api.ready(), this.#names.load()]);
+    await Promise.all([this.#api.ready(), this.#aliases.load()]);
     // Before any plugin loads, which is told the ports.
     await this.sip.open();
     // Before any request can come: it must not find `access` missing.
@@ -257,7 +291,7 @@ export class Host {
     if (await this.#store.hasUnmoved()) this.log.warn(UNMOVED);
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
-    this.sip.isServing = true;
+    this.#isServing = true;
     this.ready = this.#registry.settled().then(async () => {
       await this.#cluster?.serve();
       this.#isLoaded = true;

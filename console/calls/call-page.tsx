@@ -1,5 +1,5 @@
 import { useState } from 'preact/hooks';
-import { layOut, type Rung } from '../../src/trace/rungs.ts';
+import { layOut, type Arrow } from '../../src/trace/ladder-layout.ts';
 import type { WholeTrace } from '../../src/trace/shapes.ts';
 import { ask, usePolled } from '../api.ts';
 import { duration } from '../format.ts';
@@ -15,7 +15,7 @@ async function download(id: string): Promise<void> {
 }
 
 /** JSON is laid out, with a body of several lines after it as it is written. */
-function readable({ detail, kind }: Rung): string {
+function readable({ detail, kind }: Arrow): string {
   if (kind === 'log' || !detail.startsWith('{')) return detail;
   try {
     const { Body, ...headers } = JSON.parse(detail) as Record<string, unknown>;
@@ -30,8 +30,8 @@ export function CallPage({ id }: { id: string }) {
   const { data: trace, error } = usePolled<WholeTrace>(`/traces/${id}`, 1000);
   const [chosen, choose] = useState(0);
   const { run, problem } = useAction();
-  const { rails = [], rungs = [] } = trace ? layOut(trace) : {};
-  const rung = rungs[chosen];
+  const { lifelines = [], arrows = [] } = trace ? layOut(trace) : {};
+  const arrow = arrows[chosen];
   const title = trace ? (
     <>
       <bdi>{trace.from}</bdi> → <bdi>{trace.to}</bdi>
@@ -69,16 +69,16 @@ export function CallPage({ id }: { id: string }) {
             {trace.omitted > 0 && ` · ${trace.omitted} later events were not kept`}
           </p>
           <div class="call">
-            <Ladder rails={rails} rungs={rungs} chosen={chosen} choose={choose} />
-            {rung && (
+            <Ladder lifelines={lifelines} arrows={arrows} chosen={chosen} choose={choose} />
+            {arrow && (
               <aside class="card message" aria-label="The chosen event" tabIndex={0}>
-                <h2>{rung.kind === 'feature' ? 'Features' : rung.kind === 'log' ? 'Log' : rung.label}</h2>
-                {rung.from !== rung.to && (
+                <h2>{arrow.kind === 'feature' ? 'Features' : arrow.kind === 'log' ? 'Log' : arrow.label}</h2>
+                {arrow.from !== arrow.to && (
                   <p class="faint">
-                    <bdi>{rails[rung.from]?.name}</bdi> → <bdi>{rails[rung.to]?.name}</bdi>
+                    <bdi>{lifelines[arrow.from]?.name}</bdi> → <bdi>{lifelines[arrow.to]?.name}</bdi>
                   </p>
                 )}
-                <pre>{readable(rung)}</pre>
+                <pre>{readable(arrow)}</pre>
               </aside>
             )}
           </div>

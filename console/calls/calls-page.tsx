@@ -6,8 +6,8 @@ import { clockTime, count, duration } from '../format.ts';
 import { Empty, Heading, Input, Problem, Select } from '../parts.tsx';
 import { TestCall } from '../phone/test-call.tsx';
 import { useScope, type PageProps } from '../scope.tsx';
-import { NarrowingPanel } from './narrowing.tsx';
 import { Outcome } from './outcome.tsx';
+import { NarrowingPanel } from './trace-filter.tsx';
 
 const HOLD_MS = 3000;
 const KINDS: [string, string][] = [

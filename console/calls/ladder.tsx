@@ -1,8 +1,8 @@
-import type { Rail, Rung } from '../../src/trace/rungs.ts';
+import type { Arrow, Lifeline } from '../../src/trace/ladder-layout.ts';
 
 interface LadderProps {
-  rails: Rail[];
-  rungs: Rung[];
+  lifelines: Lifeline[];
+  arrows: Arrow[];
   chosen: number;
   choose: (index: number) => void;
 }
@@ -17,19 +17,19 @@ const STEPS: Record<string, number> = {
 };
 
 /** To the keyboard it is one list, in which the arrow keys move. */
-export function Ladder({ rails, rungs, chosen, choose }: LadderProps) {
+export function Ladder({ lifelines, arrows, chosen, choose }: LadderProps) {
   const onKeyDown = (event: KeyboardEvent): void => {
     const step = STEPS[event.key];
     if (step === undefined) return;
-    const next = Math.min(Math.max(chosen + step, 0), rungs.length - 1);
+    const next = Math.min(Math.max(chosen + step, 0), arrows.length - 1);
     event.preventDefault();
     choose(next);
     document.getElementById(`rung-${next}`)?.scrollIntoView({ block: 'nearest' });
   };
   return (
-    <div class="card ladder" style={{ '--rails': rails.length }}>
+    <div class="card ladder" style={{ '--rails': lifelines.length }}>
       <div class="rails">
-        {rails.map(({ name, role }, at) => (
+        {lifelines.map(({ name, role }, at) => (
           <div key={at} title={name}>
             <b>{name}</b>
             <small>{role}</small>
@@ -43,9 +43,9 @@ export function Ladder({ rails, rungs, chosen, choose }: LadderProps) {
         aria-activedescendant={`rung-${chosen}`}
         onKeyDown={onKeyDown}
       >
-        {rungs.map(({ ms, from, to, kind, label, isTrouble }, at) => {
+        {arrows.map(({ ms, from, to, kind, label, isTrouble }, at) => {
           const shape = from === to ? `note ${kind}` : `arrow ${from < to ? 'right' : 'left'}`;
-          const spoken = from === to ? label : `${label}, from ${rails[from]?.name} to ${rails[to]?.name}`;
+          const spoken = from === to ? label : `${label}, from ${lifelines[from]?.name} to ${lifelines[to]?.name}`;
           return (
             <div
               key={at}

@@ -1,4 +1,4 @@
-import { statusPhrase } from '../../sandbox/contract/status.ts';
+import { statusPhrase } from '../../sandbox/contract/protocol/status.ts';
 import type { TraceSummary } from '../../src/trace/shapes.ts';
 import { Badge } from '../parts.tsx';
 

@@ -1,5 +1,5 @@
 import { useEffect, useRef, useState } from 'preact/hooks';
-import type { Client } from '../../src/client/index.ts';
+import type { Client } from '../../src/sdk/client/index.ts';
 import { queryOf } from '../api.ts';
 import { count } from '../format.ts';
 import { Form, Input, Select } from '../parts.tsx';

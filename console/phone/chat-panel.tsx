@@ -1,5 +1,5 @@
 import { useEffect, useState } from 'preact/hooks';
-import type { Client, Content } from '../../src/client/index.ts';
+import type { Client, Content } from '../../src/sdk/client/index.ts';
 import { Form, Input, Problem, useAction } from '../parts.tsx';
 
 const MEMBERSHIP_S = 120;

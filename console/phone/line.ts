@@ -1,5 +1,5 @@
 import type { HostStatus, PluginStatus } from '../../src/api/routes/shapes.ts';
-import { connect, type Client } from '../../src/client/index.ts';
+import { connect, type Client } from '../../src/sdk/client/index.ts';
 
 /** The host knows its port, and the page knows under which name it is reached. */
 export function addressOf({ rtc }: HostStatus): string {

@@ -1,4 +1,4 @@
-import type { Content } from '../../src/client/index.ts';
+import type { Content } from '../../src/sdk/client/index.ts';
 
 /** There is no STUN server to wait for, so candidates come at once or not at all. */
 const GATHERING_MS = 2000;

@@ -1,5 +1,5 @@
 import { useEffect, useState } from 'preact/hooks';
-import type { Client, ConnectionState } from '../../src/client/index.ts';
+import type { Client, ConnectionState } from '../../src/sdk/client/index.ts';
 import { queryOf } from '../api.ts';
 import { Badge, Empty, Form, Heading, Input, Problem, useAction } from '../parts.tsx';
 import type { PageProps } from '../scope.tsx';

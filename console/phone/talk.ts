@@ -1,5 +1,5 @@
 import { useEffect, useRef, useState } from 'preact/hooks';
-import type { Call, CallEnd, Client } from '../../src/client/index.ts';
+import type { Call, CallEnd, Client } from '../../src/sdk/client/index.ts';
 import { Media } from './media.ts';
 
 /** The phone's one call, or what became of the last. */

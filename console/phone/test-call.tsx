@@ -1,5 +1,5 @@
 import type { HostStatus, PluginStatus } from '../../src/api/routes/shapes.ts';
-import type { Client } from '../../src/client/index.ts';
+import type { Client } from '../../src/sdk/client/index.ts';
 import type { TraceSummary } from '../../src/trace/shapes.ts';
 import { ask, queryOf } from '../api.ts';
 import { Problem, useAction } from '../parts.tsx';

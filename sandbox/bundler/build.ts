@@ -1,12 +1,12 @@
 /** The work of a build thread: from a plugin's folders to all that the host needs to start a version of it. */
 import { createHash } from 'node:crypto';
 import { stop as stopEsbuild } from 'esbuild';
-import type { ConfFiles } from '../contract/turn.ts';
+import type { ConfFiles } from '../contract/boundary/turn.ts';
+import { decodeText } from '../platform/text.ts';
 import { unpack } from './archive.ts';
 import { bundle } from './bundle.ts';
 import { Allowance, BuildError, Folder, type SourceLimits } from './folder.ts';
 import { readManifest, type Manifest } from './manifest.ts';
-import { decodeText } from './text.ts';
 
 export interface BuildOrder {
   folder: string;

@@ -1,14 +1,14 @@
 import { isBuiltin } from 'node:module';
 import { extname } from 'node:path';
 import * as esbuild from 'esbuild';
-import { DEFINE_PLUGIN, HOST_MODULES, LIBRARIES } from '../contract/turn.ts';
+import { DEFINE_PLUGIN, HOST_MODULES, LIBRARIES } from '../contract/boundary/turn.ts';
+import { decodeText } from '../platform/text.ts';
 import type { PluginScript } from '../runner/frames.ts';
 import { withoutComputedImports } from './computed-imports.ts';
 import { BuildError, type Folder, type SourceLine } from './folder.ts';
 import { ISOLATE_LANGUAGE } from './language.ts';
 import { libraries } from './libraries.ts';
 import { resolverFor } from './resolver.ts';
-import { decodeText } from './text.ts';
 
 /** Not `file`, so esbuild looks for no tsconfig.json or package.json on disk. */
 const NAMESPACE = 'source';

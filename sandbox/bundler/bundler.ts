@@ -1,5 +1,5 @@
 import { Piscina } from 'piscina';
-import { builtFile } from '../built.ts';
+import { builtFile } from '../platform/built.ts';
 import type { BuildFailure, BuildOrder, FreshBuild } from './build.ts';
 
 const MAX_THREADS = 4;

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import type { Plugin } from 'esbuild';
-import { builtFile } from '../built.ts';
-import { LIBRARIES } from '../contract/turn.ts';
+import { LIBRARIES } from '../contract/boundary/turn.ts';
+import { builtFile } from '../platform/built.ts';
 
 const LIBRARY_NAMESPACE = 'slphost';
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import { decodeText } from '../platform/text.ts';
 import { BuildError, type Folder } from './folder.ts';
-import { decodeText } from './text.ts';
 
 const VERSIONS = { error: 'must be a list of up to 20 versions, such as ["v1", "v2"]' };
 const PATHS = { error: 'must be a list of up to 20 words, such as ["webhook"]' };

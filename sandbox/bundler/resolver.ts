@@ -1,7 +1,7 @@
 import { posix } from 'node:path';
 import enhancedResolve from 'enhanced-resolve';
+import { decodeText } from '../platform/text.ts';
 import type { Folder } from './folder.ts';
-import { decodeText } from './text.ts';
 
 /** Where the resolver believes the plugin's folder to be. Nothing else exists for it. */
 const MOUNT = '/plugin';

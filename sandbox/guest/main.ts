@@ -1,8 +1,8 @@
 /** The first script in every isolate. It prepares the globals, and gives the runner its two entries. */
-import { DEFINE_PLUGIN, type Event, type Parcel } from '../contract/turn.ts';
+import { DEFINE_PLUGIN, type Event, type Parcel } from '../contract/boundary/turn.ts';
 import { installGlobals } from './globals/install.ts';
 import * as rtclib from './rtclib/index.ts';
-import { installRuntime, runtime } from './runtime/ambient.ts';
+import { installRuntime, runtime } from './runtime/current-runtime.ts';
 import type { PluginCode } from './runtime/lifecycle.ts';
 import { Runtime } from './runtime/runtime.ts';
 

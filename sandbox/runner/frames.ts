@@ -3,7 +3,7 @@
  * order. A frame is five 32-bit numbers (payload size, kind, and three whose meaning depends on the kind), then the payload.
  */
 import type { Duplex } from 'node:stream';
-import { outgoing, writeLent } from '../lent-buffers.ts';
+import { outgoing, writeLent } from '../platform/pooled-socket-io.ts';
 
 /** Each request has the numbers `isolate` and `timeLimitMs`, and a third. */
 export const RequestKind = {

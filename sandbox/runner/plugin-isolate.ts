@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import ivm from 'isolated-vm';
-import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT, type GuestEntries } from '../contract/turn.ts';
+import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT, type GuestEntries } from '../contract/boundary/turn.ts';
 import { deadlineOf } from './deadline.ts';
 import { ReplyKind, type PluginScript } from './frames.ts';
 import { StackMapper } from './stack-mapper.ts';

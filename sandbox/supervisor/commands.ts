@@ -1,9 +1,16 @@
 /** Checks the shape of what comes out of an isolate. A plugin can rewrite the guest runtime, so nothing is assumed. */
-import { isFinalStatus } from '../contract/api.ts';
-import { METRIC_NAME, SERVICES } from '../contract/calls.ts';
-import type { Message } from '../contract/message.ts';
-import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/syntax.ts';
-import { ATTACHED, ATTACHMENT_MARK, GUEST_LIMITS, LOG_LEVELS, MAX_LOG_TEXT, type Command } from '../contract/turn.ts';
+import { isFinalStatus } from '../contract/boundary/api.ts';
+import { METRIC_NAME, SERVICES } from '../contract/boundary/services.ts';
+import {
+  ATTACHED,
+  ATTACHMENT_MARK,
+  GUEST_LIMITS,
+  LOG_LEVELS,
+  MAX_LOG_TEXT,
+  type Command,
+} from '../contract/boundary/turn.ts';
+import type { Message } from '../contract/protocol/message.ts';
+import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/protocol/syntax.ts';
 
 const MARK = ATTACHMENT_MARK.charCodeAt(0);
 

@@ -1,10 +1,10 @@
 import type { Duplex } from 'node:stream';
-import { readLent } from '../lent-buffers.ts';
+import { readLent } from '../platform/pooled-socket-io.ts';
 import { FrameReader, RequestKind, writeFrame, type Frame } from '../runner/frames.ts';
 import type { Fault } from './fault.ts';
 
 /** An isolate, as its link knows it. */
-export interface Occupant {
+export interface LinkClient {
   /** How much of the recent past it has spent running. */
   readonly busyMs: number;
   readonly heapBytes: number;
@@ -15,7 +15,7 @@ export interface Occupant {
 
 interface Pending {
   kind: number;
-  occupant: Occupant | undefined;
+  client: LinkClient | undefined;
   timeLimitMs: number;
   maxReplyBytes: number;
 }
@@ -28,7 +28,7 @@ const START_MS = 10_000;
 
 /** The host's end of the link to one worker thread. Replies come in order, so the oldest request is the one running. */
 export class Link {
-  readonly occupants = new Set<Occupant>();
+  readonly clients = new Set<LinkClient>();
   /** When the running request began, by `performance.now()`. */
   busySince = 0;
   /** Counts the replies, so that a watchdog can see progress. */
@@ -54,14 +54,14 @@ export class Link {
   }
 
   request(
-    occupant: Occupant | undefined,
+    client: LinkClient | undefined,
     kind: number,
     numbers: Frame['numbers'],
     payload?: string | Uint8Array,
   ): void {
     // A UTF-16 unit takes at most three bytes.
     const maxReplyBytes = 3 * (kind === RequestKind.turn ? numbers[2] : 0) + REPLY_OVERHEAD;
-    if (this.#pending.push({ kind, occupant, timeLimitMs: numbers[1], maxReplyBytes }) === 1)
+    if (this.#pending.push({ kind, client, timeLimitMs: numbers[1], maxReplyBytes }) === 1)
       this.busySince = performance.now();
     writeFrame(this.#stream, { kind, numbers, payload });
   }
@@ -83,7 +83,7 @@ export class Link {
       if (!request) return 'it sent a reply to nothing';
       this.progress++;
       this.busySince = performance.now();
-      request.occupant?.replied(reply, request.kind);
+      request.client?.replied(reply, request.kind);
     }
     return undefined;
   }

@@ -2,7 +2,7 @@ import type { ChildProcess } from 'node:child_process';
 import type { Duplex } from 'node:stream';
 import { FIRST_LINK_FD } from '../runner/frames.ts';
 import type { Fault } from './fault.ts';
-import { Link, type Occupant } from './link.ts';
+import { Link, type LinkClient } from './link.ts';
 import { processStatus, type ProcessStatus } from './process-status.ts';
 import { spawnRunner } from './spawn.ts';
 
@@ -76,13 +76,13 @@ export class Runner {
     return this.#status?.residentBytes ?? 0;
   }
 
-  get occupants(): Occupant[] {
-    return this.#links.flatMap((link) => [...link.occupants]);
+  get occupants(): LinkClient[] {
+    return this.#links.flatMap((link) => [...link.clients]);
   }
 
   /** The emptiest thread; if there is a choice, not that of `avoided`, so that a slow start does not hold it up. */
-  chooseLink(avoided?: Occupant): Link | undefined {
-    const load = ({ occupants }: Link): number => (avoided && occupants.has(avoided) ? Infinity : occupants.size);
+  chooseLink(avoided?: LinkClient): Link | undefined {
+    const load = ({ clients }: Link): number => (avoided && clients.has(avoided) ? Infinity : clients.size);
     return this.#links.toSorted((a, b) => load(a) - load(b))[0];
   }
 
@@ -92,7 +92,7 @@ export class Runner {
 
   /** Time is counted in ticks, so a pause of the host itself is never held against the runner. */
   #watch(): void {
-    this.#emptyMs = this.#links.some(({ occupants }) => occupants.size > 0) ? 0 : this.#emptyMs + TICK_MS;
+    this.#emptyMs = this.#links.some(({ clients }) => clients.size > 0) ? 0 : this.#emptyMs + TICK_MS;
     if (this.#emptyMs > EMPTY_MS) return this.stop();
     let isActive = false;
     for (const link of this.#links) {
@@ -122,19 +122,19 @@ export class Runner {
   }
 
   /** The isolate that has been running longest, and any that is in a long turn too, or began just after it. */
-  #suspects(atLeastMs = 0): Occupant[] {
+  #suspects(atLeastMs = 0): LinkClient[] {
     const now = performance.now();
     const turns = this.#links.flatMap(({ running, busySince }) =>
-      running?.occupant ? [{ occupant: running.occupant, ms: now - busySince }] : [],
+      running?.client ? [{ client: running.client, ms: now - busySince }] : [],
     );
     const longest = Math.max(...turns.map(({ ms }) => ms));
     return turns
       .filter(({ ms }) => ms >= atLeastMs && ms >= Math.min(longest - 5, SUSPICIOUS_MS))
-      .map(({ occupant }) => occupant);
+      .map(({ client }) => client);
   }
 
   /** Memory is taken in one long turn, or by many heaps together, or else bit by bit outside the heap. */
-  #memorySuspects(): Occupant[] {
+  #memorySuspects(): LinkClient[] {
     const running = this.#suspects(TICK_MS / 2);
     if (running.length > 0) return running;
     const { occupants } = this;
@@ -143,7 +143,7 @@ export class Runner {
     return occupants.toSorted((a, b) => b[measure] - a[measure]).slice(0, 1);
   }
 
-  #end(cause: RunnerEnd['cause'], message: string, suspects: Occupant[]): void {
+  #end(cause: RunnerEnd['cause'], message: string, suspects: LinkClient[]): void {
     if (this.#hasEnded) return;
     this.#hasEnded = true;
     clearInterval(this.#watchdog);
@@ -155,7 +155,7 @@ export class Runner {
     const innocent: Fault = { kind: 'runnerLost', message: `its runner ${this.name} ended: ${message}` };
     const { occupants } = this;
     // The suspects first, so that they have moved out by the time their neighbours start again.
-    for (const occupant of suspects) occupant.evicted(guilty);
-    for (const occupant of occupants) if (!suspects.includes(occupant)) occupant.evicted(innocent);
+    for (const client of suspects) client.evicted(guilty);
+    for (const client of occupants) if (!suspects.includes(client)) client.evicted(innocent);
   }
 }

@@ -1,8 +1,8 @@
-import type { Command } from '../contract/turn.ts';
+import type { Command } from '../contract/boundary/turn.ts';
 import { ReplyKind, RequestKind, type Frame } from '../runner/frames.ts';
 import { parseCommands } from './commands.ts';
 import type { Fault } from './fault.ts';
-import { REPLY_OVERHEAD, type Link, type Occupant } from './link.ts';
+import { REPLY_OVERHEAD, type Link, type LinkClient } from './link.ts';
 import type { Runner } from './runner.ts';
 import { Window } from './window.ts';
 
@@ -14,7 +14,7 @@ export interface TurnLimits {
 
 export interface SandboxClient {
   /** Queued events are counted here. */
-  readonly account: { bytes: number };
+  readonly quota: { bytes: number };
   /** How long the next turn must wait; 0 if it need not. */
   restMs(): number;
   /** Asked before each turn. */
@@ -44,7 +44,7 @@ const BUSY_HALF_LIFE_MS = 1000;
 let lastIsolate = 0;
 
 /** One isolate, as the host sees it: events are queued, and go in as batches. */
-export class Sandbox implements Occupant {
+export class Sandbox implements LinkClient {
   heapBytes = 0;
   queuedBytes = 0;
   /** How many events have been posted, ever. */
@@ -79,7 +79,7 @@ export class Sandbox implements Occupant {
     const limits = client.turnLimits();
     this.#underWay.push({ limits, events: 0 });
     this.#link = runner.chooseLink(predecessor);
-    this.#link?.occupants.add(this);
+    this.#link?.clients.add(this);
     this.#link?.request(this, RequestKind.create, [this.#id, limits.timeMs, this.#memoryMiB], script);
     if (!this.#link)
       setImmediate(() => this.evicted({ kind: 'runnerLost', message: `its runner ${runner.name} could not start` }));
@@ -198,7 +198,7 @@ export class Sandbox implements Occupant {
 
   #hold(bytes: number): void {
     this.queuedBytes += bytes;
-    this.#client.account.bytes += bytes;
+    this.#client.quota.bytes += bytes;
   }
 
   #mustRest(): boolean {
@@ -237,6 +237,6 @@ export class Sandbox implements Occupant {
     this.#hold(-this.queuedBytes);
     this.#queue = [];
     this.#backlog = this.#inTurns = this.heapBytes = 0;
-    this.#link?.occupants.delete(this);
+    this.#link?.clients.delete(this);
   }
 }

@@ -2,7 +2,7 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { builtFile, PACKAGE_ROOT } from '../built.ts';
+import { builtFile, PACKAGE_ROOT } from '../platform/built.ts';
 
 const RUNNER_PACKAGES = ['isolated-vm', 'piscina', '@jridgewell/trace-mapping'];
 

@@ -1,6 +1,6 @@
 import type { Server, Socket } from 'node:net';
+import { clientNetwork } from '../base/addresses.ts';
 import type { Tenant } from '../tenants/tenant.ts';
-import { clientNetwork } from './addresses.ts';
 import type { HttpRefusal } from './browser-guard.ts';
 
 /** This many connections past the limit are kept long enough to be told why they are refused. */

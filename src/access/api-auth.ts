@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
-import { hasApiTokens } from '../config/coherence.ts';
 import type { Config } from '../config/schema.ts';
+import { hasApiTokens } from '../config/validate.ts';
 import { crossSite, foreignHost, type HttpRefusal } from './browser-guard.ts';
 
 /** Who calls the API. A `stranger` has shown no token that we know. */

@@ -3,8 +3,8 @@
  * browser can: directly, or under a name of its own that it has pointed at us (DNS rebinding).
  */
 import type { IncomingHttpHeaders } from 'node:http';
+import { isLoopback } from '../base/addresses.ts';
 import type { Config } from '../config/schema.ts';
-import { isLoopback } from './addresses.ts';
 
 export interface HttpRefusal {
   status: number;

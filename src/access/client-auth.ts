@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { createRemoteJWKSet, decodeJwt, errors, jwtVerify, type JWTVerifyGetKey } from 'jose';
 import { Agent } from 'undici';
 import type { Tally } from '../../metrics/stats.ts';
-import { abortable } from '../abortable.ts';
+import { abortable } from '../base/abortable.ts';
 import type { ClientAuth, LiveConfig } from '../config/schema.ts';
 import { showAddress } from '../config/units.ts';
 import type { Tenant } from '../tenants/tenant.ts';
@@ -130,7 +130,7 @@ export class ClientGate {
 
   #refuse(tenant: Tenant, refusal: HttpRefusal): HttpRefusal {
     this.#refusals.add('rtc');
-    tenant.sparseLog.warn(`access ${refusal.status}`, {}, `refused a connection: ${refusal.text}`);
+    tenant.throttledLog.warn(`access ${refusal.status}`, {}, `refused a connection: ${refusal.text}`);
     return refusal;
   }
 }

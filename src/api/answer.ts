@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify';
-import { ApiCode, type ApiAnswer } from '../../sandbox/contract/api.ts';
+import { ApiCode, type ApiAnswer } from '../../sandbox/contract/boundary/api.ts';
 
 /** These act on the API's whole origin, or on the connection. */
 const FORBIDDEN = new RegExp(

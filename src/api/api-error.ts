@@ -1,6 +1,6 @@
 import type { Caller } from '../access/api-auth.ts';
-import { DeployError } from '../deploy/deploy-error.ts';
-import type { Log } from '../log/log.ts';
+import { DeployError } from '../base/deploy-error.ts';
+import type { Log } from '../base/log/log.ts';
 
 const DEPLOY_STATUS = { unfit: 422, missing: 404, conflict: 409, unavailable: 503 };
 

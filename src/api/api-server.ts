@@ -1,17 +1,18 @@
 import { fastify, type FastifyInstance } from 'fastify';
 import { createRegistry, createTenantRegistry } from '../../metrics/registry.ts';
-import { ApiCode, systemAnswer } from '../../sandbox/contract/api.ts';
+import { ApiCode, systemAnswer } from '../../sandbox/contract/boundary/api.ts';
 import type { Caller } from '../access/api-auth.ts';
-import type { Port } from '../transport/port.ts';
+import type { Port } from '../access/port.ts';
+import { BUILT_IN } from '../routing/target.ts';
 import { sendAnswer } from './answer.ts';
 import { ApiError, deny } from './api-error.ts';
+import { ApiThrottle } from './api-throttle.ts';
 import { CONSOLE_ROUTES, serveConsole } from './console.ts';
 import type { ApiContext } from './context.ts';
-import { Gateway } from './gateway.ts';
 import { serveGortc } from './gortc/serve.ts';
-import { Meter } from './meter.ts';
+import { PluginHttpProxy } from './plugin-http-proxy.ts';
 import { serveRoutes } from './routes/serve.ts';
-import { BUILT_IN, isPublic, resolvePath } from './versioned-path.ts';
+import { isPublic, resolvePath } from './versioned-path.ts';
 
 declare module 'fastify' {
   interface FastifyRequest {
@@ -23,8 +24,8 @@ declare module 'fastify' {
 export function createApiServer(port: Port, context: ApiContext): FastifyInstance {
   const { metrics, gate, config, log, tenants } = context;
   const registry = createRegistry(metrics);
-  const gateway = new Gateway(context);
-  const meter = new Meter(tenants);
+  const proxy = new PluginHttpProxy(context);
+  const throttle = new ApiThrottle(tenants);
   const api = fastify({
     serverFactory: (handler) => port.server.on('request', handler),
     frameworkErrors: (_error, _request, reply) => void sendAnswer(reply, systemAnswer(ApiCode.badUri)),
@@ -39,7 +40,7 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
     const caller = excess ?? gate().identify(request.headers);
     if (
       'status' in caller &&
-      (excess || !isPublic(config.current.api.public, request.method, resolvePath(request.url, tenants)))
+      (excess || !isPublic(config.current.api.public, request.method, resolvePath(request.url, context)))
     )
       return next(new ApiError(caller.status, caller.text));
     request.caller = 'status' in caller ? { role: 'stranger' } : caller;
@@ -55,7 +56,7 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
 
   api.get('/metrics', async ({ caller }, reply) => {
     if (caller.role === 'stranger') throw deny(caller);
-    const text = await meter.run(caller, () =>
+    const text = await throttle.run(caller, () =>
       (caller.role === 'tenant' ? createTenantRegistry(metrics, caller.tenant) : registry).metrics(),
     );
     return reply.type(registry.contentType).send(text);
@@ -66,14 +67,14 @@ export function createApiServer(port: Port, context: ApiContext): FastifyInstanc
     return reply.code(reason ? 503 : 200).send(`${reason ?? 'ready'}\n`);
   });
   serveConsole(api);
-  serveRoutes(api, context, gateway, meter);
+  serveRoutes(api, context, proxy, throttle);
 
   api.setNotFoundHandler(async (request, reply) => {
     const { url, caller } = request;
-    const path = resolvePath(url, tenants, caller.role === 'tenant' ? caller.tenant : undefined);
+    const path = resolvePath(url, context, caller.role === 'tenant' ? caller.tenant : undefined);
     if (!path) return sendAnswer(reply, systemAnswer(ApiCode.badUri));
-    if (!BUILT_IN.includes(path.name)) return gateway.serve(request, reply, path);
-    return serveGortc({ request, reply, path, context, gateway, meter });
+    if (!BUILT_IN.includes(path.name)) return proxy.serve(request, reply, path);
+    return serveGortc({ request, reply, path, context, proxy, throttle });
   });
   return api;
 }

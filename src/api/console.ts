@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { FastifyInstance } from 'fastify';
-import { PACKAGE_ROOT } from '../../sandbox/built.ts';
+import { PACKAGE_ROOT } from '../../sandbox/platform/built.ts';
 
 export const CONSOLE_PATH = '/console/';
 

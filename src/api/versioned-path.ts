@@ -1,5 +1,6 @@
 import { DEFAULT_TENANT } from '../config/schema.ts';
-import type { Tenants } from '../tenants/tenants.ts';
+import { BUILT_IN } from '../routing/target.ts';
+import type { ApiContext } from './context.ts';
 
 /** `[/@<tenant>]/<name>/<version>/<paras>` */
 export interface VersionedPath {
@@ -11,9 +12,6 @@ export interface VersionedPath {
   segments: string[];
   query: URLSearchParams;
 }
-
-/** gortc's management APIs, and ours. No plugin can take their names. */
-export const BUILT_IN = ['apim', 'runtime', 'slphost', 'slpm'];
 
 export function readPath(url: string): VersionedPath | undefined {
   const [, tenant, name, version = '', paras = '', query] =
@@ -28,13 +26,20 @@ export function readPath(url: string): VersionedPath | undefined {
 }
 
 /** The same, or one of the short `paths` that a plugin's `plugin.json` lists. Those begin in `home` unless they name a tenant. */
-export function resolvePath(url: string, tenants: Tenants, home = DEFAULT_TENANT): VersionedPath | undefined {
+export function resolvePath(
+  url: string,
+  { tenants, plugins }: Pick<ApiContext, 'tenants' | 'plugins'>,
+  home = DEFAULT_TENANT,
+): VersionedPath | undefined {
   const [, tenant = home, short, query = ''] = /^(?:\/(?:@|%40)([\w-]+))?\/([\w-]+)\/?(\?.*)?$/s.exec(url) ?? [];
   if (short === undefined) return readPath(url);
-  const plugin = tenants
-    .get(tenant)
-    ?.plugins.values()
-    .find(({ rollout }) => rollout.main.release?.manifest.paths.includes(short));
+  const owner = tenants.get(tenant);
+  const plugin =
+    owner &&
+    plugins
+      .of(owner)
+      .values()
+      .find(({ rollout }) => rollout.main.version?.manifest.paths.includes(short));
   const prefix = tenant === DEFAULT_TENANT ? '' : `/@${tenant}`;
   return plugin && readPath(`${prefix}/${plugin.name}/${plugin.apiVersions?.[0]}/${short}${query}`);
 }

@@ -1,13 +1,13 @@
 import { randomInt } from 'node:crypto';
 import { join } from 'node:path';
 import type { BillingReading } from '../../metrics/stats.ts';
-import { CDR_FOLDER, type OpenCall } from '../cdr/cdr.ts';
-import { readRemains } from '../cdr/journal.ts';
-import { CdrWriter } from '../cdr/writer.ts';
-import { wallTime, type Clock } from '../clock.ts';
+import { wallTime, type Clock } from '../base/clock.ts';
+import type { Log } from '../base/log/log.ts';
 import type { LiveConfig } from '../config/schema.ts';
-import { DiameterClient } from '../diameter/client.ts';
-import type { Log } from '../log/log.ts';
+import { CDR_FOLDER, type OpenCall } from './cdr/cdr.ts';
+import { readRemains } from './cdr/journal.ts';
+import { CdrWriter } from './cdr/writer.ts';
+import { DiameterClient } from './diameter/client.ts';
 import { closeBooks, terminate } from './ledger.ts';
 import { TerminationCause } from './requests.ts';
 

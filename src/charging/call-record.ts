@@ -1,11 +1,24 @@
 import { randomUUID } from 'node:crypto';
-import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../../sandbox/contract/records.ts';
-import type { Ending, OpenCall } from '../cdr/cdr.ts';
-import { wallTime, type Timer } from '../clock.ts';
-import type { Resources } from '../registry/resources.ts';
-import type { DiameterTap } from '../trace/taps.ts';
+import type {
+  CallDetails,
+  CreditEvent,
+  CreditOutcome,
+  CreditRequest,
+} from '../../sandbox/contract/boundary/records.ts';
+import { wallTime, type Clock, type Timer } from '../base/clock.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Billing } from './billing.ts';
+import type { Ending, OpenCall } from './cdr/cdr.ts';
 import { CreditSession } from './credit-session.ts';
+import type { DiameterTap } from './diameter/tap.ts';
 import { TerminationCause } from './requests.ts';
+
+/** The plugin that a record is kept for. */
+export interface RecordedPlugin {
+  readonly context: { readonly clock: Clock; readonly billing: Billing };
+  readonly tenant: Tenant;
+  readonly name: string;
+}
 
 interface RecordOwner {
   readonly tap: DiameterTap | undefined;
@@ -16,7 +29,7 @@ interface RecordOwner {
 
 /** The host's own account of one call: its times, its credit, and its CDRs. */
 export class CallRecord {
-  readonly #plugin: Resources;
+  readonly #plugin: RecordedPlugin;
   readonly #owner: RecordOwner;
   readonly #call: OpenCall;
   /** Times are taken on the clock and counted from here, so that setting the wall clock changes no duration. */
@@ -26,7 +39,7 @@ export class CallRecord {
   /** Why the host has ended the call, if it has. */
   #cause: string | undefined;
 
-  constructor(plugin: Resources, owner: RecordOwner) {
+  constructor(plugin: RecordedPlugin, owner: RecordOwner) {
     const { context, tenant, name } = plugin;
     const startedAt = wallTime(context.clock);
     this.#plugin = plugin;

@@ -1,11 +1,19 @@
-import type { CreditOutcome } from '../../sandbox/contract/records.ts';
-import { wallTime, type Clock, type Timer } from '../clock.ts';
-import type { Addressee, DiameterClient } from '../diameter/client.ts';
-import { newIdentifier, type Peer } from '../diameter/peer.ts';
-import type { DiameterTap } from '../trace/taps.ts';
+import type { CreditOutcome } from '../../sandbox/contract/boundary/records.ts';
+import { wallTime, type Clock, type Timer } from '../base/clock.ts';
+import type { Addressee, DiameterClient } from './diameter/client.ts';
+import { newIdentifier, type Peer } from './diameter/peer.ts';
+import type { DiameterTap } from './diameter/tap.ts';
 import { closeBooks, terminate, type Ledger } from './ledger.ts';
-import { ReportingReason, requestAvps, RequestType, TerminationCause, verdictOf } from './requests.ts';
-import type { Report, Subject, Verdict } from './requests.ts';
+import {
+  ReportingReason,
+  requestAvps,
+  RequestType,
+  TerminationCause,
+  verdictOf,
+  type Report,
+  type Subject,
+  type Verdict,
+} from './requests.ts';
 
 interface CreditListener {
   readonly tap: DiameterTap | undefined;

@@ -1,6 +1,6 @@
 /** Checks what a plugin says about a call. */
 import { z } from 'zod';
-import { CALL_TYPES, type CallDetails, type CreditRequest } from '../../sandbox/contract/records.ts';
+import { CALL_TYPES, type CallDetails, type CreditRequest } from '../../sandbox/contract/boundary/records.ts';
 
 const MAX_TEXT = 256;
 const MAX_ITEMS = 64;

@@ -1,6 +1,6 @@
-import type { CreditOutcome } from '../../sandbox/contract/records.ts';
-import type { DiameterClient, Exchange } from '../diameter/client.ts';
-import { first, isSuccess, ResultCode } from '../diameter/dictionary.ts';
+import type { CreditOutcome } from '../../sandbox/contract/boundary/records.ts';
+import type { DiameterClient, Exchange } from './diameter/client.ts';
+import { first, isSuccess, ResultCode } from './diameter/dictionary.ts';
 import { ReportingReason, requestAvps, RequestType, type Subject } from './requests.ts';
 
 /** A credit session's books. They are in the journal, and are all that it takes to end the session after a restart. */

@@ -1,7 +1,7 @@
 /** Credit-Control-Requests for a call (TS 32.299 §6.4.2), and what their answers mean. */
-import type { CallDetails, CreditOutcome, CreditRequest } from '../../sandbox/contract/records.ts';
+import type { CallDetails, CreditOutcome, CreditRequest } from '../../sandbox/contract/boundary/records.ts';
 import type { DiameterConfig } from '../config/schema.ts';
-import { CREDIT_CONTROL_APPLICATION, first, isSuccess, ResultCode, type Avps } from '../diameter/dictionary.ts';
+import { CREDIT_CONTROL_APPLICATION, first, isSuccess, ResultCode, type Avps } from './diameter/dictionary.ts';
 
 export const RequestType = { initial: 1, update: 2, termination: 3 } as const;
 export const TerminationCause = { logout: 1, administrative: 4, linkBroken: 5 } as const;

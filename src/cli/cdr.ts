@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { stringify } from 'csv-stringify/sync';
-import { isObject } from '../../sandbox/contract/syntax.ts';
-import { CDR_FOLDER, CDR_VERSION, type Cdr } from '../cdr/cdr.ts';
-import { cdrFiles, jsonLines } from '../cdr/files.ts';
+import { isObject } from '../../sandbox/contract/protocol/syntax.ts';
+import { CDR_FOLDER, CDR_VERSION, type Cdr } from '../charging/cdr/cdr.ts';
+import { cdrFiles, jsonLines } from '../charging/cdr/files.ts';
 import { columns, print } from './output.ts';
 
 interface CdrOptions {

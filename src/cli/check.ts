@@ -1,10 +1,10 @@
 import { join, resolve } from 'node:path';
+import { oneLine } from '../base/log/terminal.ts';
+import { OperatorError } from '../base/operator-error.ts';
 import { CONFIG_FILE, loadConfig } from '../config/load.ts';
 import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
-import { oneLine } from '../log/terminal.ts';
-import { OperatorError } from '../operator-error.ts';
-import { subfolders, tenantFolder } from '../registry/layout.ts';
+import { subfolders, tenantFolder } from '../plugins/discovery/layout.ts';
 import { Checker } from './checker.ts';
 import { report } from './output.ts';
 

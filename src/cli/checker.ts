@@ -2,8 +2,8 @@ import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { Supervisor } from '../../sandbox/supervisor/supervisor.ts';
 import type { Config } from '../config/schema.ts';
 import { localSipOf } from '../config/sip.ts';
-import { rehearse } from '../deploy/rehearse.ts';
-import { buildOrder } from '../registry/layout.ts';
+import { buildOrder } from '../plugins/discovery/layout.ts';
+import { dryRun } from '../plugins/instance/dry-run.ts';
 import { settingsOf } from '../tenants/settings.ts';
 
 /** Builds and loads plugins as a host on this root would, but opens no port and lets them do nothing. */
@@ -26,7 +26,7 @@ export class Checker {
     const build = await this.#bundler.build(tenant, { ...order, folder: folder ?? order.folder });
     if ('error' in build) return `cannot build: ${build.error}`;
     const runner = this.#supervisor.runner(tenant, this.#config.runner);
-    const problem = await rehearse(
+    const problem = await dryRun(
       runner,
       { root: this.#root, tenant, slp, sip: localSipOf(this.#config.sip) },
       settings,

@@ -1,11 +1,11 @@
 import { realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import { OperatorError } from '../base/operator-error.ts';
 import { loadConfig } from '../config/load.ts';
 import { DEFAULT_TENANT } from '../config/schema.ts';
-import { isPinnedAgainst } from '../deploy/history.ts';
-import { install, withStaging } from '../deploy/install.ts';
-import { OperatorError } from '../operator-error.ts';
-import { tenantFolder } from '../registry/layout.ts';
+import { tenantFolder } from '../plugins/discovery/layout.ts';
+import { isPinnedAgainst } from '../plugins/versions/history.ts';
+import { install, withStaging } from '../plugins/versions/install.ts';
 import { Checker } from './checker.ts';
 import { writeNew } from './files.ts';
 import { report } from './output.ts';

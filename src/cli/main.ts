@@ -1,10 +1,10 @@
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
-import { LOG_LEVELS } from '../../sandbox/contract/turn.ts';
+import { LOG_LEVELS } from '../../sandbox/contract/boundary/turn.ts';
+import { oneLine } from '../base/log/terminal.ts';
+import { OperatorError } from '../base/operator-error.ts';
+import { PACKAGE } from '../base/package.ts';
 import { address, duration } from '../config/units.ts';
-import { oneLine } from '../log/terminal.ts';
-import { OperatorError } from '../operator-error.ts';
-import { PACKAGE } from '../package.ts';
 
 const USAGE_ERROR = 2;
 
@@ -91,7 +91,7 @@ program
   .command('openapi <document>')
   .description('turn OpenAPI 2 or 3, in YAML or JSON, into a typed client and server for a plugin')
   .option('--out <file>', 'the module to write; by default beside the document')
-  .action(run(() => import('./openapi.ts'), 'openapi'));
+  .action(run(() => import('./openapi/command.ts'), 'openapi'));
 local('cdr', 'list call detail records, or export them')
   .option('--tenant <name>', 'only those of this tenant')
   .option('--party <text>', 'only those whose subscriber, caller or callee has this in it')
@@ -163,7 +163,7 @@ local('play <script...>', 'run signalling scripts, and draw the exchange as a la
       .default(20_000, '20s'),
   )
   .option('--json', 'print JSON')
-  .action(run(() => import('./play.ts'), 'play'));
+  .action(run(() => import('./play/command.ts'), 'play'));
 
 // As when the output goes to `head`.
 process.stdout.on('error', () => process.exit());

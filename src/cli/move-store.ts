@@ -1,15 +1,15 @@
 import { rename, stat } from 'node:fs/promises';
 import { join } from 'node:path';
+import { oneLine } from '../base/log/terminal.ts';
+import { OperatorError } from '../base/operator-error.ts';
 import { loadSettings } from '../config/load.ts';
 import { secretsIn } from '../config/secret.ts';
 import { showAddress } from '../config/units.ts';
-import { oneLine } from '../log/terminal.ts';
 import { causeOf } from '../nats/dial.ts';
 import { natsSettings } from '../nats/settings.ts';
-import { OperatorError } from '../operator-error.ts';
-import { Bucket } from '../store/bucket.ts';
-import { Sqlite, type Row } from '../store/sqlite.ts';
-import { STORE_FILE } from '../store/store.ts';
+import { Bucket } from '../services/store/bucket.ts';
+import { Sqlite, type Row } from '../services/store/sqlite.ts';
+import { STORE_FILE } from '../services/store/store.ts';
 import { print } from './output.ts';
 
 const AT_ONCE = 100;

@@ -1,5 +1,5 @@
 import type { ClusterStatus } from '../api/routes/shapes.ts';
-import { oneLine } from '../log/terminal.ts';
+import { oneLine } from '../base/log/terminal.ts';
 import { columns } from './output.ts';
 
 function complaints({ trouble, nodes }: ClusterStatus): string[] {

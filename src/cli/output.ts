@@ -1,4 +1,4 @@
-import { fitted } from '../log/terminal.ts';
+import { fitted } from '../base/log/terminal.ts';
 
 const MAX_CELL_WIDTH = 60;
 

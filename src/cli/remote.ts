@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { OperatorError } from '../base/operator-error.ts';
 import { loadSettings } from '../config/load.ts';
 import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
 import { showAddress } from '../config/units.ts';
-import { OperatorError } from '../operator-error.ts';
 
 export interface RemoteOptions {
   root: string;

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
+import { standardOutput } from '../base/log/log.ts';
 import { Host } from '../host.ts';
-import { standardOutput } from '../log/log.ts';
 
 /** One Ctrl-C arrives up to three times: from the terminal, from npm, and from the launcher. */
 const ECHO_MS = 1000;

@@ -2,8 +2,8 @@ import { statSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { Bundler } from '../../sandbox/bundler/bundler.ts';
 import { Allowance, BuildError, Folder } from '../../sandbox/bundler/folder.ts';
+import { OperatorError } from '../base/operator-error.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
-import { OperatorError } from '../operator-error.ts';
 
 /** The most that any host can be set to take. Its own limits are for it to judge. */
 const LIMITS = { sourceSize: 128 * 2 ** 20, sourceFiles: 100_000, buildTime: 60_000 };

@@ -1,9 +1,9 @@
-import { oneLine } from '../log/terminal.ts';
-import { OperatorError } from '../operator-error.ts';
-import { Ladder } from '../play/ladder.ts';
-import { layOut } from '../trace/rungs.ts';
+import { oneLine } from '../base/log/terminal.ts';
+import { OperatorError } from '../base/operator-error.ts';
+import { layOut } from '../trace/ladder-layout.ts';
 import type { TraceSummary, WholeTrace } from '../trace/shapes.ts';
 import { columns, print, report } from './output.ts';
+import { Ladder } from './play/ladder.ts';
 import { Remote, type RemoteOptions } from './remote.ts';
 
 interface TraceOptions extends RemoteOptions {
@@ -50,9 +50,9 @@ function table(traces: TraceSummary[]): string {
 
 function draw(trace: WholeTrace, isWhole: boolean): string {
   const { id, method, from, to, startedAt, omitted } = trace;
-  const { rails, rungs } = layOut(trace);
-  const ladder = new Ladder(rails.map(({ name }) => name));
-  const lines = rungs.flatMap(({ ms, from, to, label, detail }) => [
+  const { lifelines, arrows } = layOut(trace);
+  const ladder = new Ladder(lifelines.map(({ name }) => name));
+  const lines = arrows.flatMap(({ ms, from, to, label, detail }) => [
     from === to ? ladder.note(ms, from, label) : ladder.rung(ms, from, to, label),
     ...(isWhole
       ? detail

@@ -4,26 +4,26 @@ import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { NatsConnection } from '@nats-io/transport-node';
 import { ClusterStats, type ClusterReading, type NodeReading } from '../../metrics/stats.ts';
+import { PACKAGE } from '../base/package.ts';
 import type { ClusterConfig } from '../config/cluster.ts';
 import type { Config } from '../config/schema.ts';
 import { showAddress } from '../config/units.ts';
 import { natsSettings } from '../nats/settings.ts';
-import { PACKAGE } from '../package.ts';
-import type { Elsewhere } from '../router/elsewhere.ts';
-import { Anchor } from './anchor.ts';
-import { Board } from './board.ts';
-import { Bus } from './bus.ts';
-import { Clients } from './clients.ts';
+import type { ClusterRouting } from '../routing/cluster-routing.ts';
 import type { ClusterContext, HostParts } from './context.ts';
-import { Deploys } from './deploys.ts';
-import { Edge, NODE_UNREACHABLE } from './edge.ts';
-import type { Beat } from './entries.ts';
-import { FarApi } from './far-api.ts';
-import { Finder } from './finder.ts';
-import { Members } from './members.ts';
-import { Partitions } from './partitions.ts';
-import { Phones } from './phones.ts';
-import { Undecided } from './undecided.ts';
+import { Anchor } from './dialogues/anchor.ts';
+import { Edge, NODE_UNREACHABLE } from './dialogues/edge.ts';
+import { PendingPartitionQueue } from './dialogues/pending-partition-queue.ts';
+import { Clients } from './location/clients.ts';
+import { RegistrationPublisher } from './location/registration-publisher.ts';
+import { UserLocator } from './location/user-locator.ts';
+import { Bus } from './membership/bus.ts';
+import { ClusterKv } from './membership/cluster-kv.ts';
+import { Members } from './membership/members.ts';
+import { Partitions } from './membership/partitions.ts';
+import type { Heartbeat } from './membership/protocol.ts';
+import { Deploys } from './replication/deploys.ts';
+import { HttpForwarder } from './replication/http-forwarder.ts';
 
 /** Time for a beat to reach the others, and for what they had sent until then to arrive. */
 const ROUND_TRIP_MS = 200;
@@ -38,30 +38,31 @@ function tenancyOf({ realm, tenants }: Config): string {
 }
 
 export class Cluster {
-  readonly elsewhere: Elsewhere;
+  readonly routing: ClusterRouting;
+  readonly clients: Clients;
+  readonly registrations: RegistrationPublisher;
   readonly deploys: Deploys;
-  readonly api: FarApi;
+  readonly api: HttpForwarder;
   readonly #context: ClusterContext;
   readonly #members: Members;
-  readonly #board: Board;
+  readonly #kv: ClusterKv;
   readonly #partitions: Partitions;
   readonly #anchor: Anchor;
   readonly #edge: Edge;
-  readonly #clients: Clients;
   readonly #startedAt = new Date().toISOString();
-  #state: Beat['state'] = 'starting';
+  #state: Heartbeat['state'] = 'starting';
   #tenancy: string;
   #joined: Promise<unknown> | undefined;
   #drained: Promise<void> | undefined;
   #busyUntil = 0;
 
   constructor(parts: HostParts) {
-    const { config, tenants, peers, sip } = parts;
+    const { config, tenants } = parts;
     this.#tenancy = tenancyOf(config.current);
     const settings = (): ClusterConfig => config.current.cluster as ClusterConfig;
-    const bus = new Bus(() => natsSettings(settings()), tenants.default.sparseLog);
+    const bus = new Bus(() => natsSettings(settings()), tenants.default.throttledLog);
     const context = (this.#context = { ...parts, bus, settings, stats: new ClusterStats() });
-    const members: Members = (this.#members = new Members(context, () => this.#beat(), {
+    const members: Members = (this.#members = new Members(context, () => this.#heartbeat(), {
       toAnchor: (from, entry) => anchor.take(from, entry),
       toEdge: (from, entry) => edge.take(from, entry),
       asked: (question) => (question[0] === 'serve' ? this.api.answer(question) : Promise.resolve({ answer: true })),
@@ -71,29 +72,29 @@ export class Cluster {
       },
     }));
     const anchor = (this.#anchor = new Anchor(context, members));
-    const edge = (this.#edge = new Edge(context, members, (who, node) => this.#clients.claimed(who, node)));
-    const finder = new Finder(context, members, anchor);
-    this.#board = new Board(context);
-    this.#partitions = new Partitions(context, members, this.#board, () => this.#state);
-    this.deploys = new Deploys(context, this.#board);
-    this.api = new FarApi(tenants, this.#partitions);
-    peers.watcher = this.#clients = new Clients(context, members, anchor, edge);
-    sip.watcher = new Phones(context);
+    const edge = (this.#edge = new Edge(context, members, (peerId, node) => this.clients.claimed(peerId, node)));
+    const locator = new UserLocator(context, members, anchor);
+    this.#kv = new ClusterKv(context);
+    this.#partitions = new Partitions(context, members, this.#kv, () => this.#state);
+    this.deploys = new Deploys(context, this.#kv);
+    this.api = new HttpForwarder(context, this.#partitions);
+    this.clients = new Clients(context, members, anchor, edge);
+    this.registrations = new RegistrationPublisher(context);
 
-    const undecided = new WeakMap<Promise<boolean>, Undecided>();
-    this.elsewhere = {
+    const undecided = new WeakMap<Promise<boolean>, PendingPartitionQueue>();
+    this.routing = {
       isCutOff: () => !bus.isUp,
-      find: (wanted, request) => finder.find(wanted, request),
-      searching: (tenant, userid) => finder.searching(tenant, userid),
+      find: (query, request) => locator.find(query, request),
+      pendingLookup: (tenant, userid) => locator.pendingLookup(tenant, userid),
       byRelid(relid) {
         const node = members.get(relid.slice(0, parts.id.length));
-        return node && edge.diversionTo(node);
+        return node && edge.forwardTo(node);
       },
       byPartition: (partition) => {
         const owner = this.#partitions.ownerOf(partition);
         if (typeof owner === 'string') return owner === 'here' ? undefined : NODE_UNREACHABLE;
-        if (!(owner instanceof Promise)) return edge.diversionTo(owner);
-        if (!undecided.has(owner)) undecided.set(owner, new Undecided(parts.stack, owner));
+        if (!(owner instanceof Promise)) return edge.forwardTo(owner);
+        if (!undecided.has(owner)) undecided.set(owner, new PendingPartitionQueue(parts.stack, owner));
         return undecided.get(owner);
       },
     };
@@ -129,7 +130,7 @@ export class Cluster {
   /** Gives up its partitions, and takes no more clients. */
   drain(): void {
     this.deploys.stop();
-    this.#clients.drain();
+    this.clients.drain();
     this.#become('draining');
     this.#busyUntil = performance.now() + ROUND_TRIP_MS;
     this.#drained = this.#partitions.giveUp();
@@ -137,7 +138,7 @@ export class Cluster {
 
   /** Call at intervals while it drains. Returns whether other nodes or its clients still need it. */
   isNeeded(): boolean {
-    return this.#clients.drain() || this.#edge.size > 0 || performance.now() < this.#busyUntil;
+    return this.clients.drain() || this.#edge.size > 0 || performance.now() < this.#busyUntil;
   }
 
   async close(): Promise<void> {
@@ -156,7 +157,11 @@ export class Cluster {
   reading(): ClusterReading {
     const { bus, stats } = this.#context;
     const partitions = this.#partitions.byOwner();
-    const read = ({ sessions, tenancy, ...beat }: Beat, state: NodeReading['state'], backlog = 0): NodeReading => ({
+    const read = (
+      { sessions, tenancy, ...beat }: Heartbeat,
+      state: NodeReading['state'],
+      backlog = 0,
+    ): NodeReading => ({
       ...beat,
       state,
       hasOtherTenants: tenancy !== this.#tenancy,
@@ -165,26 +170,30 @@ export class Cluster {
       partitions: partitions.get(beat.id)?.length ?? 0,
       backlog,
     });
-    const others = this.#members.all.map(({ beat, isLost, isReachable, channel }) =>
-      read(beat, beat.state === 'left' || isReachable ? beat.state : isLost ? 'lost' : 'silent', channel.backlog),
+    const others = this.#members.all.map(({ heartbeat, isLost, isReachable, channel }) =>
+      read(
+        heartbeat,
+        heartbeat.state === 'left' || isReachable ? heartbeat.state : isLost ? 'lost' : 'silent',
+        channel.backlog,
+      ),
     );
-    const nodes = [read(this.#beat(), this.#state), ...others].sort((a, b) => a.name.localeCompare(b.name));
-    return { stats, isConnected: bus.isUp, trouble: this.#board.trouble, passages: this.#edge.size, nodes };
+    const nodes = [read(this.#heartbeat(), this.#state), ...others].sort((a, b) => a.name.localeCompare(b.name));
+    return { stats, isConnected: bus.isUp, trouble: this.#kv.trouble, passages: this.#edge.size, nodes };
   }
 
   #connected(nats: NatsConnection): void {
     this.#context.log.info({ server: nats.getServer() }, 'connected to NATS');
     this.#members.join();
-    this.#joined = Promise.all([this.#board.follow(nats), sleep(ROUND_TRIP_MS)]);
-    if (this.#clients.size > 0) void this.#clients.announceAll();
+    this.#joined = Promise.all([this.#kv.follow(nats), sleep(ROUND_TRIP_MS)]);
+    if (this.clients.size > 0) void this.clients.announceAll();
   }
 
-  #become(state: Beat['state']): void {
+  #become(state: Heartbeat['state']): void {
     this.#state = state;
-    this.#members.beat();
+    this.#members.heartbeat();
   }
 
-  #beat(): Beat {
+  #heartbeat(): Heartbeat {
     const { id, settings, urls, tenants } = this.#context;
     return {
       id,
@@ -194,8 +203,8 @@ export class Cluster {
       startedAt: this.#startedAt,
       api: urls.api,
       tenancy: this.#tenancy,
-      users: tenants.all.reduce((sum, { users }) => sum + users, 0),
-      sessions: tenants.all.flatMap(({ name, sessions }) => (sessions > 0 ? [[name, sessions]] : [])),
+      users: tenants.all.reduce((sum, { quota }) => sum + quota.users, 0),
+      sessions: tenants.all.flatMap(({ name, quota: { sessions } }) => (sessions > 0 ? [[name, sessions]] : [])),
       behind: this.deploys.behind.slice(0, MAX_LISTED_BEHIND),
     };
   }

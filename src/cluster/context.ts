@@ -1,15 +1,16 @@
 import type { ClusterStats } from '../../metrics/stats.ts';
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../base/clock.ts';
+import type { Log } from '../base/log/log.ts';
 import type { ClusterConfig } from '../config/cluster.ts';
 import type { LiveConfig } from '../config/schema.ts';
-import type { Names } from '../deploy/names.ts';
-import type { Stack } from '../jsip/stack.ts';
-import type { Log } from '../log/log.ts';
-import type { Registry } from '../registry/registry.ts';
-import type { Directory } from '../sip/parties/directory.ts';
+import type { Stack } from '../dialogue/stack.ts';
+import type { Peers } from '../endpoints/jsip/peers.ts';
+import type { LocationService } from '../endpoints/sip/registrar/location-service.ts';
+import type { Registry } from '../plugins/discovery/registry.ts';
+import type { Plugin, PluginTable } from '../plugins/lifecycle/plugin.ts';
+import type { AliasTable } from '../routing/alias-table.ts';
 import type { Tenants } from '../tenants/tenants.ts';
-import type { Peers } from '../transport/peers.ts';
-import type { Bus } from './bus.ts';
+import type { Bus } from './membership/bus.ts';
 
 /** The parts of the host that a cluster joins to those of others. */
 export interface HostParts {
@@ -24,9 +25,10 @@ export interface HostParts {
   readonly tenants: Tenants;
   readonly stack: Stack;
   readonly peers: Peers;
-  readonly sip: Directory;
+  readonly sip: LocationService;
   readonly registry: Registry;
-  readonly names: Names;
+  readonly plugins: PluginTable;
+  readonly aliases: AliasTable<Plugin>;
 }
 
 export interface ClusterContext extends HostParts {

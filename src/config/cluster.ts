@@ -1,10 +1,10 @@
 /** The section `cluster`. `docs/cluster.md` says what each key does. */
 import { z } from 'zod';
-import { isLoopback, unbracketed } from '../access/addresses.ts';
-import type { Mistake } from './coherence.ts';
+import { isLoopback, unbracketed } from '../base/addresses.ts';
 import type { Config } from './schema.ts';
 import { secret, secretFile } from './secret.ts';
 import { count, duration, list, name, section, word } from './units.ts';
+import type { ConfigIssue } from './validate.ts';
 
 const NATS_PORT = 4222;
 
@@ -43,7 +43,7 @@ export const clusterSection = section({
 export type ClusterConfig = z.output<typeof clusterSection>;
 
 /** Whoever can publish on the cluster's subjects can speak as any user, and deploy for any tenant. */
-export function* clusterExposureMistakes({ cluster, auth }: Config): Generator<Mistake> {
+export function* clusterExposureMistakes({ cluster, auth }: Config): Generator<ConfigIssue> {
   const exposed = cluster?.servers.find(({ host }) => !isLoopback(host));
   if (!exposed || auth.isWaived || (cluster?.user ?? cluster?.token ?? cluster?.credentials ?? cluster?.tls?.cert))
     return;

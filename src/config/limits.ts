@@ -1,5 +1,5 @@
 /** The limits, with their defaults. `docs/limits.md` says what happens at each. */
-import { MAX_JSON_DEPTH } from '../../sandbox/contract/syntax.ts';
+import { MAX_JSON_DEPTH } from '../../sandbox/contract/protocol/syntax.ts';
 import { count, duration, share, size } from './units.ts';
 
 export const PLUGIN_LIMITS = {

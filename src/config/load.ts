@@ -2,26 +2,26 @@ import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { isMap, isNode, isPair, isScalar, LineCounter, parseDocument, visit, type Document } from 'yaml';
 import type { z } from 'zod';
-import { readTextFile } from '../../sandbox/bundler/text.ts';
-import { OperatorError } from '../operator-error.ts';
-import { exposureMistakes, secretMistakes, tenantMistakes, type Mistake } from './coherence.ts';
+import { readTextFile } from '../../sandbox/platform/text.ts';
+import { OperatorError } from '../base/operator-error.ts';
 import { nearest } from './nearest.ts';
 import { configSchema, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
-import { sipMistakes } from './sip-coherence.ts';
+import { sipIssues } from './validate-sip.ts';
+import { exposureIssues, secretIssues, tenantIssues, type ConfigIssue } from './validate.ts';
 
 export const CONFIG_FILE = 'conf/slphost.yaml';
 const MAX_FILE_MIB = 4;
 
 /** Reads a root's configuration, and the secrets that it names. With no file, every key has its default. */
 export async function loadConfig(root: string): Promise<Config> {
-  const { config, mistake } = await read(root);
+  const { config, issueError } = await read(root);
   for (const [keys, secret] of secretsIn(config)) {
     await secret.read(root).catch((error: unknown) => {
-      throw mistake({ keys, problem: `cannot be read: ${(error as Error).message}` });
+      throw issueError({ keys, problem: `cannot be read: ${(error as Error).message}` });
     });
   }
-  for (const found of secretMistakes(config)) throw mistake(found);
+  for (const found of secretIssues(config)) throw issueError(found);
   return config;
 }
 
@@ -49,14 +49,14 @@ export function parseConfig(text: string, path = CONFIG_FILE): Config {
   return parse(text, path).config;
 }
 
-function parse(text: string, path: string): { config: Config; mistake: (found: Mistake) => OperatorError } {
+function parse(text: string, path: string): { config: Config; issueError: (found: ConfigIssue) => OperatorError } {
   const lines = new LineCounter();
   // Keys stay as they are written, or the user +4930 would be 4930.
   const options = { lineCounter: lines, prettyErrors: false, stringKeys: true };
   const document = parseDocument(text.replace(/\r\n?/g, '\n'), options);
   const at = (offset: number | undefined, problem: string): OperatorError =>
     new OperatorError(`${path}${offset === undefined ? '' : `:${lines.linePos(offset).line}`}: ${problem}`);
-  const mistake = ({ keys, problem }: Mistake): OperatorError =>
+  const issueError = ({ keys, problem }: ConfigIssue): OperatorError =>
     at(offsetOf(document, keys), `${named(keys)} ${problem}`);
 
   // The parser may quote the text that it stumbled on, which may be a token.
@@ -84,9 +84,9 @@ function parse(text: string, path: string): { config: Config; mistake: (found: M
     const { keys, problem } = explain(issue as z.core.$ZodIssue, values);
     throw at(offsetOf(document, keys), problem);
   }
-  for (const found of [...tenantMistakes(config), ...sipMistakes(config), ...exposureMistakes(config)])
-    throw mistake(found);
-  return { config, mistake };
+  for (const found of [...tenantIssues(config), ...sipIssues(config), ...exposureIssues(config)])
+    throw issueError(found);
+  return { config, issueError };
 }
 
 const named = (keys: PropertyKey[]): string => keys.map(String).join('.').replace(/\p{C}/gu, '?');

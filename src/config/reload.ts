@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Log } from '../log/log.ts';
-import { OperatorError } from '../operator-error.ts';
-import { exposureMistakes } from './coherence.ts';
+import type { Log } from '../base/log/log.ts';
+import { OperatorError } from '../base/operator-error.ts';
 import type { Config } from './schema.ts';
+import { exposureIssues } from './validate.ts';
 
 type Kept = <Value>(key: string, old: Value, wanted: Value) => Value;
 
@@ -28,7 +28,7 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
     api: { ...next.api, ...port('api') },
     reload,
   };
-  for (const { keys, problem } of exposureMistakes(config)) throw new OperatorError(`${keys.join('.')} ${problem}`);
+  for (const { keys, problem } of exposureIssues(config)) throw new OperatorError(`${keys.join('.')} ${problem}`);
   return config;
 }
 

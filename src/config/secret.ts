@@ -1,7 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { z } from 'zod';
-import { decodeText } from '../../sandbox/bundler/text.ts';
+import { decodeText } from '../../sandbox/platform/text.ts';
 
 type Source = { text: string } | { env: string } | { file: string };
 

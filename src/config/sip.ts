@@ -1,7 +1,7 @@
 /** The keys under `sip`, and what follows from them. `docs/sip.md` says what each one does. */
 import { z } from 'zod';
-import { defaultPort, SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/sip-local.ts';
-import { bracketed, isLoopback, isWildcard, readNetwork, type Network } from '../access/addresses.ts';
+import { defaultPort, SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/protocol/sip-local.ts';
+import { bracketed, isLoopback, isWildcard, readNetwork, type Network } from '../base/addresses.ts';
 import type { Config } from './schema.ts';
 import { secret, secretFile, type Secret } from './secret.ts';
 import { address, count, duration, flag, hostName, list, name, section, table, word } from './units.ts';

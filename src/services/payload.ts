@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { z } from 'zod';
-import type { Payload } from '../../sandbox/contract/calls.ts';
+import type { Payload } from '../../sandbox/contract/boundary/services.ts';
 
 export const payload = z.object({ encoding: z.enum(['utf8', 'latin1']), data: z.string() });
 

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import type { CallError } from '../../sandbox/contract/calls.ts';
+import type { ServiceFailure } from '../../sandbox/contract/boundary/services.ts';
 import type { PluginLimit } from '../config/schema.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 
@@ -17,10 +17,10 @@ export interface Service {
 
 /** A failure that is worded for the plugin's author. */
 export class ServiceError extends Error {
-  override readonly name: CallError['name'];
+  override readonly name: ServiceFailure['name'];
   readonly limit: PluginLimit | 'egress' | undefined;
 
-  constructor(name: CallError['name'], message: string, limit?: ServiceError['limit']) {
+  constructor(name: ServiceFailure['name'], message: string, limit?: ServiceError['limit']) {
     super(message);
     this.name = name;
     this.limit = limit;

@@ -1,5 +1,5 @@
 /** What holds for a tenant and for each of its plugins, once all that they inherit is filled in. */
-import { GUEST_LIMITS, type GuestLimits } from '../../sandbox/contract/turn.ts';
+import { GUEST_LIMITS, type GuestLimits } from '../../sandbox/contract/boundary/turn.ts';
 import { PLUGIN_LIMITS } from '../config/limits.ts';
 import {
   DEFAULT_TENANT,

@@ -1,7 +1,7 @@
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../base/clock.ts';
+import type { Log } from '../base/log/log.ts';
 import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
 import { domainOf } from '../config/units.ts';
-import type { Log } from '../log/log.ts';
 import { settingsOf } from './settings.ts';
 import { Tenant } from './tenant.ts';
 

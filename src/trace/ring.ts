@@ -1,27 +1,30 @@
 import { randomUUID } from 'node:crypto';
-import { Budget } from '../budget.ts';
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../base/clock.ts';
+import { RateLimiter } from '../base/rate-limiter.ts';
+import type { PerTenant } from '../tenants/per-tenant.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Hide } from './redact.ts';
-import { narrowingSchema, type Narrowing } from './shapes.ts';
+import { traceFilterSchema, type TraceFilter } from './shapes.ts';
 import { Trace, type Heading, type Keeper } from './trace.ts';
 
 /** Characters. It bounds the time that tracing takes, however large and many the messages of a traced call are. */
 const READ_PER_SECOND = 512 * 1024;
 const READ_AHEAD_S = 4;
 
+export type TraceRings = PerTenant<TraceRing>;
+
 /** One tenant's latest traces, and the choice of what to trace. */
-export class Ring implements Keeper {
+export class TraceRing implements Keeper {
   readonly clock: Clock;
   /** It lasts until the host stops. */
-  narrowing: Narrowing = narrowingSchema.parse({});
+  filter: TraceFilter = traceFilterSchema.parse({});
   readonly #tenant: Tenant;
   /** Each kind has its own, so that a stream of messages hides no call. */
-  readonly #budgets = { INVITE: new Budget(), HTTP: new Budget(), other: new Budget() };
+  readonly #limiters = { INVITE: new RateLimiter(), HTTP: new RateLimiter(), other: new RateLimiter() };
   /** Oldest first. */
   readonly #all = new Map<string, Trace>();
   readonly #ended = new Set<Trace>();
-  readonly #reading = new Budget();
+  readonly #reading = new RateLimiter();
   #bytes = 0;
 
   constructor(tenant: Tenant, clock: Clock) {
@@ -40,12 +43,15 @@ export class Ring implements Keeper {
 
   /** Asked for every new task, so it makes nothing. The names are those of the parties to its first request. */
   wants(slp: string, method: string, userid: string, from: string, to: string): boolean {
-    const { user, plugin, percent } = this.narrowing;
+    const { user, plugin, percent } = this.filter;
     const { traceRate } = this.#tenant.settings.limits;
     if (percent === 0 || traceRate === 0 || (plugin !== '' && plugin !== slp)) return false;
     if (user !== '' && !userid.includes(user) && !from.includes(user) && !to.includes(user)) return false;
     if (percent < 100 && Math.random() * 100 >= percent) return false;
-    return this.#budgets[method === 'INVITE' || method === 'HTTP' ? method : 'other'].take(traceRate, this.clock.now());
+    return this.#limiters[method === 'INVITE' || method === 'HTTP' ? method : 'other'].take(
+      traceRate,
+      this.clock.now(),
+    );
   }
 
   begin(heading: Omit<Heading, 'id' | 'tenant'>, hide: Hide): Trace {

@@ -1,5 +1,5 @@
 /** A trace as a script for `slphost play`, in which JSIP users stand in for all of its parties. */
-import { hasBody, type Message } from '../../sandbox/contract/message.ts';
+import { hasBody, type Message } from '../../sandbox/contract/protocol/message.ts';
 import type { Exchanged, Trace } from './trace.ts';
 
 interface Step {

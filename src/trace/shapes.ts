@@ -36,7 +36,7 @@ export const traceSchema = traceSummarySchema.extend({
   omitted: z.int().describe('Events that it had no room for'),
 });
 
-export const narrowingSchema = z.strictObject({
+export const traceFilterSchema = z.strictObject({
   user: z.string().trim().max(256).default('').describe('Only what has this in a userid or an address'),
   plugin: z.string().trim().max(64).default(''),
   percent: z.number().min(0).max(100).default(100).describe('Of those that are left. At 0 tracing is off'),
@@ -46,4 +46,4 @@ export type TraceParty = z.output<typeof partySchema>;
 export type TraceEvent = z.output<typeof eventSchema>;
 export type TraceSummary = z.output<typeof traceSummarySchema>;
 export type WholeTrace = z.output<typeof traceSchema>;
-export type Narrowing = z.output<typeof narrowingSchema>;
+export type TraceFilter = z.output<typeof traceFilterSchema>;

@@ -1,10 +1,9 @@
 /** What each protocol's messages look like in a trace. */
-import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
-import type { FetchCall, FetchResult, Payload } from '../../sandbox/contract/calls.ts';
-import type { Message, Request } from '../../sandbox/contract/message.ts';
-import { responseTo, statusPhrase } from '../../sandbox/contract/status.ts';
-import { CommandCode, first, type Avps } from '../diameter/dictionary.ts';
-import type { Peer, Tap } from '../jsip/parties.ts';
+import type { ApiAnswer, ApiCall } from '../../sandbox/contract/boundary/api.ts';
+import type { FetchRequest, FetchResult, Payload } from '../../sandbox/contract/boundary/services.ts';
+import type { Message, Request } from '../../sandbox/contract/protocol/message.ts';
+import { responseTo, statusPhrase } from '../../sandbox/contract/protocol/status.ts';
+import type { Peer, Tap } from '../dialogue/interfaces.ts';
 import type { Trace } from './trace.ts';
 
 type Direction = 'in' | 'out';
@@ -94,7 +93,7 @@ function http(trace: Trace, kind: Direction, name: string, label: string, text: 
 /** Returns what takes the outcome. */
 export function tapFetch(
   trace: Trace,
-  { url, method, headers, body }: FetchCall,
+  { url, method, headers, body }: FetchRequest,
 ): (outcome: FetchResult | string) => void {
   const { host = 'HTTP', pathname = '' } = URL.parse(url) ?? {};
   http(trace, 'out', host, `${method} ${pathname}`, () => httpText(`${method} ${url}`, headers, body));
@@ -120,19 +119,5 @@ export function tapRequest(
     trace.code = status;
     http(trace, 'out', remoteAddress, `HTTP ${status}`, whole, status >= 400);
     trace.hold(-1);
-  };
-}
-
-export type DiameterTap = (direction: Direction, peer: string, command: number, avps: Avps) => void;
-
-export function tapDiameter(trace: Trace): DiameterTap {
-  return (kind, name, command, avps) => {
-    const party = trace.join({ name, protocol: 'Diameter' });
-    if (party === undefined || !trace.takesMore()) return;
-    const code = first(avps, 'Result-Code');
-    const stem = command === CommandCode.creditControl ? 'CC' : command === CommandCode.reAuth ? 'RA' : 'AS';
-    const type = ['', ' initial', ' update', ' termination'][first(avps, 'CC-Request-Type') ?? 0] ?? '';
-    const label = code === undefined ? `${stem}R${type}` : `${stem}A ${code}`;
-    trace.add({ kind, party, label, isTrouble: (code ?? 0) >= 3000 }, { json: trace.asJson(avps) });
   };
 }

@@ -1,5 +1,5 @@
-import type { Message } from '../../sandbox/contract/message.ts';
-import { wallTime, type Clock } from '../clock.ts';
+import type { Message } from '../../sandbox/contract/protocol/message.ts';
+import { wallTime, type Clock } from '../base/clock.ts';
 import { MAX_READ, redactJson, redactText, type Hide } from './redact.ts';
 import type { TraceEvent, TraceParty, TraceSummary, WholeTrace } from './shapes.ts';
 

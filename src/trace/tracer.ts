@@ -1,22 +1,31 @@
-import type { ApiAnswer, ApiCall } from '../../sandbox/contract/api.ts';
-import type { Request } from '../../sandbox/contract/message.ts';
-import { refusalOf, type Refusal } from '../../sandbox/contract/status.ts';
-import { LOAD_TASK } from '../../sandbox/contract/turn.ts';
-import type { Dialogue } from '../jsip/dialogue.ts';
-import type { Peer } from '../jsip/parties.ts';
-import type { Version } from '../registry/version.ts';
-import type { Tenant } from '../tenants/tenant.ts';
+import type { ApiAnswer, ApiCall } from '../../sandbox/contract/boundary/api.ts';
+import { LOAD_TASK } from '../../sandbox/contract/boundary/turn.ts';
+import type { Request } from '../../sandbox/contract/protocol/message.ts';
+import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
+import type { Dialogue } from '../dialogue/dialogue.ts';
+import type { Peer } from '../dialogue/interfaces.ts';
+import type { Hide } from './redact.ts';
+import type { TraceRing } from './ring.ts';
 import { LegTap, tapRequest } from './taps.ts';
 import type { Trace } from './trace.ts';
 
-/** The traces of one version's tasks. For a task that has none, each method costs one look into a small table. */
+/** Whose tasks a tracer follows. */
+export interface TraceSource {
+  readonly ring: TraceRing;
+  readonly slp: string;
+  readonly version: number;
+  /** Takes the plugin's secrets out of a text. */
+  readonly hide: Hide;
+}
+
+/** The traces of one instance's tasks. For a task that has none, each method costs one look into a small table. */
 export class Tracer {
-  readonly #version: Version;
+  readonly #source: TraceSource;
   /** By task, for as long as the ring keeps them: what a task does after its last dialogue still belongs. */
   readonly #traces = new Map<number, Trace>();
 
-  constructor(version: Version) {
-    this.#version = version;
+  constructor(source: TraceSource) {
+    this.#source = source;
   }
 
   of(task: number): Trace | undefined {
@@ -41,13 +50,13 @@ export class Tracer {
   requested(task: number, call: ApiCall, method: string): ((answer?: ApiAnswer) => void) | undefined {
     const first = { Type: 'HTTP', From: call.remoteAddress, 'Request-URI': call.url };
     // That plugin is only asked about the requests for others.
-    const trace = this.#version.plugin.name === 'access' ? undefined : this.#begin(task, '', first);
+    const trace = this.#source.slp === 'access' ? undefined : this.#begin(task, '', first);
     return trace && tapRequest(trace, call, method);
   }
 
   /** Each dialogue of the load task stands by itself. So does one of the user that tracing is narrowed to. */
   #find(task: number, { peer }: Dialogue, request: Request): Trace | undefined {
-    const { user } = this.#version.tenant.traces.narrowing;
+    const { user } = this.#source.ring.filter;
     if (task === LOAD_TASK) return this.#begin(undefined, peer.id, request);
     return this.of(task) ?? (user !== '' && peer.id.includes(user) ? this.#begin(task, peer.id, request) : undefined);
   }
@@ -57,11 +66,11 @@ export class Tracer {
     userid: string,
     first: Pick<Request, 'From' | 'Request-URI'> & { Type: string },
   ): Trace | undefined {
-    const { tenant, plugin, release } = this.#version;
+    const { ring, slp, version, hide } = this.#source;
     const { Type: method, From: from, 'Request-URI': to } = first;
-    if (!tenant.traces.wants(plugin.name, method, userid, from, to)) return undefined;
-    const heading = { slp: plugin.name, version: release.number, method, from, to };
-    const trace = tenant.traces.begin(heading, plugin.reporter.withoutSecrets);
+    if (!ring.wants(slp, method, userid, from, to)) return undefined;
+    const heading = { slp, version, method, from, to };
+    const trace = ring.begin(heading, hide);
     if (task !== undefined) keep(this.#traces, task, trace);
     return trace;
   }
@@ -74,11 +83,11 @@ function keep(traces: Map<number, Trace>, task: number, trace: Trace): void {
 }
 
 /** A request that reaches no plugin is the one that its sender most wants to see. */
-export function traceRefusal({ traces }: Tenant, peer: Peer, request: Request, refusal: Refusal): void {
+export function traceRefusal(ring: TraceRing, peer: Peer, request: Request, refusal: Refusal): void {
   const { Type: method, From: from, 'Request-URI': to } = request;
-  if (!traces.wants('', method, peer.id, from, to)) return;
+  if (!ring.wants('', method, peer.id, from, to)) return;
   const tap = LegTap.on(
-    traces.begin({ slp: '', method, from, to }, (text) => text),
+    ring.begin({ slp: '', method, from, to }, (text) => text),
     peer,
     request.DialogueID,
     false,

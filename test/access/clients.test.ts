@@ -3,9 +3,9 @@ import { generate } from 'selfsigned';
 import { Agent, fetch as fetchWith } from 'undici';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
+import { Party } from '../../src/sdk/testing/party.ts';
 import { startHost } from '../support/host.ts';
 import { withAcme } from '../support/neighbours.ts';
-import { Party } from '../../src/testing/party.ts';
 import { answering } from '../support/root.ts';
 import { webServer } from '../support/web.ts';
 

@@ -1,8 +1,8 @@
 import { appendFileSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { LineFile } from '../../src/cdr/files.ts';
-import { CommandCode } from '../../src/diameter/dictionary.ts';
-import { polite } from '../plugins/shipped.ts';
+import { LineFile } from '../../src/charging/cdr/files.ts';
+import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
+import { polite } from '../shipped/shipped.ts';
 import { serve, slphost } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
 import { diameterConfig, startOcs } from '../support/ocs.ts';
@@ -86,8 +86,8 @@ test('a call whose CDR could not be written is recorded by the next start as it 
   alice.follow(a, 'BYE', 3);
   await host.logged(/CDRs cannot be written: no room/);
   await pass(5);
-  await host.stage.close();
-  host.stage.close = () => {};
+  await host.fixture.close();
+  host.fixture.close = () => {};
   failing.mockRestore();
   const next = await host.restart({ diameter: diameterConfig([ocs]) });
   await next.untilMetric('diameter_peer_up', {}, 1);

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { CommandCode } from '../../src/diameter/dictionary.ts';
-import { got, polite } from '../plugins/shipped.ts';
+import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
+import { got, polite } from '../shipped/shipped.ts';
 import { runnerOf } from '../support/neighbours.ts';
 import { finalGrant, grant, MSCC, result } from '../support/ocs.ts';
 import { call as http } from '../support/web.ts';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Flag } from '../../src/diameter/codec.ts';
+import { Flag } from '../../src/charging/diameter/codec.ts';
 import { diameterConfig, grant, result } from '../support/ocs.ts';
 import { cdrsOf, startCharging } from './scene.ts';
 
@@ -103,8 +103,8 @@ describe('when the server fails', () => {
     ocs.isDeaf = true;
     alice.follow(a, 'BYE', 3);
     await pass(30);
-    await host.stage.close();
-    host.stage.close = () => {};
+    await host.fixture.close();
+    host.fixture.close = () => {};
     ocs.isDeaf = false;
     const next = await host.restart({ diameter: diameterConfig([ocs]) });
     await expect.poll(() => ocs.briefs).toEqual(['I0', 'T1 20']);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { CommandCode } from '../../src/diameter/dictionary.ts';
+import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
 import { runnerOf } from '../support/neighbours.ts';
 import { finalGrant, grant, result, usedIn } from '../support/ocs.ts';
 import { startCharging, untilCdrs } from './scene.ts';

@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { polite } from '../plugins/shipped.ts';
+import { polite } from '../shipped/shipped.ts';
 import { startHost } from '../support/host.ts';
 import { diameterConfig, startOcs } from '../support/ocs.ts';
 

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { loadScripts } from '../../src/play/script.ts';
+import { loadScripts } from '../../src/cli/play/script.ts';
 import { BIN, slphost } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
 import { Root } from '../support/root.ts';

@@ -1,8 +1,8 @@
 import { setImmediate as nextRound } from 'node:timers/promises';
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Channel } from '../../src/cluster/channel.ts';
-import { FakeClock } from '../../src/testing/fake-clock.ts';
+import { Channel } from '../../src/cluster/membership/channel.ts';
+import { FakeClock } from '../../src/sdk/testing/fake-clock.ts';
 
 /** Two ends. What each transmits waits in its `wire` until the test carries it over. */
 function pair() {

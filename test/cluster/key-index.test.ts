@@ -1,7 +1,7 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { KeyIndex } from '../../src/store/key-index.ts';
-import { Sqlite } from '../../src/store/sqlite.ts';
+import { KeyIndex } from '../../src/services/store/key-index.ts';
+import { Sqlite } from '../../src/services/store/sqlite.ts';
 
 test('an index lists what SQLite lists, after any writes, deletions and expiries', async () => {
   const word = (minLength) => fc.string({ unit: fc.constantFrom('a', 'é', '\uffff', '😀'), minLength, maxLength: 2 });

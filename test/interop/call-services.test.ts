@@ -1,6 +1,6 @@
 /** The scenarios of `test/plugins`, with SIPp for every party. */
 import { expect, test } from 'vitest';
-import { CONTINUE, route } from '../plugins/call-services.ts';
+import { CONTINUE, route } from '../shipped/call-services.ts';
 import { CALLEE, CALLER, serveSip, steps } from '../support/sipp.ts';
 import { call, webServer } from '../support/web.ts';
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { PROFILES, profiles, untilCdrs } from '../charging/scene.ts';
-import { polite } from '../plugins/shipped.ts';
+import { polite } from '../shipped/shipped.ts';
 import { serve } from '../support/command.ts';
 import { diameterConfig } from '../support/ocs.ts';
 import { freePort, startPeer } from '../support/peers.ts';

@@ -4,7 +4,7 @@ import { connect } from '@nats-io/transport-node';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { parseConfig } from '../../src/config/load.ts';
 import { natsSettings } from '../../src/nats/settings.ts';
-import { JetStreamStore } from '../../src/store/jetstream.ts';
+import { JetStreamStore } from '../../src/services/store/jetstream.ts';
 import { startCluster, startNats } from '../support/cluster.ts';
 import { slphost } from '../support/command.ts';
 import { PATIENCE_MS, startHost } from '../support/host.ts';

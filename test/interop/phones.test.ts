@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import JsSIP from 'jssip';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
-import { polite } from '../plugins/shipped.ts';
+import { polite } from '../shipped/shipped.ts';
 import { freePort, startPeer } from '../support/peers.ts';
 import { ANY } from '../support/phone.ts';
 import { serveSip } from '../support/sipp.ts';

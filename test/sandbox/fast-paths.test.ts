@@ -2,8 +2,8 @@ import * as fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import { deadlineOf } from '../../sandbox/runner/deadline.ts';
-import { isoOf } from '../../src/cdr/cdr.ts';
-import { QueueClock } from '../../src/queue-clock.ts';
+import { QueueClock } from '../../src/base/queue-clock.ts';
+import { isoOf } from '../../src/charging/cdr/cdr.ts';
 import { startHost } from '../support/host.ts';
 
 test('long bodies come back whole and in order, whatever they hold', async () => {

@@ -1,6 +1,6 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { readUri } from '../../sandbox/contract/uri.ts';
+import { readUri } from '../../sandbox/contract/protocol/uri.ts';
 
 test.each([
   [

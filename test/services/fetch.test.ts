@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { isPublic } from '../../src/access/addresses.ts';
+import { isPublic } from '../../src/base/addresses.ts';
 import { startHost } from '../support/host.ts';
 import { besideCalls, expectHit, withAcme } from '../support/neighbours.ts';
 import { answering, slp } from '../support/root.ts';

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { onTestFinished } from 'vitest';
-import { Observer } from '../../src/testing/observer.ts';
+import { Observer } from '../../src/sdk/testing/observer.ts';
 import { watched } from './host.ts';
 import { PROJECT, Root } from './root.ts';
 

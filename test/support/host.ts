@@ -1,8 +1,8 @@
 /** `slphost/testing`, with what only the host's own tests need: plugins that are broken, and a look inside. */
 import { expect, onTestFinished } from 'vitest';
-import { Egress } from '../../src/services/egress.ts';
-import { Stage } from '../../src/testing/stage.ts';
-import { TestHost } from '../../src/testing/test-host.ts';
+import { HostFixture } from '../../src/sdk/testing/host-fixture.ts';
+import { TestHost } from '../../src/sdk/testing/test-host.ts';
+import { Egress } from '../../src/services/fetch/egress.ts';
 import { Root } from './root.ts';
 
 export const PATIENCE_MS = Number(process.env.WAIT_MS ?? 20_000);
@@ -29,12 +29,12 @@ export const watched = (Base) =>
 
 class Inspected extends watched(TestHost) {
   get host() {
-    return this.stage.host;
+    return this.fixture.host;
   }
 
   /** Its `advance` waits for nothing, and so can be used under load. */
   get clock() {
-    return this.stage.clock;
+    return this.fixture.clock;
   }
 
   deploy(name, source, file = `plugins/${name}/index.ts`) {
@@ -44,7 +44,7 @@ class Inspected extends watched(TestHost) {
   /** As SIGHUP does. Resolves to whether the configuration was taken. */
   reload(config) {
     this.root.configure(config);
-    return this.stage.reload();
+    return this.fixture.reload();
   }
 
   /** Cuts a party's connection, and waits until the host has noticed. */
@@ -56,8 +56,8 @@ class Inspected extends watched(TestHost) {
 
   /** Stops it, and starts another on the same root. */
   async restart(config) {
-    await this.stage.close();
-    this.stage.close = () => {};
+    await this.fixture.close();
+    this.fixture.close = () => {};
     return startHost({ root: this.root, config });
   }
 }
@@ -65,9 +65,9 @@ class Inspected extends watched(TestHost) {
 /** The caller closes it. */
 export async function openHost({ config, clock, resolver, root, ...contents } = {}) {
   const host = new Inspected(root ?? new Root(contents));
-  const parts = { ...(clock && { clock }), ...(resolver && { outlet: new Egress(resolver) }) };
+  const parts = { ...(clock && { clock }), ...(resolver && { httpDispatcher: new Egress(resolver) }) };
   host.root.configure(config);
-  await host.open((options) => Stage.open(options, parts));
+  await host.open((options) => HostFixture.open(options, parts));
   return host;
 }
 

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
-import { encode, Flag, MessageReader } from '../../src/diameter/codec.ts';
-import { CommandCode } from '../../src/diameter/dictionary.ts';
+import { encode, Flag, MessageReader } from '../../src/charging/diameter/codec.ts';
+import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
 
 const ORIGIN = { 'Origin-Host': 'ocs.test', 'Origin-Realm': 'test' };
 export const MSCC = 'Multiple-Services-Credit-Control';

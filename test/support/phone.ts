@@ -7,7 +7,7 @@ import { connect } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
 import { expect, onTestFinished } from 'vitest';
 import { WebSocket } from 'ws';
-import { matches } from '../../src/testing/match.ts';
+import { matches } from '../../src/sdk/testing/match.ts';
 import { PATIENCE_MS, startHost } from './host.ts';
 
 export const ANY = '127.0.0.1:0';
@@ -257,7 +257,7 @@ export async function startSip({ sip, config, shipped = ['b2bua'], ...contents }
       await host.advance(100_000);
       for (const name of ['dialogues', 'sessions', 'tasks', 'sip_legs', 'sip_transactions', 'plugin_errors_total'])
         expect(await host.metric(name), name).toBe(0);
-      expect(host.host.sip.directory.all.map(({ tenant }) => tenant.sipBytes).filter(Boolean)).toEqual([]);
+      expect(host.host.sip.locations.all.map(({ tenant }) => tenant.quota.sipBytes).filter(Boolean)).toEqual([]);
     },
   };
 }

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { TestRoot } from '../../src/testing/test-root.ts';
+import { TestRoot } from '../../src/sdk/testing/test-root.ts';
 
 export const PROJECT = join(import.meta.dirname, '../..');
 

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
+import { layOut } from '../../src/trace/ladder-layout.ts';
 import { redactJson, redactText } from '../../src/trace/redact.ts';
-import { layOut } from '../../src/trace/rungs.ts';
 import { startCharging } from '../charging/scene.ts';
-import { polite } from '../plugins/shipped.ts';
+import { polite } from '../shipped/shipped.ts';
 import { slphost } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
 import { sdp, startSip } from '../support/phone.ts';
@@ -16,7 +16,7 @@ const narrow = (host, body) =>
 
 /** Each rung in short: `0>1 INVITE`, or a note alone. */
 const ladderOf = (trace) =>
-  layOut(trace).rungs.map(({ from, to, label }) => (from === to ? label : `${from}>${to} ${label}`));
+  layOut(trace).arrows.map(({ from, to, label }) => (from === to ? label : `${from}>${to} ${label}`));
 
 test('a first call is traced with no setting, on a SIP leg as the wire has it', async () => {
   const { host, phone } = await startSip({ sip: { users: { alice: 'password' } } });
@@ -66,7 +66,7 @@ test('notifications, credit control, features and logs are on the ladder in orde
   alice.follow((await call()).a, 'BYE', 3);
   await over('I0', 'T1 0');
   const trace = await latest(host);
-  expect(layOut(trace).rails.map(({ role }) => role)).toEqual(['JSIP', 'SLP', 'JSIP', 'HTTP', 'Diameter']);
+  expect(layOut(trace).lifelines.map(({ role }) => role)).toEqual(['JSIP', 'SLP', 'JSIP', 'HTTP', 'Diameter']);
   expect(ladderOf(trace).join('\n')).toMatch(
     /^0>1 INVITE\nRecordTimestamps, .*DetermineCharging.*\n1>3 POST \/calldirection\/notification\n3>1 500 .*\nRestSendCallNotification.*500.*\n.*OnlineCharging\n1>4 CCR initial\n4>1 CCA 2001\n[^]*1>2 INVITE\n[^]*1>4 CCR termination/,
   );

@@ -1,6 +1,6 @@
 import { jsipMsgRes, parseJsipUri, type Jsip } from '../rtclib/index.ts';
 import type { Call } from './call.ts';
-import { Later } from './later.ts';
+import { Deferred } from './deferred.ts';
 import type { Leg } from './leg.ts';
 import { hasBody, withoutBody } from './media.ts';
 import { answerTo, badRoute } from './relay.ts';
@@ -29,7 +29,7 @@ export interface Outcome {
 }
 
 /** @internal One attempt to connect an incoming leg. */
-export class Bridge extends Later<Outcome> {
+export class Bridge extends Deferred<Outcome> {
   readonly #call: Call;
   readonly #caller: Leg;
   readonly #options: BridgeOptions;

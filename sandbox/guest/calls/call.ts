@@ -1,7 +1,7 @@
 import { jsipMsgClone, jsipMsgReq, parseJsipUri, type Jsip, type Task } from '../rtclib/index.ts';
 import { Bridge, type BridgeOptions, type Outcome } from './bridge.ts';
+import { Deferred } from './deferred.ts';
 import { join } from './join.ts';
-import { Later } from './later.ts';
 import { Leg } from './leg.ts';
 import { fill, type Content } from './media.ts';
 import { answerTo, copyFor, pass, type Arrival } from './relay.ts';
@@ -30,7 +30,7 @@ export class Call {
   #failure: Jsip | undefined;
   #isLogicDone = false;
   #isReceiving = false;
-  #ended: Later<void> | undefined;
+  #ended: Deferred<void> | undefined;
   #abort: AbortController | undefined;
 
   constructor(task: Task) {
@@ -38,7 +38,7 @@ export class Call {
   }
 
   get ended(): PromiseLike<void> {
-    this.#ended ??= new Later();
+    this.#ended ??= new Deferred();
     if (this.isOver) this.#ended.settle();
     return this.#ended;
   }

@@ -1,6 +1,6 @@
 import { jsipMsgClone, jsipMsgReq, jsipMsgRes, sendJsipTerm, sendMsg, type Jsip } from '../rtclib/index.ts';
 import type { Call } from './call.ts';
-import { Later } from './later.ts';
+import { Deferred } from './deferred.ts';
 import { fill, Negotiation, withoutBody, type Content } from './media.ts';
 import type { Arrival } from './relay.ts';
 
@@ -58,8 +58,8 @@ export class Leg {
   #lastCseq = 0;
   #wasReinvited = false;
   #noAnswer: { ms: number; timer?: ReturnType<typeof setTimeout> } | undefined;
-  #response: Later<Jsip> | undefined;
-  #ended: Later<void> | undefined;
+  #response: Deferred<Jsip> | undefined;
+  #ended: Deferred<void> | undefined;
   #final: Jsip | undefined;
 
   /** @internal */
@@ -83,14 +83,14 @@ export class Leg {
 
   /** The final response to its first INVITE, whatever the code; 487 if the leg ends before there is one. */
   get response(): PromiseLike<Jsip> {
-    this.#response ??= new Later();
+    this.#response ??= new Deferred();
     if (this.state === 'ended' || this.state === 'established')
       this.#response.settle(this.#final ?? jsipMsgRes(this.invite, this.code ?? 487));
     return this.#response;
   }
 
   get ended(): PromiseLike<void> {
-    this.#ended ??= new Later();
+    this.#ended ??= new Deferred();
     if (this.state === 'ended') this.#ended.settle();
     return this.#ended;
   }

@@ -1,5 +1,5 @@
 /** `AbortController` and `AbortSignal` (DOM Standard §3), with `abort` as the only event. */
-import { runtime } from '../runtime/ambient.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 interface AbortEvent {
   type: 'abort';

@@ -1,4 +1,4 @@
-import type { Payload } from '../../contract/calls.ts';
+import type { Payload } from '../../contract/boundary/services.ts';
 
 /** `String.fromCharCode` takes its bytes as arguments, of which there can be only so many. */
 const CHUNK = 8192;

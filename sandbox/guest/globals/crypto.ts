@@ -1,4 +1,4 @@
-import { runtime } from '../runtime/ambient.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 /** Web Crypto §10.1.1 */
 const MAX_RANDOM_BYTES = 65536;

@@ -1,6 +1,6 @@
 /** `fetch`, without streams, forms or `Request`. The host makes the request, and decides whether it may be made. */
-import type { FetchCall, FetchResult, Payload } from '../../contract/calls.ts';
-import { runtime } from '../runtime/ambient.ts';
+import type { FetchRequest, FetchResult, Payload } from '../../contract/boundary/services.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 import type { AbortSignal } from './abort.ts';
 import { Body, payloadOf } from './body.ts';
 import { Headers, type HeadersInit } from './headers.ts';
@@ -9,7 +9,7 @@ interface RequestInit {
   method?: string;
   headers?: HeadersInit;
   body?: unknown;
-  redirect?: FetchCall['redirect'];
+  redirect?: FetchRequest['redirect'];
   signal?: AbortSignal | null;
 }
 
@@ -42,7 +42,7 @@ export async function fetch(url: unknown, init: RequestInit = {}): Promise<Respo
   const { body, type } = encode(init.body);
   if (type && !headers.has('content-type')) headers.set('content-type', type);
   const call = { url: String(url), method: method.toUpperCase(), headers: [...headers], body, redirect };
-  return new Response(await runtime().hostCalls.make('fetch', call, signal));
+  return new Response(await runtime().serviceRequests.make('fetch', call, signal));
 }
 
 function encode(body: unknown): { body: Payload | null; type?: string } {

@@ -1,5 +1,5 @@
-import type { LogLevel } from '../../contract/turn.ts';
-import { runtime } from '../runtime/ambient.ts';
+import type { LogLevel } from '../../contract/boundary/turn.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 import { ScopedPromise } from '../runtime/scope.ts';
 import { AbortController, AbortSignal } from './abort.ts';
 import { crypto } from './crypto.ts';

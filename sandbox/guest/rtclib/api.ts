@@ -1,4 +1,4 @@
-import type { ApiCall } from '../../contract/api.ts';
+import type { ApiCall } from '../../contract/boundary/api.ts';
 import { bytesOf, textOf } from '../globals/body.ts';
 import type { Slp } from './types.ts';
 

@@ -1,4 +1,4 @@
-import { runtime } from '../runtime/ambient.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 /** The tenant's first domain. For the operator's own tenant that is the host's `realm` setting. */
 export function realm(): string {

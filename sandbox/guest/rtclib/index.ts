@@ -1,5 +1,5 @@
 /** `slphost/rtclib`: what an SLP is written against. It works only inside the sandbox. */
-export type { JsipUri } from '../../contract/uri.ts';
+export type { JsipUri } from '../../contract/protocol/uri.ts';
 export type { Api, ApiHandler, ApiRequest, ApiResult } from './api.ts';
 export { fullPath, listFiles, readFile, realm, secret } from './environment.ts';
 export type { Jsip } from './jsip.ts';
@@ -16,7 +16,13 @@ export {
   sendMsg,
 } from './messages.ts';
 export { counter, gauge, type Counter, type Gauge } from './metrics.ts';
-export type { CallDetails, CallType, CreditEvent, CreditOutcome, CreditRequest } from '../../contract/records.ts';
+export type {
+  CallDetails,
+  CallType,
+  CreditEvent,
+  CreditOutcome,
+  CreditRequest,
+} from '../../contract/boundary/records.ts';
 export { openCallRecord, type CallRecord } from './records.ts';
 export {
   acceptCancel,
@@ -27,7 +33,7 @@ export {
   type NewDialogue,
   type NewDialogueOptions,
 } from './provider.ts';
-export type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/sip-syntax.ts';
+export type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/protocol/sip-syntax.ts';
 export {
   getLocalSipUri,
   getLocalVia,

@@ -1,5 +1,5 @@
-import { splitRouter } from '../../contract/message.ts';
-import { statusPhrase } from '../../contract/status.ts';
+import { splitRouter } from '../../contract/protocol/message.ts';
+import { statusPhrase } from '../../contract/protocol/status.ts';
 import type { JsipSession, JsipTransaction, JsipType } from './types.ts';
 
 /** A JSIP request or response. Make one with `jsipMsgReq`, `jsipMsgRes` or `jsipMsgClone`. */

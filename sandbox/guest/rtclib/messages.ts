@@ -1,7 +1,7 @@
-import type { Request } from '../../contract/message.ts';
-import { responseTo } from '../../contract/status.ts';
-import { readUri, type JsipUri } from '../../contract/uri.ts';
-import { runtime } from '../runtime/ambient.ts';
+import type { Request } from '../../contract/protocol/message.ts';
+import { responseTo } from '../../contract/protocol/status.ts';
+import { readUri, type JsipUri } from '../../contract/protocol/uri.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 import { Jsip } from './jsip.ts';
 import type { JsipSession, JsipType } from './types.ts';
 

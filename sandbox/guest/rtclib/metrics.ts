@@ -1,4 +1,4 @@
-import { runtime } from '../runtime/ambient.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 /** A number that only rises. */
 export interface Counter {

@@ -1,5 +1,5 @@
 /** What JAIN SLEE's SIP provider offers an application. It works alike whether the peers speak SIP or JSIP. */
-import { runtime } from '../runtime/ambient.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 import type { Jsip } from './jsip.ts';
 import { jsipMsgClone, jsipMsgReq, jsipMsgRes, sendMsg } from './messages.ts';
 import { parseSipAddress } from './sip.ts';

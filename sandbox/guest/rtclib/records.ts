@@ -1,5 +1,5 @@
-import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../../contract/records.ts';
-import { runtime } from '../runtime/ambient.ts';
+import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../../contract/boundary/records.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 /**
  * A call's record, and its credit. The host keeps both: it renews the credit, ends the call when there is none left, and

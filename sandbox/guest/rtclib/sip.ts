@@ -1,8 +1,14 @@
 /** SIP's addresses and header values, and the host's own. */
-import { BRANCH_COOKIE, defaultPort, transportOf, viaOf, type ListeningPoint } from '../../contract/sip-local.ts';
-import * as syntax from '../../contract/sip-syntax.ts';
-import type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/sip-syntax.ts';
-import { runtime } from '../runtime/ambient.ts';
+import {
+  BRANCH_COOKIE,
+  defaultPort,
+  transportOf,
+  viaOf,
+  type ListeningPoint,
+} from '../../contract/protocol/sip-local.ts';
+import * as syntax from '../../contract/protocol/sip-syntax.ts';
+import type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/protocol/sip-syntax.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 /** The URIs in a `Jsip` have no scheme, and all that is here takes those too. */
 function withScheme(uri: string): string {

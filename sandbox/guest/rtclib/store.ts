@@ -1,5 +1,5 @@
-import { MAX_LISTED_KEYS } from '../../contract/calls.ts';
-import { runtime } from '../runtime/ambient.ts';
+import { MAX_LISTED_KEYS } from '../../contract/boundary/services.ts';
+import { runtime } from '../runtime/current-runtime.ts';
 
 export interface StoreOptions {
   /** The key expires this many milliseconds from now. Without it, the key stays until it is deleted. */
@@ -45,24 +45,24 @@ function ttlOf({ ttlMs }: StoreOptions = {}): number | null {
 
 export const store: Store = {
   async get(key) {
-    const text = await runtime().hostCalls.make('store', { op: 'get', key });
+    const text = await runtime().serviceRequests.make('store', { op: 'get', key });
     return typeof text === 'string' ? (JSON.parse(text) as never) : undefined;
   },
 
   async set(key, value, options) {
-    await runtime().hostCalls.make('store', { op: 'set', key, value: asJson(value), ttlMs: ttlOf(options) });
+    await runtime().serviceRequests.make('store', { op: 'set', key, value: asJson(value), ttlMs: ttlOf(options) });
   },
 
   async delete(key) {
-    await runtime().hostCalls.make('store', { op: 'set', key, value: null, ttlMs: null });
+    await runtime().serviceRequests.make('store', { op: 'set', key, value: null, ttlMs: null });
   },
 
   async compareAndSet(key, expected, value, options) {
     const change = { key, expected: asOptionalJson(expected), value: asOptionalJson(value), ttlMs: ttlOf(options) };
-    return (await runtime().hostCalls.make('store', { op: 'set', ...change })) as boolean;
+    return (await runtime().serviceRequests.make('store', { op: 'set', ...change })) as boolean;
   },
 
   async keys({ prefix = '', after = '', limit = MAX_LISTED_KEYS } = {}) {
-    return (await runtime().hostCalls.make('store', { op: 'keys', prefix, after, limit })) as string[];
+    return (await runtime().serviceRequests.make('store', { op: 'keys', prefix, after, limit })) as string[];
   },
 };

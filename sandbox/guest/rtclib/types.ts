@@ -1,4 +1,4 @@
-import type { Method } from '../../contract/message.ts';
+import type { Method } from '../../contract/protocol/message.ts';
 import type { Jsip } from './jsip.ts';
 
 /** The method of a message. A response has the method of its request; `TERM` says that a dialogue has ended. */

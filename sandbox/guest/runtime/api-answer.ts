@@ -1,4 +1,4 @@
-import { ApiCode, isFinalStatus, SYSTEM_CODES, systemAnswer, type ApiAnswer } from '../../contract/api.ts';
+import { ApiCode, isFinalStatus, SYSTEM_CODES, systemAnswer, type ApiAnswer } from '../../contract/boundary/api.ts';
 import type { ApiResult } from '../rtclib/api.ts';
 
 /** Applies gortc's response rules. `complain` is told why a result is replaced by code 5 or 6. */

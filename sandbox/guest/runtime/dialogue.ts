@@ -1,9 +1,8 @@
-import type { Message, Method } from '../../contract/message.ts';
-import { isAnsweredByPlugin } from '../../contract/message.ts';
-import { responseTo } from '../../contract/status.ts';
+import { isAnsweredByPlugin, type Message, type Method } from '../../contract/protocol/message.ts';
+import { responseTo } from '../../contract/protocol/status.ts';
 import { Jsip } from '../rtclib/jsip.ts';
 import type { Handler, JsipSession } from '../rtclib/types.ts';
-import { runtime } from './ambient.ts';
+import { runtime } from './current-runtime.ts';
 import type { Forks } from './forks.ts';
 import type { Scope } from './scope.ts';
 import type { GuestTask } from './task.ts';

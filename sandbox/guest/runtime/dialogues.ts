@@ -1,3 +1,4 @@
+import { ChurnMap } from '../../contract/churn-map.ts';
 import {
   firstRoute,
   isAnsweredByPlugin,
@@ -5,10 +6,9 @@ import {
   type Message,
   type Method,
   type Request,
-} from '../../contract/message.ts';
-import { ChurnMap } from '../../contract/churn-map.ts';
-import { MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../../contract/syntax.ts';
-import { isUri } from '../../contract/uri.ts';
+} from '../../contract/protocol/message.ts';
+import { MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../../contract/protocol/syntax.ts';
+import { isUri } from '../../contract/protocol/uri.ts';
 import type { Jsip } from '../rtclib/jsip.ts';
 import type { Handler, JsipSession } from '../rtclib/types.ts';
 import { GuestDialogue } from './dialogue.ts';

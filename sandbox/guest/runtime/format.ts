@@ -1,5 +1,5 @@
 /** Turns a plugin's values into text for the log. */
-import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT } from '../../contract/turn.ts';
+import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT } from '../../contract/boundary/turn.ts';
 
 const VERB = /%(?:%|[+#]?(?:\.(\d{1,2}))?([sdifxXjqoOvt]))/g;
 

@@ -1,4 +1,4 @@
-import { HANDLES_CANCEL, KEEPS_CTX, type HostModule } from '../../contract/turn.ts';
+import { HANDLES_CANCEL, KEEPS_CTX, type HostModule } from '../../contract/boundary/turn.ts';
 import { libraries } from '../globals/libraries.ts';
 import type { Api } from '../rtclib/api.ts';
 import type { Slp, Task } from '../rtclib/types.ts';

@@ -1,4 +1,4 @@
-import { METRIC_NAME } from '../../contract/calls.ts';
+import { METRIC_NAME } from '../../contract/boundary/services.ts';
 import type { Runtime } from './runtime.ts';
 
 export interface Meter {

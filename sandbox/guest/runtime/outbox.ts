@@ -1,5 +1,5 @@
-import type { Message } from '../../contract/message.ts';
-import { ATTACHED, ATTACHMENT_MARK, type Command, type GuestLimits } from '../../contract/turn.ts';
+import { ATTACHED, ATTACHMENT_MARK, type Command, type GuestLimits } from '../../contract/boundary/turn.ts';
+import type { Message } from '../../contract/protocol/message.ts';
 
 /** Once this much is waiting the turn ends, so that the host gets small batches, and early. */
 const BATCH_COMMANDS = 1024;

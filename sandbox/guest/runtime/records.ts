@@ -1,4 +1,4 @@
-import type { CreditEvent, CreditOutcome, RecordOrder } from '../../contract/records.ts';
+import type { CreditEvent, CreditOutcome, RecordOrder } from '../../contract/boundary/records.ts';
 import type { CallRecord } from '../rtclib/records.ts';
 import type { Runtime } from './runtime.ts';
 import { ScopedPromise } from './scope.ts';

@@ -1,4 +1,4 @@
-import { ApiCode, systemAnswer, type ApiCall } from '../../contract/api.ts';
+import { ApiCode, systemAnswer, type ApiCall } from '../../contract/boundary/api.ts';
 import { ApiRequest, type ApiResult } from '../rtclib/api.ts';
 import { answerOf } from './api-answer.ts';
 import type { Runtime } from './runtime.ts';

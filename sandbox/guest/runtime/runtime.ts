@@ -1,8 +1,7 @@
-import type { ConfFiles, Event, LogLevel, Setup } from '../../contract/turn.ts';
+import type { ConfFiles, Event, LogLevel, Setup } from '../../contract/boundary/turn.ts';
 import { skewDate, wallClock } from '../globals/date.ts';
 import { Dialogues } from './dialogues.ts';
 import { format } from './format.ts';
-import { HostCalls } from './host-calls.ts';
 import { Lifecycle, type PluginCode } from './lifecycle.ts';
 import { Meters } from './meters.ts';
 import { Outbox } from './outbox.ts';
@@ -11,6 +10,7 @@ import { Records } from './records.ts';
 import { Relids } from './relids.ts';
 import { Requests } from './requests.ts';
 import { usesPromises, type Scope } from './scope.ts';
+import { ServiceRequests } from './service-requests.ts';
 import type { GuestTask } from './task.ts';
 import { Tasks } from './tasks.ts';
 import { Timers } from './timers.ts';
@@ -30,7 +30,7 @@ export class Runtime {
   readonly timers = new Timers(this);
   readonly requests = new Requests(this);
   readonly records = new Records(this);
-  readonly hostCalls = new HostCalls(this);
+  readonly serviceRequests = new ServiceRequests(this);
   readonly meters = new Meters(this);
   readonly lifecycle = new Lifecycle(this);
   /** Counts the entries into the isolate. Promise jobs run between one step and the next. */
@@ -97,7 +97,7 @@ export class Runtime {
 
   #taskOf(event: Event): GuestTask | undefined {
     if (event[0] === 'message' || event[0] === 'end') return this.dialogues.ownerOf(event[1]);
-    if (event[0] === 'reply') return this.hostCalls.ownerOf(event[1]);
+    if (event[0] === 'reply') return this.serviceRequests.ownerOf(event[1]);
     return event[0] === 'timer' ? this.timers.ownerOf(event[1]) : undefined;
   }
 
@@ -116,7 +116,7 @@ export class Runtime {
       case 'timer':
         return this.timers.fire(event[1]);
       case 'reply':
-        return this.hostCalls.reply(event[1], event[2], event[3]);
+        return this.serviceRequests.reply(event[1], event[2], event[3]);
       case 'credit':
         return this.records.tell(event[1], event[2]);
       case 'debug':

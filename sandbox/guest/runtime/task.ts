@@ -1,4 +1,4 @@
-import { LOAD_TASK } from '../../contract/turn.ts';
+import { LOAD_TASK } from '../../contract/boundary/turn.ts';
 import type { Jsip } from '../rtclib/jsip.ts';
 import type { Handler, Slp, Task } from '../rtclib/types.ts';
 import type { GuestDialogue } from './dialogue.ts';

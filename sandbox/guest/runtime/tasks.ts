@@ -1,4 +1,4 @@
-import { LOAD_TASK } from '../../contract/turn.ts';
+import { LOAD_TASK } from '../../contract/boundary/turn.ts';
 import { describe } from './format.ts';
 import type { Runtime } from './runtime.ts';
 import { currentScope, inScope, ScopedPromise, takeUnhandled, type Scope } from './scope.ts';

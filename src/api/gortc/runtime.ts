@@ -39,18 +39,18 @@ const jstack: View = ({ peers }, isShown, limit) => {
   return { tables: { connections, sessions, transactions } };
 };
 
-const distribute: View = ({ registry, tenants }, isShown, limit) => {
+const distribute: View = ({ registry, tenants, relids: relidTable }, isShown, limit) => {
   const dialogues = table(limit, ['tenant', 'dialogue', 'userid', 'slp', 'version', 'task']);
   const relids = table(limit, ['tenant', 'relid', 'slp', 'task']);
-  for (const { tenant, name: slp, versions } of registry.plugins.filter((plugin) => isShown(plugin.tenant))) {
-    for (const { bindings, release } of versions) {
-      const place = { tenant: tenant.name, slp, version: release.number };
-      for (const [, { dialogue, task }] of bindings.all)
+  for (const { tenant, name: slp, instances } of registry.plugins.filter((plugin) => isShown(plugin.tenant))) {
+    for (const { handles, version } of instances) {
+      const place = { tenant: tenant.name, slp, version: version.number };
+      for (const [, { dialogue, task }] of handles.all)
         dialogues.add(() => ({ ...place, dialogue: dialogue.id, userid: dialogue.peer.id, task }));
     }
   }
   for (const tenant of tenants.all.filter(isShown))
-    for (const [relid, { slp, task }] of tenant.relids)
+    for (const [relid, { slp, task }] of relidTable.of(tenant))
       relids.add(() => ({ tenant: tenant.name, relid: relid.slice(0, MAX_TEXT), slp, task }));
   return { tables: { dialogues, relids } };
 };
@@ -58,12 +58,12 @@ const distribute: View = ({ registry, tenants }, isShown, limit) => {
 const stack: View = ({ registry }, isShown, limit) => {
   const runners = table(limit, ['runner', 'pid', 'residentBytes']);
   const isolates = table(limit, ['tenant', 'slp', 'version', 'state', 'runner', 'tasks', 'queued', 'heapBytes']);
-  const versions = registry.plugins.flatMap((plugin) => (isShown(plugin.tenant) ? plugin.versions : []));
-  for (const { name, pid = 0, residentBytes } of new Set(versions.map(({ sandbox }) => sandbox.runner)))
+  const instances = registry.plugins.flatMap((plugin) => (isShown(plugin.tenant) ? plugin.instances : []));
+  for (const { name, pid = 0, residentBytes } of new Set(instances.map(({ sandbox }) => sandbox.runner)))
     runners.add(() => ({ runner: name, pid, residentBytes }));
-  for (const { tenant, plugin, release, state, tasks, sandbox } of versions) {
+  for (const { tenant, scope, version, state, tasks, sandbox } of instances) {
     const { runner, queued, heapBytes } = sandbox;
-    const place = { tenant: tenant.name, slp: plugin.name, version: release.number };
+    const place = { tenant: tenant.name, slp: scope.name, version: version.number };
     isolates.add(() => ({ ...place, state, runner: runner.name, tasks, queued, heapBytes }));
   }
   return { tables: { runners, isolates } };

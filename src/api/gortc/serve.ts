@@ -1,14 +1,14 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { ApiCode, systemAnswer, type ApiAnswer } from '../../../sandbox/contract/api.ts';
+import { ApiCode, systemAnswer, type ApiAnswer } from '../../../sandbox/contract/boundary/api.ts';
 import { mayManage } from '../../access/api-auth.ts';
 import { DEFAULT_TENANT } from '../../config/schema.ts';
 import { sendAnswer } from '../answer.ts';
 import { deny } from '../api-error.ts';
+import type { ApiThrottle } from '../api-throttle.ts';
 import type { ApiContext } from '../context.ts';
-import type { Gateway } from '../gateway.ts';
-import type { Meter } from '../meter.ts';
+import type { PluginHttpProxy } from '../plugin-http-proxy.ts';
 import type { VersionedPath } from '../versioned-path.ts';
-import { bind, listApis, listSlps, unbind } from './names.ts';
+import { bind, listApis, listSlps, unbind } from './aliases.ts';
 import { VIEWS } from './runtime.ts';
 import { asJson, asText, type Report } from './text.ts';
 
@@ -20,20 +20,20 @@ interface Exchange {
   reply: FastifyReply;
   path: VersionedPath;
   context: ApiContext;
-  gateway: Gateway;
-  meter: Meter;
+  proxy: PluginHttpProxy;
+  throttle: ApiThrottle;
 }
 
 /** gortc's management routes. With no `/@<tenant>`, a tenant's token means that tenant. */
 export async function serveGortc(exchange: Exchange): Promise<FastifyReply> {
-  const { request, reply, path, gateway } = exchange;
+  const { request, reply, path, proxy } = exchange;
   const { caller } = request;
   const owner = path.tenant ?? (caller.role === 'tenant' ? caller.tenant : DEFAULT_TENANT);
   if (!mayManage(caller, owner)) throw deny(caller);
-  return sendAnswer(reply, (await gateway.screen(request, path)) ?? (await answer(exchange, owner)));
+  return sendAnswer(reply, (await proxy.screen(request, path)) ?? (await answer(exchange, owner)));
 }
 
-async function answer({ request, path, context, meter }: Exchange, owner: string): Promise<ApiAnswer> {
+async function answer({ request, path, context, throttle }: Exchange, owner: string): Promise<ApiAnswer> {
   const { method, caller, headers } = request;
   const { name, paras, query } = path;
   const tenant = context.tenants.get(owner);
@@ -51,12 +51,12 @@ async function answer({ request, path, context, meter }: Exchange, owner: string
     if (!view || method !== 'GET') return systemAnswer(view ? ApiCode.noMethod : ApiCode.noApi);
     const showsAll = caller.role === 'operator' && path.tenant === undefined;
     const limit = Math.min(Number(query.get('limit')) || DEFAULT_ROWS, MAX_ROWS);
-    return meter.run(caller, () => render(view(context, (other) => showsAll || other === tenant, limit)));
+    return throttle.run(caller, () => render(view(context, (other) => showsAll || other === tenant, limit)));
   }
   const kind = name === 'slpm' ? 'slp' : 'api';
-  if (method === 'POST') return render(await bind(context.names, tenant, kind, paras, query.get('file') ?? ''));
-  if (method === 'DELETE') return render(await unbind(context.names, tenant, kind, paras));
+  if (method === 'POST') return render(await bind(context, tenant, kind, paras, query.get('file') ?? ''));
+  if (method === 'DELETE') return render(await unbind(context.aliases, tenant, kind, paras));
   if (method !== 'GET' || paras !== `${kind}s`)
     return systemAnswer(method === 'GET' ? ApiCode.noApi : ApiCode.noMethod);
-  return meter.run(caller, () => render((kind === 'slp' ? listSlps : listApis)(context.names, tenant)));
+  return throttle.run(caller, () => render((kind === 'slp' ? listSlps : listApis)(context.aliases, tenant)));
 }

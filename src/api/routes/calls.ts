@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { LOAD_TASK } from '../../../sandbox/contract/turn.ts';
-import type { Dialogue } from '../../jsip/dialogue.ts';
-import type { Version } from '../../registry/version.ts';
+import { LOAD_TASK } from '../../../sandbox/contract/boundary/turn.ts';
+import type { Dialogue } from '../../dialogue/dialogue.ts';
+import type { PluginInstance } from '../../plugins/instance/plugin-instance.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { ApiError } from '../api-error.ts';
 import type { ApiContext } from '../context.ts';
@@ -10,7 +10,7 @@ import { callSchema, type CallStatus } from './shapes.ts';
 
 interface Call {
   id: string;
-  version: Version;
+  instance: PluginInstance;
   legs: Dialogue[];
 }
 
@@ -22,29 +22,29 @@ function callsOf(
   { registry }: ApiContext,
   tenant: Tenant,
   limit: number,
-  isWanted: (version: Version, key: number, leg: Dialogue) => boolean,
+  isWanted: (instance: PluginInstance, key: number, leg: Dialogue) => boolean,
 ): Call[] {
   const found: Call[] = [];
-  for (const version of registry.plugins.flatMap((plugin) => (plugin.tenant === tenant ? plugin.versions : []))) {
+  for (const instance of registry.plugins.flatMap((plugin) => (plugin.tenant === tenant ? plugin.instances : []))) {
     const calls = new Map<number, Dialogue[]>();
     const eachLeg = (visit: (key: number, leg: Dialogue) => unknown): void => {
-      for (const [handle, { dialogue, task }] of version.bindings.all) {
+      for (const [handle, { dialogue, task }] of instance.handles.all) {
         const isUp = dialogue.session && dialogue.session.state !== 'ended';
         if (isUp && visit(task === LOAD_TASK ? handle : task, dialogue) === false) return;
       }
     };
-    eachLeg((key, leg) => found.length + calls.size < limit && (!isWanted(version, key, leg) || calls.set(key, [])));
+    eachLeg((key, leg) => found.length + calls.size < limit && (!isWanted(instance, key, leg) || calls.set(key, [])));
     if (calls.size > 0) eachLeg((key, leg) => calls.get(key)?.push(leg));
-    for (const [key, legs] of calls) found.push({ id: `${version.prefix}.${key}`, version, legs });
+    for (const [key, legs] of calls) found.push({ id: `${instance.prefix}.${key}`, instance, legs });
   }
   return found;
 }
 
-function describe({ id, version, legs }: Call): CallStatus {
+function describe({ id, instance, legs }: Call): CallStatus {
   return {
     id,
-    slp: version.plugin.name,
-    version: version.release.number,
+    slp: instance.scope.name,
+    version: instance.version.number,
     legs: legs.map(({ peer, id, session }) => ({ userid: peer.id, dialogue: id, state: session?.state ?? 'ended' })),
   };
 }
@@ -75,7 +75,10 @@ export const CALL_ROUTES = [
     handle({ context, tenant: find, query: { userid, limit } }) {
       const tenant = find();
       return context.sip.all
-        .filter((party) => party.tenant === tenant && party.bindings.length > 0 && party.id === (userid ?? party.id))
+        .filter(
+          (endpoint) =>
+            endpoint.tenant === tenant && endpoint.bindings.length > 0 && endpoint.id === (userid ?? endpoint.id),
+        )
         .slice(0, limit)
         .map(({ id, bindings }) => ({ userid: id, contacts: bindings.map(({ uri }) => uri) }));
     },
@@ -92,11 +95,11 @@ export const CALL_ROUTES = [
         context,
         tenant(),
         1,
-        (version, key) => version.prefix === prefix && String(key) === number,
+        (instance, key) => instance.prefix === prefix && String(key) === number,
       );
       if (!call) throw new ApiError(404, 'there is no such call');
       for (const leg of call.legs) leg.cutOff();
-      call.version.plugin.reporter.line('info', { dialogue: call.legs[0]?.id }, 'a call is ended through the API');
+      call.instance.scope.reporter.line('info', { dialogue: call.legs[0]?.id }, 'a call is ended through the API');
       return describe(call);
     },
   }),

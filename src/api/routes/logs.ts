@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { Tally } from '../../../metrics/stats.ts';
-import { LOG_LEVELS } from '../../../sandbox/contract/turn.ts';
+import { LOG_LEVELS } from '../../../sandbox/contract/boundary/turn.ts';
 import { mayManage } from '../../access/api-auth.ts';
-import type { LogEntry } from '../../log/log-book.ts';
+import type { LogEntry } from '../../base/log/log-buffer.ts';
 import { ApiError, deny } from '../api-error.ts';
 import { route, type Route } from './route.ts';
 
@@ -28,7 +28,7 @@ export function logRoutes(): Route[] {
       }),
       produces: 'application/x-ndjson',
       result: z.looseObject({ time: z.string(), level: z.string(), msg: z.string() }),
-      handle({ context: { logBook, gate }, request: { caller, headers }, reply, query }) {
+      handle({ context: { logBuffer, gate }, request: { caller, headers }, reply, query }) {
         const who = caller.role === 'tenant' ? caller.tenant : '';
         const follows = query.follow === 'true';
         if (query.tenant !== undefined && !mayManage(caller, query.tenant)) throw deny(caller);
@@ -39,7 +39,7 @@ export function logRoutes(): Route[] {
           (query.tenant ?? tenant) === tenant &&
           (query.plugin ?? slp) === slp &&
           LOG_LEVELS.indexOf(level) >= LOG_LEVELS.indexOf(query.level);
-        const recent = logBook.recent(isWanted);
+        const recent = logBuffer.recent(isWanted);
         const { raw } = reply.hijack();
         raw.writeHead(200, { 'Content-Type': 'application/x-ndjson', 'X-Content-Type-Options': 'nosniff' });
         raw.write(
@@ -60,10 +60,10 @@ export function logRoutes(): Route[] {
         };
         raw.flushHeaders();
         followers.add(who);
-        logBook.setMaxListeners(0).on('entry', pass);
+        logBuffer.setMaxListeners(0).on('entry', pass);
         raw.once('close', () => {
           followers.add(who, -1);
-          logBook.off('entry', pass);
+          logBuffer.off('entry', pass);
         });
         return undefined;
       },

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { PACKAGE } from '../../package.ts';
+import { PACKAGE } from '../../base/package.ts';
 import { PREFIX, type Route } from './route.ts';
 
 const errorSchema = z.object({ error: z.string() });

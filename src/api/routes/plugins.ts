@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { mayManage } from '../../access/api-auth.ts';
 import { NAME, NAME_RULE } from '../../config/units.ts';
-import type { Rollout } from '../../deploy/rollout.ts';
-import type { Plugin } from '../../registry/plugin.ts';
+import type { Plugin } from '../../plugins/lifecycle/plugin.ts';
+import type { Rollout } from '../../plugins/lifecycle/rollout.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { ApiError } from '../api-error.ts';
 import { readBody } from '../body.ts';
@@ -13,21 +13,21 @@ import { statusSchema, versionSchema, type PluginStatus, type VersionStatus } fr
 const ONE = '/tenants/:tenant/plugins/:name';
 
 function statusOf(plugin: Plugin): PluginStatus {
-  const { resources, rollout } = plugin;
+  const { scope, rollout } = plugin;
   const { tenant, state, tasks, heapBytes, stats } = plugin.reading();
   const { main, shares: { trial } = {} } = rollout;
-  const { limits } = resources;
+  const { limits } = scope;
   return {
     tenant,
     name: plugin.name,
-    description: main.release?.manifest.description,
+    description: main.version?.manifest.description,
     state,
-    version: main.release?.number,
-    pinned: resources.history.pin !== undefined,
+    version: main.version?.number,
+    pinned: scope.history.pin !== undefined,
     trial: trial && { version: trial.number, percent: trial.percent },
-    draining: plugin.versions.flatMap(({ wasRetired, release }) => (wasRetired ? release.number : [])),
-    roles: resources.roles ?? [],
-    runner: main.current?.sandbox.runner.name ?? resources.context.placement.runnerName(resources),
+    draining: plugin.instances.flatMap(({ wasRetired, version }) => (wasRetired ? version.number : [])),
+    roles: scope.roles ?? [],
+    runner: main.current?.sandbox.runner.name ?? scope.context.placement.runnerName(scope),
     tasks,
     tasksEnded: stats.tasksEnded,
     heapBytes,
@@ -38,32 +38,36 @@ function statusOf(plugin: Plugin): PluginStatus {
       memory: limits.memory,
       cpuShare: limits.cpuShare < Infinity ? limits.cpuShare : undefined,
     },
-    lastError: resources.reporter.lastError,
+    lastError: scope.reporter.lastError,
   };
 }
 
-function versionsOf({ resources, rollout }: Plugin): VersionStatus[] {
+function versionsOf({ scope, rollout }: Plugin): VersionStatus[] {
   const { live, trial } = rollout.shares ?? {};
   const shares = new Map([
     [live, 100 - (trial?.percent ?? 0)],
     [trial?.number, trial?.percent],
   ]);
-  return resources.history.releases.map(({ number, time, origin, codeHash }) => {
+  return scope.history.versions.map(({ number, time, origin, codeHash }) => {
     return { version: number, time, origin, codeHash, percent: shares.get(number) ?? 0 };
   });
 }
 
-async function changed(plugin: Plugin, change: (rollout: Rollout) => Promise<void>): Promise<PluginStatus> {
+async function changed(
+  { plugins }: ApiContext,
+  plugin: Plugin,
+  change: (rollout: Rollout) => Promise<void>,
+): Promise<PluginStatus> {
   await plugin.rollout.changes.run(async () => {
-    if (plugin.tenant.plugins.get(plugin.name) !== plugin) throw new ApiError(404, 'the plugin has been removed');
+    if (plugins.of(plugin.tenant).get(plugin.name) !== plugin) throw new ApiError(404, 'the plugin has been removed');
     await change(plugin.rollout);
   });
   return statusOf(plugin);
 }
 
 /** The same on every node. */
-const changedForAll = ({ sharing }: ApiContext, plugin: Plugin, change: (rollout: Rollout) => Promise<void>) =>
-  sharing.plugin(plugin.tenant, plugin.name, () => changed(plugin, change));
+const changedForAll = (context: ApiContext, plugin: Plugin, change: (rollout: Rollout) => Promise<void>) =>
+  context.replicator.plugin(plugin.tenant, plugin.name, () => changed(context, plugin, change));
 
 export function pluginRoutes(): Route[] {
   const uploading = new Set<Tenant>();
@@ -103,8 +107,8 @@ export function pluginRoutes(): Route[] {
           const archive = await readBody(request, sourceSize);
           if (!archive) throw new ApiError(413, `the archive is larger than ${sourceSize} bytes (limits.sourceSize)`);
           const upload = (): Promise<Plugin> => context.registry.upload(tenant, name, archive, query.percent);
-          const plugin = await context.sharing.plugin(tenant, name, upload, archive);
-          await context.names.restore(plugin);
+          const plugin = await context.replicator.plugin(tenant, name, upload, archive);
+          await context.aliases.restore(plugin);
           return statusOf(plugin);
         } finally {
           uploading.delete(tenant);
@@ -119,8 +123,8 @@ export function pluginRoutes(): Route[] {
       result: statusSchema,
       async handle({ context, plugin: find }) {
         const plugin = find();
-        await context.sharing.plugin(plugin.tenant, plugin.name, () => context.registry.delete(plugin));
-        await context.names.restore(plugin);
+        await context.replicator.plugin(plugin.tenant, plugin.name, () => context.registry.delete(plugin));
+        await context.aliases.restore(plugin);
         return statusOf(plugin);
       },
     }),
@@ -161,7 +165,7 @@ export function pluginRoutes(): Route[] {
       summary: 'Releases a plugin from quarantine, and lets it share a runner again',
       isOperatorsOnly: true,
       result: statusSchema,
-      handle: ({ plugin }) => changed(plugin(), () => plugin().release()),
+      handle: ({ context, plugin }) => changed(context, plugin(), () => plugin().release()),
     }),
   ];
 }

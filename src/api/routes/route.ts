@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { z } from 'zod';
-import type { Plugin } from '../../registry/plugin.ts';
+import type { Plugin } from '../../plugins/lifecycle/plugin.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { ApiContext } from '../context.ts';
 

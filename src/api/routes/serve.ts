@@ -1,14 +1,14 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { z } from 'zod';
-import { decodeText } from '../../../sandbox/bundler/text.ts';
+import { decodeText } from '../../../sandbox/platform/text.ts';
 import { mayManage } from '../../access/api-auth.ts';
-import { PACKAGE } from '../../package.ts';
+import { PACKAGE } from '../../base/package.ts';
 import { sendAnswer } from '../answer.ts';
 import { ApiError, deny } from '../api-error.ts';
+import type { ApiThrottle } from '../api-throttle.ts';
 import { readBody } from '../body.ts';
 import type { ApiContext } from '../context.ts';
-import type { Gateway } from '../gateway.ts';
-import type { Meter } from '../meter.ts';
+import type { PluginHttpProxy } from '../plugin-http-proxy.ts';
 import { readPath } from '../versioned-path.ts';
 import { CALL_ROUTES } from './calls.ts';
 import { logRoutes } from './logs.ts';
@@ -20,7 +20,12 @@ import { TRACE_ROUTES } from './traces.ts';
 
 const MAX_JSON_BYTES = 4096;
 
-export function serveRoutes(api: FastifyInstance, context: ApiContext, gateway: Gateway, meter: Meter): void {
+export function serveRoutes(
+  api: FastifyInstance,
+  context: ApiContext,
+  proxy: PluginHttpProxy,
+  throttle: ApiThrottle,
+): void {
   const routes: Route[] = [
     ...pluginRoutes(),
     ...CALL_ROUTES,
@@ -39,7 +44,7 @@ export function serveRoutes(api: FastifyInstance, context: ApiContext, gateway: 
         isClustered: cluster !== undefined,
         tenants: tenants.all
           .filter(({ name }) => mayManage(caller, name))
-          .map(({ name, sessions, settings: { homeDomain, auth, limits } }) => {
+          .map(({ name, quota: { sessions }, settings: { homeDomain, auth, limits } }) => {
             return { name, domain: homeDomain, needsToken: Boolean(auth.jwt), sessions, traceRate: limits.traceRate };
           }),
       }),
@@ -83,17 +88,17 @@ export function serveRoutes(api: FastifyInstance, context: ApiContext, gateway: 
     // The router also matches a path that is spelt with escapes, which `access` would not recognise.
     const path = readPath(request.url);
     if (path?.name !== 'slphost') throw new ApiError(404, `write ${PREFIX} without escapes`);
-    const denial = await gateway.screen(request, path);
+    const denial = await proxy.screen(request, path);
     if (denial) return sendAnswer(reply, denial);
 
     const tenant = () => context.tenants.get(params.tenant ?? '') ?? missing('tenant');
-    const plugin = () => tenant().plugins.get(params.name ?? '') ?? missing('plugin');
+    const plugin = () => context.plugins.of(tenant()).get(params.name ?? '') ?? missing('plugin');
     const query = each.query && checked(each.query, request.query);
     const body = each.body && checked(each.body, await readJson(request));
     const call = { context, request, reply, params, query, body, tenant, plugin };
     const text =
       each.method === 'GET'
-        ? await meter.run(caller, () => JSON.stringify(each.handle(call)))
+        ? await throttle.run(caller, () => JSON.stringify(each.handle(call)))
         : JSON.stringify(await each.handle(call));
     return each.produces ? reply : reply.type('application/json').send(text);
   }

@@ -1,14 +1,16 @@
 import { z } from 'zod';
 import { mayManage, type Caller } from '../../access/api-auth.ts';
 import { scriptOf } from '../../trace/script.ts';
-import { narrowingSchema, traceSchema, traceSummarySchema } from '../../trace/shapes.ts';
+import { traceFilterSchema, traceSchema, traceSummarySchema } from '../../trace/shapes.ts';
 import type { Trace } from '../../trace/trace.ts';
 import { ApiError, deny } from '../api-error.ts';
 import type { ApiContext } from '../context.ts';
 import { route } from './route.ts';
 
-const ringsOf = ({ tenants }: ApiContext, caller: Caller, only?: string) =>
-  tenants.all.filter(({ name }) => mayManage(caller, name) && name === (only ?? name)).map(({ traces }) => traces);
+const ringsOf = ({ tenants, traces }: ApiContext, caller: Caller, only?: string) =>
+  tenants.all
+    .filter(({ name }) => mayManage(caller, name) && name === (only ?? name))
+    .map((tenant) => traces.of(tenant));
 
 function find(context: ApiContext, caller: Caller, id = ''): Trace {
   const [trace] = ringsOf(context, caller).flatMap((ring) => ring.get(id) ?? []);
@@ -73,16 +75,16 @@ export const TRACE_ROUTES = [
     method: 'GET',
     path: '/tenants/:tenant/tracing',
     summary: 'What is being traced',
-    result: narrowingSchema,
-    handle: ({ tenant }) => tenant().traces.narrowing,
+    result: traceFilterSchema,
+    handle: ({ context, tenant }) => context.traces.of(tenant()).filter,
   }),
   route({
     id: 'setTracing',
     method: 'PUT',
     path: '/tenants/:tenant/tracing',
     summary: 'Narrows tracing to a user, a plugin or a sample, until the host stops',
-    body: narrowingSchema,
-    result: narrowingSchema,
-    handle: ({ tenant, body }) => (tenant().traces.narrowing = body),
+    body: traceFilterSchema,
+    result: traceFilterSchema,
+    handle: ({ context, tenant, body }) => (context.traces.of(tenant()).filter = body),
   }),
 ];

@@ -1,0 +1,146 @@
+/**
+ * The whole vocabulary of the sandbox boundary. A turn takes a JSON array of events and gives a JSON array of commands.
+ *
+ * Both sides know a dialogue by its handle, which is never used for another. The host numbers the dialogues that peers
+ * start 1, 2, 3…, and the guest numbers its own -1, -2, -3…. A task has the number of the dialogue that it was made for.
+ */
+import type { Message, Method, Request } from '../protocol/message.ts';
+import type { LocalSip } from '../protocol/sip-local.ts';
+import type { ApiAnswer, ApiCall } from './api.ts';
+import type { CreditEvent, CreditOutcome, RecordOrder } from './records.ts';
+import type { ServiceFailure, Services } from './services.ts';
+
+export const LOAD_TASK = 0;
+
+/** The limits that the guest checks first, so that passing one is an exception in the task that did it. */
+export const GUEST_LIMITS = [
+  'timers',
+  'relids',
+  'turnCommands',
+  'turnBytes',
+  'logRate',
+  'stateSize',
+  'metrics',
+  'queuedEvents',
+] as const;
+export type GuestLimits = Record<(typeof GUEST_LIMITS)[number], number>;
+
+/** What a version is told about itself. */
+export interface Setup {
+  tenant: string;
+  slp: string;
+  realm: string;
+  root: string;
+  sip: LocalSip;
+  /** Begins every dialogue id and relid that this version makes, so that no two versions make the same. */
+  prefix: string;
+  /** 32 random bytes in hexadecimal, for `crypto`. */
+  seed: string;
+  debug: boolean;
+  limits: GuestLimits;
+  /** Those that the operator has granted it. */
+  secrets: Record<string, string>;
+}
+
+/** The plugin's conf files by path: the text of each, or why it is not text. */
+export type ConfFiles = Record<string, string | { error: string }>;
+
+export type Event =
+  // The steps of a version's life. `load`, `start` and `save` are each answered by one `done` or `notDone`.
+  | [kind: 'load', setup: Setup, defaults: ConfFiles, conf: ConfFiles]
+  | [kind: 'start', saved: string | null]
+  | [kind: 'save']
+  | [kind: 'retire']
+  // A peer starts a dialogue: for a new task, or for the task that made the relid. A traced task may give a `note`.
+  | [kind: 'open', handle: number, userid: string, relid: string | null, request: Request, isTraced: boolean]
+  // `method` and `cseq` are those of the request as the plugin knows it.
+  | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
+  | [kind: 'end', handle: number]
+  // An HTTP request, for a new task with the number `id`. `abandon` says that its time is up.
+  | [kind: 'request', id: number, call: ApiCall, method: string, isTraced: boolean]
+  | [kind: 'abandon', id: number]
+  | [kind: 'timer', id: number]
+  // The outcome of a `call`.
+  | [kind: 'reply', id: number, error: ServiceFailure | null, result: unknown]
+  | [kind: 'credit', record: number, what: CreditOutcome | CreditEvent]
+  | [kind: 'debug', isOn: boolean]
+  // The host's clock is this far ahead of the wall clock, as it is only under test.
+  | [kind: 'skew', ms: number];
+
+export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+
+export type Command =
+  // The result of `load` is its roles, `slp` and `api`; that of `start`, KEEPS_CTX or null; that of `save`, the state.
+  | [kind: 'done', result: string | null]
+  | [kind: 'notDone', error: string, stack: string]
+  // `open` starts the dialogue unless it is live; `send` never does.
+  | [kind: 'open', handle: number, task: number, request: Request]
+  | [kind: 'send', handle: number, message: Message]
+  // A CANCEL may have the `CSeq` of its INVITE, so its response has a command of its own.
+  | [kind: 'answerCancel', handle: number, message: Message]
+  | [kind: 'terminate', handle: number]
+  // The task is gone. Of the peer's requests it saw the first `seen`; those still unanswered get `code`.
+  | [kind: 'release', handle: number, code: number, seen: number]
+  | [kind: 'respond', id: number, answer: ApiAnswer]
+  | [kind: 'addRelid', relid: string, task: number]
+  | [kind: 'dropRelid', relid: string]
+  | [kind: 'setTimer', id: number, ms: number]
+  | [kind: 'clearTimer', id: number]
+  | [kind: 'call', id: number, service: keyof Services, call: unknown, task: number]
+  | [kind: 'abort', id: number]
+  | [kind: 'record', id: number, order: RecordOrder]
+  | [kind: 'counter', name: string, gain: number]
+  | [kind: 'gauge', name: string, value: number]
+  | [kind: 'log', level: LogLevel, task: number, dialogue: string, text: string]
+  | [kind: 'note', task: number, label: string, detail: string]
+  | [kind: 'taskFailed', task: number, dialogue: string, error: string, stack: string]
+  | [kind: 'fatal', task: number, dialogue: string, text: string]
+  | [kind: 'limitHit', limit: keyof GuestLimits, times: number]
+  // Ends every turn: live tasks, tasks that ended in this turn, and events that the guest has yet to handle.
+  | [kind: 'status', tasks: number, ended: number, backlog: number];
+
+/**
+ * A long text body follows the turn's JSON as it is, after this mark, which saves escaping it and reading it back. Its
+ * command then has {@link ATTACHED} after its message. Attachments are in the order of their commands.
+ */
+export const ATTACHMENT_MARK = '\0';
+export const ATTACHED = true;
+
+/** The version has a ctx and no `saveCtx`, so it cannot be stopped without losing state. */
+export const KEEPS_CTX = 'ctx';
+
+/** Among the roles: the plugin answers CANCEL itself. */
+export const HANDLES_CANCEL = 'cancel';
+
+/** Text for the log is cut to this many characters. */
+export const MAX_LOG_TEXT = 8192;
+
+/** What the guest script evaluates to. The runner calls nothing else in an isolate. */
+export interface GuestEntries {
+  /** Handles events; returns `true` to be called again, with `''`, once promise jobs have run. */
+  deliver: (events: Parcel) => boolean;
+  /** Ends the turn and returns its commands. */
+  collect: () => Parcel | undefined;
+}
+
+/** A plugin's script is one call of this global, with the plugin's code as a CommonJS module function. */
+export const DEFINE_PLUGIN = '__slphostDefine';
+
+/** The modules that a plugin can import from the host. */
+export const HOST_MODULES = ['slphost/rtclib'] as const;
+export type HostModule = (typeof HOST_MODULES)[number];
+
+/** Those that are built on them, and are bundled with the plugin: `slphost/<name>`. */
+export const LIBRARIES = ['calls', 'features', 'rest'] as const;
+
+/** The guest script evaluates to its {@link GuestEntries}, and has this name in stack traces. */
+export const GUEST_SCRIPT_NAME = 'slphost:guest';
+
+/**
+ * A text on its way across. isolated-vm would keep a bare one outside the heap, until a full collection: hundreds of MiB
+ * in a busy runner. One inside an object is copied into the young generation.
+ */
+export interface Parcel {
+  text: string;
+}

@@ -1,0 +1,91 @@
+import type { CallDetails } from '../../../sandbox/contract/boundary/records.ts';
+import type { Ledger } from '../ledger.ts';
+
+export const CDR_FOLDER = 'data/cdr';
+export const CDR_VERSION = 1;
+
+/** A call whose books are not closed yet. Times are in milliseconds since 1970. */
+export interface OpenCall {
+  id: string;
+  tenant: string;
+  slp: string;
+  details: CallDetails;
+  startedAt: number;
+  answeredAt?: number;
+  endedAt?: number;
+  /** How many CDRs it has. */
+  written: number;
+  credit?: Ledger;
+  ending?: Ending;
+  /** Its session CDR is on disk. */
+  isRecorded?: boolean;
+}
+
+/** Whether a crash would leave nothing to be done for it. */
+export function isSettled({ ending, isRecorded, details, credit }: OpenCall): boolean {
+  return ending !== undefined && (isRecorded === true || !details.sessionCdr) && !credit?.isOpen;
+}
+
+export interface Ending {
+  cause: string;
+  closedBy: 'plugin' | 'host' | 'recovery';
+}
+
+export type Cdr = ReturnType<typeof cdrOf>;
+
+const iso = (time: number | undefined): string | null => (time === undefined ? null : isoOf(time));
+
+let lastMinute = { number: NaN, text: '' };
+
+/** As `toISOString`, which is slow. The ten times of a CDR are mostly of one minute. */
+export function isoOf(time: number): string {
+  const whole = Math.floor(time);
+  const number = Math.floor(whole / 60_000);
+  if (number !== lastMinute.number)
+    lastMinute = { number, text: new Date(whole).toISOString().slice(0, -'00.000Z'.length) };
+  const digits = String(100_000 + whole - number * 60_000);
+  return `${lastMinute.text}${digits.slice(1, 3)}.${digits.slice(3)}Z`;
+}
+
+/** A session CDR if the call has an `ending`, and else an interim one. `docs/charging.md` describes the fields. */
+export function cdrOf(
+  { id, tenant, slp, details, startedAt, answeredAt, endedAt, written, credit, ending }: OpenCall,
+  now: number,
+) {
+  return {
+    version: CDR_VERSION,
+    type: ending ? 'session' : 'interim',
+    id,
+    sequence: written,
+    time: isoOf(now),
+    tenant,
+    slp,
+    callType: details.callType ?? null,
+    subscriber: details.subscriber ?? null,
+    caller: details.caller ?? null,
+    callee: details.callee ?? null,
+    startedAt: isoOf(startedAt),
+    ringingAt: iso(details.ringingAt),
+    answeredAt: iso(answeredAt),
+    endedAt: iso(ending && (endedAt ?? now)),
+    durationSeconds: answeredAt === undefined ? 0 : Math.max(Math.round((endedAt ?? now) - answeredAt), 0) / 1000,
+    cause: ending?.cause ?? null,
+    closedBy: ending?.closedBy ?? null,
+    legs: (details.legs ?? []).map(({ name, party, requestedAt, concludedAt, code = null }) => {
+      return { name, party, requestedAt: iso(requestedAt), concludedAt: iso(concludedAt), code };
+    }),
+    serviceIdentifier: details.serviceIdentifier ?? null,
+    ratingGroup: details.ratingGroup ?? null,
+    charging: credit
+      ? {
+          sessionId: credit.subject.sessionId,
+          outcome: credit.outcome ?? null,
+          resultCode: credit.resultCode ?? null,
+          grantedSeconds: credit.grantedSeconds,
+          usedSeconds: credit.usedSeconds,
+          unconfirmedSeconds: credit.unconfirmedSeconds,
+        }
+      : null,
+    announcements: details.announcements ?? [],
+  };
+}

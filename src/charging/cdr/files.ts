@@ -1,0 +1,92 @@
+import { createReadStream } from 'node:fs';
+import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
+import { join } from 'node:path';
+import { OperatorError } from '../../base/operator-error.ts';
+
+/** In the order in which they were begun. */
+export async function cdrFiles(folder: string): Promise<string[]> {
+  const names = await readdir(folder).catch((error: unknown) => {
+    const { code, message } = error as NodeJS.ErrnoException;
+    if (code === 'ENOENT') return [];
+    throw new OperatorError(`cannot read the CDRs: ${message}`);
+  });
+  return names.filter((name) => /^cdr-.*\.jsonl$/.test(name)).sort();
+}
+
+/** The value of each line from byte `start` on; `undefined` for one that is not JSON. */
+export async function* jsonLines<Line>(path: string, start = 0): AsyncGenerator<Line | undefined> {
+  for await (const line of linesOf(path, start)) {
+    if (line.trim() === '') continue;
+    try {
+      yield JSON.parse(line.trim()) as Line;
+    } catch {
+      yield undefined;
+    }
+  }
+}
+
+/** `readline` would also end a line at U+2028, which JSON leaves as it is. */
+async function* linesOf(path: string, start: number): AsyncGenerator<string> {
+  let rest = '';
+  for await (const chunk of createReadStream(path, { start, encoding: 'utf8' })) {
+    const lines = (rest + (chunk as string)).split('\n');
+    rest = lines.pop() ?? '';
+    yield* lines;
+  }
+  yield rest;
+}
+
+/** No line is longer. */
+const TAIL_BYTES = 256 * 1024;
+
+/** Cuts off a last line that has no end. Returns how many bytes that was. */
+export async function repairTail(path: string): Promise<number> {
+  const file = await open(path, 'r+');
+  try {
+    const { size } = await file.stat();
+    const length = Math.min(size, TAIL_BYTES);
+    const { buffer } = await file.read(Buffer.alloc(length), 0, length, size - length);
+    const torn = length - buffer.lastIndexOf('\n') - 1;
+    if (torn > 0) await file.truncate(size - torn);
+    return torn;
+  } finally {
+    await file.close();
+  }
+}
+
+/** A file that only grows, by whole lines. */
+export class LineFile {
+  size: number;
+  readonly #handle: FileHandle;
+
+  static async open(folder: string, name: string): Promise<LineFile> {
+    await mkdir(folder, { recursive: true, mode: 0o700 });
+    const handle = await open(join(folder, name), 'a', 0o640);
+    // So that the file's name, too, is on disk.
+    const parent = await open(folder);
+    await parent.sync().finally(() => parent.close());
+    return new LineFile(handle, (await handle.stat()).size);
+  }
+
+  private constructor(handle: FileHandle, size: number) {
+    this.#handle = handle;
+    this.size = size;
+  }
+
+  /** Resolves when they are on disk. If it rejects, none of them is in the file. */
+  async append(lines: string[]): Promise<void> {
+    const bytes = Buffer.from(lines.join(''));
+    try {
+      await this.#handle.appendFile(bytes);
+      await this.#handle.datasync();
+      this.size += bytes.length;
+    } catch (error) {
+      await this.#handle.truncate(this.size).catch(() => undefined);
+      throw error;
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#handle.close();
+  }
+}

@@ -1,0 +1,210 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Tally } from '../../../metrics/stats.ts';
+import type { Clock, Timer } from '../../base/clock.ts';
+import type { Log } from '../../base/log/log.ts';
+import { ThrottledLog } from '../../base/log/throttled-log.ts';
+import type { DiameterConfig } from '../../config/schema.ts';
+import { Flag, type DiameterMessage } from './codec.ts';
+import { CommandCode, CREDIT_CONTROL_APPLICATION, first, ResultCode, type Avps } from './dictionary.ts';
+import { newIdentifier, Peer } from './peer.ts';
+import type { DiameterTap } from './tap.ts';
+
+export interface Exchange {
+  avps: Avps;
+  /** The peer to try first. */
+  peer: Peer | undefined;
+  /** Whether it waits for a peer to come back, as the end of a session must. */
+  isPatient?: boolean;
+  tap?: DiameterTap | undefined;
+  endToEnd?: number;
+  /** An earlier run of the host may have sent it. */
+  mayRepeat?: boolean | undefined;
+  /** It may still be called after `failed`, if the answer is late. */
+  answered(avps: Avps, peer: Peer | undefined): void;
+  /** Only if it is `unanswered` may a server have acted on it. */
+  failed(fate: 'unsent' | 'declined' | 'unanswered'): void;
+  /** It has failed unanswered, and now not even a late answer can come. */
+  lost?(): void;
+}
+
+/** A credit session, as the server can address it. */
+export interface Addressee {
+  readonly tap: DiameterTap | undefined;
+  /** Returns whether an update will follow. */
+  mayReauthorise(): boolean;
+  reauthorise(): void;
+  abort(): void;
+}
+
+interface Pending extends Exchange {
+  id: number;
+  tried: Peer[];
+  at: Peer | undefined;
+  /** How often it has been sent, and how often a peer has said that it could not take it. */
+  sent: number;
+  declined: number;
+  deadline: number;
+  hasFailed: boolean;
+  timer: Timer | undefined;
+}
+
+/** How long a patient request waits for a peer, and any other for an answer that is late. */
+const PATIENCE_MS = 600_000;
+const MAX_PENDING = 200_000;
+const GOODBYE_MS = 500;
+
+/** Sends credit-control requests to the first peer that is up, and to the next if that one fails (RFC 6733 §5.5.4). */
+export class DiameterClient {
+  readonly config: DiameterConfig;
+  readonly log: Log;
+  readonly peers: Peer[];
+  /** By Session-Id. */
+  readonly sessions = new Map<string, Addressee>();
+  readonly results = new Tally(['answered', 'failover', 'failed'] as const);
+  readonly #clock: Clock;
+  readonly #pending = new Map<number, Pending>();
+
+  constructor(config: DiameterConfig, clock: Clock, log: Log) {
+    const throttled = new ThrottledLog(log, clock);
+    this.config = config;
+    this.log = log;
+    this.#clock = clock;
+    const events = {
+      opened: ({ name }: Peer) => {
+        log.info({ peer: name }, 'a Diameter peer is up');
+        for (const pending of this.#underWay) if (!pending.at) this.#dispatch(pending);
+      },
+      lost: (peer: Peer, why: string) => {
+        throttled.warn(peer.name, { peer: peer.name }, `a Diameter peer is down: ${why}`);
+        for (const pending of this.#underWay) {
+          if (pending.isPatient) pending.tried = pending.tried.filter((other) => other !== peer);
+          if (pending.at === peer || (!pending.at && !pending.isPatient)) this.#dispatch(pending);
+        }
+        for (const pending of [...this.#pending.values()])
+          if (pending.hasFailed && pending.tried.includes(peer)) this.#forget(pending);
+      },
+      answered: (answer: DiameterMessage, peer: Peer) => this.#answered(answer, peer),
+      asked: (request: DiameterMessage, peer: Peer) => this.#asked(request, peer),
+    };
+    this.peers = config.peers.map((address) => new Peer(address, config, clock, events));
+  }
+
+  open(): void {
+    for (const peer of this.peers) peer.open();
+  }
+
+  request(exchange: Exchange): void {
+    const pending = {
+      ...exchange,
+      id: newIdentifier(),
+      tried: [],
+      at: undefined,
+      sent: 0,
+      declined: 0,
+      deadline: this.#clock.now() + PATIENCE_MS,
+      hasFailed: false,
+      timer: undefined,
+    };
+    // The oldest gives way: by now it has most likely failed, and waits only for a late answer.
+    if (this.#pending.size >= MAX_PENDING) this.#forget(this.#pending.values().next().value as Pending);
+    this.#pending.set(pending.id, pending);
+    this.#dispatch(pending);
+  }
+
+  /** Gives what is under way up to `waitMs` of real time. */
+  async close(waitMs: number): Promise<void> {
+    await this.#drain(waitMs / 2);
+    // Their sessions can then be ended while there is still a peer to tell.
+    for (const pending of this.#underWay) if (!pending.isPatient) this.#fail(pending);
+    await this.#drain(waitMs / 2);
+    for (const { timer } of this.#pending.values()) timer?.cancel();
+    this.#pending.clear();
+    await Promise.all(this.peers.map((peer) => peer.close(GOODBYE_MS)));
+  }
+
+  async #drain(waitMs: number): Promise<void> {
+    for (let waited = 0; waited < waitMs && this.#underWay.some(({ at }) => at); waited += 10) await sleep(10);
+  }
+
+  /** Without those that have failed, and wait only for a late answer. */
+  get #underWay(): Pending[] {
+    return [...this.#pending.values()].filter(({ hasFailed }) => !hasFailed);
+  }
+
+  #dispatch(pending: Pending): void {
+    const untried = [pending.peer ?? [], this.peers].flat().filter((peer) => !pending.tried.includes(peer));
+    const peer = untried.find(({ state }) => state === 'open');
+    pending.at = peer;
+    if (peer) {
+      const flags = Flag.request | Flag.proxiable | (pending.sent > 0 || pending.mayRepeat ? Flag.retransmitted : 0);
+      const { id, endToEnd = id, avps } = pending;
+      if (pending.sent++ > 0) this.results.add('failover');
+      pending.tried.push(peer);
+      pending.tap?.('out', peer.name, CommandCode.creditControl, avps);
+      this.#wait(pending, this.config.timeout, () => this.#dispatch(pending));
+      peer.send({
+        flags,
+        command: CommandCode.creditControl,
+        application: CREDIT_CONTROL_APPLICATION,
+        hopByHop: id,
+        endToEnd,
+        avps,
+      });
+    } else if (pending.isPatient && this.#clock.now() < pending.deadline) {
+      this.#wait(pending, this.config.watchdog, () => this.#dispatch(Object.assign(pending, { tried: [] })));
+    } else if (!pending.isPatient && untried.some(({ state }) => state === 'connecting')) {
+      this.#wait(pending, this.config.timeout, () => this.#fail(pending));
+    } else {
+      this.#fail(pending);
+    }
+  }
+
+  #fail(pending: Pending): void {
+    const { sent, declined } = pending;
+    pending.hasFailed = true;
+    pending.timer?.cancel();
+    this.results.add('failed');
+    if (sent > declined) this.#wait(pending, PATIENCE_MS, () => this.#forget(pending));
+    else this.#pending.delete(pending.id);
+    pending.failed(sent > declined ? 'unanswered' : sent > 0 ? 'declined' : 'unsent');
+  }
+
+  #forget(pending: Pending): void {
+    if (!pending.hasFailed) this.#fail(pending);
+    pending.timer?.cancel();
+    if (this.#pending.delete(pending.id)) pending.lost?.();
+  }
+
+  #wait(pending: Pending, ms: number, action: () => void): void {
+    pending.timer?.cancel();
+    pending.timer = this.#clock.after(ms, action);
+  }
+
+  #answered({ hopByHop, avps }: DiameterMessage, peer: Peer): void {
+    const pending = this.#pending.get(hopByHop);
+    const code = first(avps, 'Result-Code');
+    if (!pending) return;
+    pending.tap?.('in', peer.name, CommandCode.creditControl, avps);
+    if (code === ResultCode.unableToDeliver || code === ResultCode.tooBusy) {
+      pending.declined++;
+      if (!pending.hasFailed && pending.at === peer) this.#dispatch(pending);
+      return;
+    }
+    pending.timer?.cancel();
+    this.#pending.delete(hopByHop);
+    this.results.add('answered');
+    pending.answered(avps, peer);
+  }
+
+  /** RFC 8506 §5.5, and RFC 6733 §8.5 */
+  #asked({ command, avps }: DiameterMessage, peer: Peer): [code: number, then?: () => void] {
+    if (command !== CommandCode.reAuth && command !== CommandCode.abortSession) return [ResultCode.commandUnsupported];
+    const session = this.sessions.get(first(avps, 'Session-Id') ?? '');
+    if (!session) return [ResultCode.unknownSessionId];
+    const isAbort = command === CommandCode.abortSession;
+    const code = !isAbort && session.mayReauthorise() ? ResultCode.limitedSuccess : ResultCode.success;
+    session.tap?.('in', peer.name, command, avps);
+    session.tap?.('out', peer.name, command, { 'Result-Code': code });
+    return [code, () => (isAbort ? session.abort() : session.reauthorise())];
+  }
+}

@@ -1,0 +1,144 @@
+import type { Msg } from '@nats-io/transport-node';
+import { startsDialogue, type Message } from '../../../sandbox/contract/protocol/message.ts';
+import type { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
+import type { ClusterContext } from '../context.ts';
+import type { Members } from '../membership/members.ts';
+import type { Node } from '../membership/node.ts';
+import {
+  clientOf,
+  clientPeerId,
+  readPeerId,
+  type ClientNews,
+  type PeerId,
+  type ToAnchor,
+} from '../membership/protocol.ts';
+import { Subjects } from '../membership/subjects.ts';
+import { RemotePeer } from './remote-peer.ts';
+
+/** A far peer with no dialogue is kept for one or two of these, so that it need not be looked for again. */
+const SWEEP_MS = 30_000;
+
+const keyOf = (peerId: PeerId, edge: Node): string => (peerId.startsWith('client ') ? peerId : `${peerId} ${edge.id}`);
+
+/** Other nodes' peers in dialogues that this node keeps. */
+export class Anchor {
+  readonly #context: ClusterContext;
+  readonly #members: Members;
+  readonly #peers = new Map<string, RemotePeer>();
+  readonly #sweeper = setInterval(() => this.#sweep(), SWEEP_MS).unref();
+
+  constructor(context: ClusterContext, members: Members) {
+    this.#context = context;
+    this.#members = members;
+  }
+
+  get all(): RemotePeer[] {
+    return [...this.#peers.values()];
+  }
+
+  client(userid: string): RemotePeer | undefined {
+    return this.#peers.get(clientPeerId(userid));
+  }
+
+  /** The peer that has been found at that node. None, if this node does not have its tenant. */
+  peerAt(edge: Node, peerId: PeerId): RemotePeer | undefined {
+    const peer = this.#peers.get(keyOf(peerId, edge)) ?? this.#add(edge, peerId);
+    if (peer && peer.edge !== edge && !peer.isMoving) void peer.moveTo(edge);
+    return peer;
+  }
+
+  take(edge: Node, entry: ToAnchor): void {
+    const [kind, peerId] = entry;
+    const peer = this.#peers.get(keyOf(peerId, edge));
+    switch (kind) {
+      case 'up':
+        return this.#receive(edge, peerId, peer, entry[2]);
+      case 'lost':
+        return peer?.dialogues.get(entry[2])?.losePeer();
+      case 'expired':
+        return peer?.dialogues.get(entry[2])?.expire();
+      case 'moved': {
+        const next = entry[2] === this.#context.id ? 'here' : this.#members.get(entry[2] ?? '');
+        if (peer?.edge === edge && !peer.isMoving) void peer.moveTo(next ?? 'unknown');
+        return;
+      }
+      case 'returned':
+        return peer ? peer.takeBack(edge, entry[2]) : clientOf(this.#context.peers, peerId)?.send(entry[2]);
+    }
+  }
+
+  /** A client of this node has connected to that one. Its dialogues stay here, and what has waited for it is sent there. */
+  follow(user: JsipEndpoint, edge: Node, waiting: Message[]): void {
+    const peer = this.peerAt(edge, clientPeerId(user.id)) as RemotePeer;
+    if (peer.isMoving) void peer.moveTo(edge);
+    for (const dialogue of [...user.dialogues.values()]) dialogue.moveTo(peer);
+    peer.adopt(waiting);
+  }
+
+  /** All that was under way with that node is over. If it `isThere`, it has told its peers so. */
+  part(edge: Node, isThere: boolean): void {
+    const { config, settings } = this.#context;
+    const graceMs = Math.min(config.current.jsip.reconnectGrace, settings().failTime);
+    for (const peer of this.all) {
+      if (peer.edge !== edge) continue;
+      if (isThere) peer.lose();
+      else peer.loseEdge(graceMs);
+    }
+  }
+
+  close(): void {
+    clearInterval(this.#sweeper);
+    for (const peer of this.all) peer.lose();
+  }
+
+  #receive(edge: Node, peerId: PeerId, known: RemotePeer | undefined, message: Message): void {
+    // A client's last words through its old node can come after it has arrived here.
+    const user = known ? undefined : clientOf(this.#context.peers, peerId);
+    if (user) return this.#context.stack.receive(user, message);
+    const isNew = startsDialogue(message.Type) && !known?.dialogues.has(message.DialogueID);
+    const peer = known && !isNew ? known : this.peerAt(edge, peerId);
+    if (peer) peer.receive(message);
+    else edge.tellEdge(['refused', peerId, message.DialogueID]);
+  }
+
+  #add(edge: Node, peerId: PeerId): RemotePeer | undefined {
+    const { tenants, bus } = this.#context;
+    const { tenant: name, id } = readPeerId(peerId);
+    const tenant = name === undefined ? tenants.of(id) : tenants.get(name);
+    if (!tenant) return undefined;
+    const key = keyOf(peerId, edge);
+    const peer: RemotePeer = new RemotePeer(this.#context, peerId, tenant, edge, {
+      locate: () => this.#members.nodeOf(id),
+      ended: () => {
+        if (this.#peers.get(key) === peer) this.#peers.delete(key);
+        stopListening?.();
+      },
+    });
+    const stopListening = peer.isClient
+      ? bus.subscribe(Subjects.client(id).news, (news) => this.#hear(peer, news))
+      : undefined;
+    this.#peers.set(key, peer);
+    return peer;
+  }
+
+  /** The client's new node does not read it until each anchor that has answered has made its claim. */
+  #hear(peer: RemotePeer, message: Msg): void {
+    const news = message.json<ClientNews>();
+    const node = this.#members.get(news.node);
+    const isItsEdge = node === peer.edge && !peer.isMoving;
+    if (!node) return;
+    if ('hasLeft' in news) return void (peer.isStale ||= isItsEdge);
+    if (isItsEdge) return void (peer.isStale = news.isAway);
+    // If that node's claim to it is the better one, its edge will say that it has moved.
+    if (news.isAway) return;
+    if (!peer.isIdle) message.respond(this.#context.id);
+    void peer.moveTo(node);
+  }
+
+  #sweep(): void {
+    for (const peer of this.all) {
+      if (peer.isIdle && !peer.isInUse) peer.lose();
+      peer.isInUse = false;
+    }
+  }
+}

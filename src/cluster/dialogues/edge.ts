@@ -1,0 +1,194 @@
+import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
+import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
+import type { Refusal } from '../../../sandbox/contract/protocol/status.ts';
+import type { Callee, Peer } from '../../dialogue/interfaces.ts';
+import { hasDialogue, type NodeForward } from '../../dialogue/stack.ts';
+import { CloseCode } from '../../endpoints/jsip/connection.ts';
+import { REPLACED, type JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
+import type { ClusterContext } from '../context.ts';
+import type { Members } from '../membership/members.ts';
+import type { Node } from '../membership/node.ts';
+import {
+  clientOf,
+  clientPeerId,
+  fixedPeerId,
+  readPeerId,
+  type DialogueSummary,
+  type PeerId,
+  type ToEdge,
+} from '../membership/protocol.ts';
+import { EdgeDialogue, initialSummary } from './edge-dialogue.ts';
+
+export const NODE_UNREACHABLE: Refusal = {
+  code: 503,
+  reason: 'The node that is to take it cannot be reached',
+  retryAfter: 1,
+};
+
+const keyOf = (anchor: Node, peerId: PeerId, id = ''): string => `${anchor.id} ${peerId}\n${id}`;
+
+/** This node's peers in dialogues that other nodes keep. */
+export class Edge {
+  readonly #context: ClusterContext;
+  readonly #members: Members;
+  readonly #claimed: (peerId: PeerId, anchor: Node) => void;
+  readonly #dialogues = new ChurnMap<string, EdgeDialogue>();
+  /** What ends each pause that an anchor has asked for. */
+  readonly #pauses = new Map<string, () => void>();
+
+  constructor(context: ClusterContext, members: Members, claimed: (peerId: PeerId, anchor: Node) => void) {
+    this.#context = context;
+    this.#members = members;
+    this.#claimed = claimed;
+  }
+
+  get size(): number {
+    return this.#dialogues.size;
+  }
+
+  /** For a new dialogue that is that node's to take. */
+  forwardTo(anchor: Node): NodeForward {
+    const { stack, peers } = this.#context;
+    return {
+      forwardToNode: (peer, request) => {
+        if (!anchor.takesMoreOf(peer.tenant)) return stack.reject(peer, request, NODE_UNREACHABLE);
+        const peerId = peers.user(peer.id) === peer ? clientPeerId(peer.id) : fixedPeerId(peer);
+        this.#add(peerId, peer, anchor, initialSummary(request, 'in')).forward(request);
+      },
+    };
+  }
+
+  take(anchor: Node, entry: ToEdge): void {
+    const [kind, peerId] = entry;
+    const find = (id: string): EdgeDialogue | undefined => this.#dialogues.get(keyOf(anchor, peerId, id));
+    switch (kind) {
+      case 'open':
+        return this.#open(anchor, peerId, entry[2]);
+      case 'down':
+        return this.#deliver(anchor, peerId, find(entry[2].DialogueID), entry[2]);
+      case 'withdraw':
+        return find(entry[2])?.withdraw(entry[3]);
+      case 'closed':
+        return find(entry[2])?.closed();
+      case 'refused':
+        return find(entry[2])?.abandon();
+      case 'pause':
+        return find(entry[2])?.peer.pause(new Promise((resume) => this.#pauses.set(keyOf(anchor, peerId), resume)));
+      case 'resume':
+        return this.#resume(keyOf(anchor, peerId));
+      case 'claim':
+        return this.#takeClaim(anchor, peerId, entry[2]);
+      case 'unread':
+        return this.#clientFor(entry)?.inherit(entry[2]);
+      case 'orphans':
+        return this.#endOrphans(anchor, entry);
+    }
+  }
+
+  /**
+   * The client has connected to `next`. Each of its anchors is told, and gets back what has waited here. Returns the
+   * rest of that.
+   */
+  handOver(user: JsipEndpoint, next: Node): Message[] {
+    const peerId = clientPeerId(user.id);
+    const dialogues = [...(user.proxied?.values() ?? [])].filter((each) => each instanceof EdgeDialogue);
+    const live = dialogues.filter(({ isAbandoned }) => !isAbandoned);
+    user.disconnect(CloseCode.replaced, REPLACED);
+    for (const dialogue of dialogues) dialogue.drop();
+    // Those that have no node yet are refused, and the refusal follows the client.
+    for (const undecided of [...(user.proxied?.values() ?? [])]) undecided.losePeer();
+    const { waiting, unread } = user.giveWay();
+    const byDialogue = new Map(live.map(({ id, anchor }) => [id, anchor]));
+    const byAnchor = Map.groupBy(waiting, ({ DialogueID }) => byDialogue.get(DialogueID));
+    if (unread.length > 0) next.tellEdge(['unread', peerId, unread], user.tenant);
+    for (const [anchor, own] of Map.groupBy(live, ({ anchor }) => anchor)) {
+      const messages = byAnchor.get(anchor) ?? [];
+      const summaries = own.map(({ summary }) => summary);
+      anchor.tellAnchor(['moved', peerId, next.id]);
+      for (const message of messages) anchor.tellAnchor(['returned', peerId, message], user.tenant);
+      // If the anchor has died and has not been missed yet, nobody else knows of these.
+      void anchor
+        .ask(['echo'])
+        .then((answer) => answer ?? next.tellEdge(['orphans', peerId, summaries, messages], user.tenant));
+    }
+    return byAnchor.get(undefined) ?? [];
+  }
+
+  /** Ends every dialogue that the node kept. */
+  abandon(anchor: Node): void {
+    for (const key of this.#pauses.keys()) if (key.startsWith(anchor.id)) this.#resume(key);
+    for (const dialogue of [...this.#dialogues.values()]) if (dialogue.anchor === anchor) dialogue.abandon();
+  }
+
+  /** As this node stops. Its clients keep their calls, if they connect to another. */
+  close(): void {
+    for (const dialogue of [...this.#dialogues.values()]) {
+      if (readPeerId(dialogue.peerId).kind !== 'client') dialogue.abandon();
+      dialogue.drop();
+    }
+  }
+
+  #open(anchor: Node, peerId: PeerId, request: Request): void {
+    const peer = this.#calleeOf(peerId);
+    if (!peer) return anchor.tellAnchor(['returned', peerId, request]);
+    if (hasDialogue(peer, request.DialogueID) || !peer.takesNewDialogues)
+      return anchor.tellAnchor(['lost', peerId, request.DialogueID]);
+    this.#add(peerId, peer, anchor, initialSummary(request, 'out')).deliver(request);
+  }
+
+  /** A client gets even what belongs to no dialogue any more, such as a BYE that has followed it from another node. */
+  #deliver(anchor: Node, peerId: PeerId, dialogue: EdgeDialogue | undefined, message: Message): void {
+    if (dialogue) return dialogue.deliver(message);
+    const user = clientOf(this.#context.peers, peerId);
+    if (user) user.send(message);
+    else if (readPeerId(peerId).kind === 'client') anchor.tellAnchor(['returned', peerId, message]);
+  }
+
+  #takeClaim(anchor: Node, peerId: PeerId, summaries: DialogueSummary[]): void {
+    const user = clientOf(this.#context.peers, peerId);
+    if (!user) return anchor.tellAnchor(['moved', peerId]);
+    for (const summary of summaries) {
+      const { DialogueID: id } = summary.bye;
+      if (!hasDialogue(user, id)) this.#add(peerId, user, anchor, summary);
+      else if (!this.#dialogues.has(keyOf(anchor, peerId, id))) anchor.tellAnchor(['lost', peerId, id]);
+    }
+    this.#claimed(peerId, anchor);
+  }
+
+  #endOrphans(from: Node, entry: Extract<ToEdge, ['orphans', ...unknown[]]>): void {
+    const [, peerId, summaries, waiting] = entry;
+    const user = this.#clientFor(entry);
+    if (!user) return;
+    const unknown = summaries.filter(({ bye }) => !hasDialogue(user, bye.DialogueID));
+    for (const message of waiting) if (!hasDialogue(user, message.DialogueID)) user.send(message);
+    for (const summary of unknown) this.#add(peerId, user, from, summary).abandon();
+  }
+
+  /** If it has moved on again, the entry goes after it. */
+  #clientFor(entry: ToEdge): JsipEndpoint | undefined {
+    const user = clientOf(this.#context.peers, entry[1]);
+    if (!user) void this.#members.nodeOf(readPeerId(entry[1]).id).then((node) => node?.tellEdge(entry));
+    return user;
+  }
+
+  #calleeOf(peerId: PeerId): Callee | undefined {
+    const { sip } = this.#context;
+    const { kind, tenant, id } = readPeerId(peerId);
+    if (kind !== 'sip') return clientOf(this.#context.peers, peerId);
+    const endpoint = sip.registered(id) ?? sip.registered(`${tenant} ${id}`);
+    return endpoint?.tenant.name === tenant ? endpoint : undefined;
+  }
+
+  #add(peerId: PeerId, peer: Peer, anchor: Node, summary: DialogueSummary): EdgeDialogue {
+    const dialogue = new EdgeDialogue(this.#context, peerId, peer, anchor, summary, this.#forget);
+    this.#dialogues.set(keyOf(anchor, peerId, dialogue.id), dialogue);
+    return dialogue;
+  }
+
+  readonly #forget = ({ anchor, peerId, id }: EdgeDialogue): void => this.#dialogues.delete(keyOf(anchor, peerId, id));
+
+  #resume(key: string): void {
+    this.#pauses.get(key)?.();
+    this.#pauses.delete(key);
+  }
+}

@@ -1,0 +1,248 @@
+import type { DropReason } from '../../../metrics/stats.ts';
+import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
+import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
+import type { Timer } from '../../base/clock.ts';
+import type { Dialogue } from '../../dialogue/dialogue.ts';
+import type { Callee, DialogueHandle } from '../../dialogue/interfaces.ts';
+import type { MessageQueue } from '../../dialogue/message-queue.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import type { ClusterContext } from '../context.ts';
+import type { Node } from '../membership/node.ts';
+import { openOf, readPeerId, type DialogueSummary, type PeerId, type ToEdge } from '../membership/protocol.ts';
+import { HandoverBuffer, isObsolete } from './handover-buffer.ts';
+
+/** Where a client has gone; `unknown` has it looked for. */
+export type Destination = Node | 'here' | 'unknown';
+
+interface Keeper {
+  /** Asks the other nodes which of them has the client. */
+  locate(): Promise<Node | undefined>;
+  /** The peer is of no more use. */
+  ended(): void;
+}
+
+function summaryOf({ nextBye, session, served, sent }: Dialogue): DialogueSummary {
+  const open = ({ request }: { request: Request }) => openOf(request);
+  return {
+    bye: nextBye,
+    isEstablished: session?.state === 'established',
+    asked: served.all.map(open),
+    sent: sent.all.map(open),
+  };
+}
+
+/** The anchor's side: a peer whose socket is on another node. To the stack it is a peer like any other. */
+export class RemotePeer implements Callee {
+  readonly peerId: PeerId;
+  readonly id: string;
+  idAsJson: string | undefined;
+  readonly isRemote = true;
+  readonly isClient: boolean;
+  readonly speaksSip: boolean;
+  readonly dialogues = new ChurnMap<string, Dialogue>();
+  /** The last that it is known to have been at. */
+  edge: Node;
+  /** Its edge has said that it is away, or not there, so a new dialogue looks for it afresh. */
+  isStale = false;
+  /** It has had a message since the anchor last looked. */
+  isInUse = true;
+  readonly #context: ClusterContext;
+  readonly #tenant: Tenant;
+  readonly #keeper: Keeper;
+  /** For each dialogue that the edge has been told of: whether the peer has said anything in it. */
+  readonly #heard = new ChurnMap<string, boolean>();
+  readonly #pauses = new Set<Promise<void>>();
+  #lastHeard = '';
+  #held: HandoverBuffer | undefined;
+  #move: { to: Destination; done: Promise<void> } | undefined;
+  #grace: Timer | undefined;
+
+  constructor(context: ClusterContext, peerId: PeerId, tenant: Tenant, edge: Node, keeper: Keeper) {
+    const { kind, id } = readPeerId(peerId);
+    this.#context = context;
+    this.peerId = peerId;
+    this.id = id;
+    this.isClient = kind === 'client';
+    this.speaksSip = kind === 'sip';
+    this.#tenant = tenant;
+    this.edge = edge;
+    this.#keeper = keeper;
+  }
+
+  /** A client changes hands with its domain. */
+  get tenant(): Tenant {
+    return this.isClient ? this.#context.tenants.of(this.id) : this.#tenant;
+  }
+
+  get isMoving(): boolean {
+    return this.#move !== undefined;
+  }
+
+  get isIdle(): boolean {
+    return this.dialogues.size === 0 && !this.#held;
+  }
+
+  get takesNewDialogues(): boolean {
+    return this.isMoving || (!this.#held && this.edge.takesMoreOf(this.tenant));
+  }
+
+  // As the stack's peer.
+
+  send(message: Message): void {
+    const { DialogueID: id } = message;
+    const dialogue = this.dialogues.get(id);
+    const isFirst = dialogue && message.Type !== 'RESPONSE' && !this.#heard.has(id);
+    this.isInUse = true;
+    if (isFirst) this.#heard.set(id, false);
+    if (this.#held) return this.#hold(this.#held.later, message);
+    this.#tell(isFirst ? ['open', this.peerId, message] : ['down', this.peerId, message], dialogue);
+    // The request has been refused before it made a dialogue.
+    if (!dialogue) this.#closed(id);
+    // Its dialogue cannot go on with messages missing, and may be calling us.
+    else if (this.edge.isFullOf(dialogue.tenant)) queueMicrotask(() => this.#cutOff(dialogue));
+  }
+
+  closed({ id }: DialogueHandle): void {
+    this.#closed(id);
+  }
+
+  withdraw(request: Request): void {
+    if (this.#held) this.#held.later.remove(request);
+    else this.#tell(['withdraw', this.peerId, request.DialogueID, request.CSeq]);
+  }
+
+  pause(until: Promise<void>): void {
+    const { edge, peerId } = this;
+    if (this.#pauses.has(until)) return;
+    if (this.#pauses.add(until).size === 1) edge.tellEdge(['pause', peerId, this.#lastHeard]);
+    void until.then(() => this.#pauses.delete(until) && this.#pauses.size === 0 && edge.tellEdge(['resume', peerId]));
+  }
+
+  dropped(reason: DropReason, detail: string): void {
+    this.#context.stack.dropped(reason);
+    this.tenant.throttledLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
+  }
+
+  // From its edge.
+
+  receive(message: Message): void {
+    const { DialogueID: id } = message;
+    this.isInUse = true;
+    this.#lastHeard = id;
+    this.#heard.set(id, true);
+    this.#context.stack.receive(this, message);
+    // It may have taken the place of an old dialogue with the same id.
+    if (this.dialogues.has(id)) this.#heard.set(id, true);
+    else this.#heard.delete(id);
+  }
+
+  /** That node does not have the peer. */
+  takeBack(from: Node, message: Message): void {
+    if (from === this.edge && this.isClient && !this.#held) void this.moveTo('unknown');
+    if (this.#held) this.#held.returned.push(message);
+    else if (from === this.edge) this.dialogues.get(message.DialogueID)?.losePeer();
+    else if (!isObsolete(message, this.dialogues)) this.#tell(['down', this.peerId, message]);
+  }
+
+  /** A client has the rest of its grace to connect to another node. */
+  loseEdge(graceMs: number): void {
+    if (this.isMoving || this.#grace) return;
+    if (!this.isClient || this.isIdle) return this.lose();
+    this.#held = new HandoverBuffer();
+    this.#loseUnheard();
+    this.#grace = this.#context.clock.after(graceMs, () => this.lose());
+  }
+
+  /** The client has connected there. Resolves when all that was on its way to the old edge has been sent after it. */
+  moveTo(to: Destination): Promise<void> {
+    if (this.#move) return Object.assign(this.#move, { to }).done;
+    this.#held ??= new HandoverBuffer();
+    this.#grace?.cancel();
+    this.#move = { to, done: this.#changeEdge() };
+    return this.#move.done;
+  }
+
+  /** It has been given the dialogues that the client had on this node, in which these messages have yet to be sent. */
+  adopt(waiting: Message[]): void {
+    for (const { id } of this.dialogues.values()) if (!this.#heard.has(id)) this.#heard.set(id, true);
+    if (this.#held) this.#held.returned.push(...waiting);
+    else this.#claim(waiting);
+  }
+
+  /** Ends its dialogues. */
+  lose(): void {
+    this.#grace?.cancel();
+    this.#move = undefined;
+    this.#held = new HandoverBuffer();
+    this.#keeper.ended();
+    this.#context.stack.losePeer(this);
+  }
+
+  async #changeEdge(): Promise<void> {
+    // With a grace running, those that went down with the edge have been ended already.
+    const unsure = this.#grace ? [] : [...this.#heard.entries()].map(([id]) => id);
+    if (!(await this.edge.caughtUp())) this.#loseUnheard(unsure);
+    const found = this.#move?.to === 'unknown' ? await this.#keeper.locate() : undefined;
+    const [move, held] = [this.#move, this.#held];
+    if (!move || !held) return;
+    const user = this.#context.peers.user(this.id);
+    const edge = typeof move.to === 'string' ? found : move.to;
+    this.#move = this.#grace = this.#held = undefined;
+    // Whatever has been heard meanwhile, a client that is still on this node has prevailed.
+    if (user) {
+      const waiting = held.take(this.dialogues);
+      this.#keeper.ended();
+      for (const dialogue of [...this.dialogues.values()]) dialogue.moveTo(user);
+      for (const message of waiting) user.send(message);
+    } else if (edge && !edge.isLost) {
+      [this.edge, this.isStale] = [edge, false];
+      this.#claim(held.take(this.dialogues), held.closed);
+    } else {
+      this.lose();
+    }
+  }
+
+  #claim(waiting: Message[], closed: string[] = []): void {
+    this.#tell(['claim', this.peerId, [...this.dialogues.values()].map(summaryOf)]);
+    for (const message of waiting) this.#tell(['down', this.peerId, message]);
+    // The edge may have had the client all along, and so still have passages for these.
+    for (const id of new Set([...closed, ...waiting.map(({ DialogueID }) => DialogueID)]))
+      if (!this.dialogues.has(id)) this.#closed(id);
+  }
+
+  /** Their first requests may have gone down with the edge, and a caller should not wait a minute to learn that. */
+  #loseUnheard(ids = [...this.#heard.entries()].map(([id]) => id)): void {
+    for (const id of ids) if (this.#heard.get(id) === false) this.dialogues.get(id)?.losePeer();
+  }
+
+  #hold(queue: MessageQueue, message: Message): void {
+    const { awayMessages, unreadOutput } = this.tenant.settings.clients;
+    queue.add(message);
+    if (queue.size <= awayMessages && queue.bytes <= unreadOutput) return;
+    this.tenant.clientLimitHit(queue.size > awayMessages ? 'awayMessages' : 'unreadOutput', { userid: this.id });
+    queue.take();
+    queueMicrotask(() => this.lose());
+  }
+
+  #cutOff(dialogue: Dialogue): void {
+    if (this.dialogues.get(dialogue.id) !== dialogue) return;
+    this.tenant.throttledLog.warn(
+      'backlog',
+      { userid: this.id },
+      `ended a dialogue: too much waits for node ${this.edge.heartbeat.name}`,
+    );
+    dialogue.cutOff();
+    dialogue.losePeer();
+  }
+
+  #closed(id: string): void {
+    this.#heard.delete(id);
+    if (this.#held) this.#held.closed.push(id);
+    else this.#tell(['closed', this.peerId, id]);
+  }
+
+  /** It counts against the tenant whose dialogue it is. */
+  #tell(entry: ToEdge, dialogue?: Dialogue): void {
+    this.edge.tellEdge(entry, dialogue?.tenant ?? this.tenant);
+  }
+}

@@ -1,0 +1,34 @@
+import { CloseCode } from '../../endpoints/jsip/connection.ts';
+import type { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
+
+/** How long messages are kept for the clients that have been sent away. */
+const RECONNECT_MS = 2000;
+
+const dialoguesOf = ({ dialogues, proxied }: JsipEndpoint) => [...dialogues.values(), ...(proxied?.values() ?? [])];
+
+/**
+ * Sends a draining node's clients to other nodes, each when the dialogues have ended that it had at the start. Those that
+ * have come since follow it, so that a client who is called all the time cannot keep the node from stopping.
+ */
+export class Drain {
+  readonly #earlier: WeakSet<object>;
+  #dismissedAt = -Infinity;
+
+  constructor(clients: JsipEndpoint[]) {
+    this.#earlier = new WeakSet(clients.flatMap(dialoguesOf));
+  }
+
+  keeps(client: JsipEndpoint): boolean {
+    return client.dialogueCount > 0 && dialoguesOf(client).some((dialogue) => this.#earlier.has(dialogue));
+  }
+
+  /** Call at intervals, with those that no other node has taken yet. Returns whether to wait for any. */
+  proceed(clients: JsipEndpoint[]): boolean {
+    for (const client of clients) {
+      if (!client.connection?.isOpen || this.keeps(client)) continue;
+      client.connection.dismiss(CloseCode.goingAway, 'the node is shutting down');
+      this.#dismissedAt = performance.now();
+    }
+    return clients.length > 0 && performance.now() < this.#dismissedAt + RECONNECT_MS;
+  }
+}

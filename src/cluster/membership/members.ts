@@ -1,0 +1,132 @@
+import type { ClusterContext } from '../context.ts';
+import { Node, type NodeEvents } from './node.ts';
+import type { Heartbeat, UserLocation } from './protocol.ts';
+import { SEARCH_MS, Subjects } from './subjects.ts';
+
+const TICK_MS = 100;
+const HEARTBEAT_MS = 500;
+/** A tenant's count of sessions is told at the next tick once it has moved by this share of its limit. */
+const NOTABLE_SHARE = 0.01;
+/** A tick that is this late shows that this node has been deaf, and not the others silent. */
+const STALL_MS = 1000;
+/** How long a node that has been lost is still shown. */
+const LOST_NODE_RETENTION_MS = 300_000;
+
+/** Who else is in the cluster, going by the beats that each node publishes. */
+export class Members {
+  readonly #context: ClusterContext;
+  readonly #describe: () => Heartbeat;
+  readonly #events: NodeEvents;
+  readonly #nodes = new Map<string, Node>();
+  #told = new Map<string, number>();
+  #beatAt = 0;
+  #tickAt = 0;
+  /** Since when it would have heard any node that is there. */
+  #listeningSince = Infinity;
+  #ticker: NodeJS.Timeout | undefined;
+
+  constructor(context: ClusterContext, describe: () => Heartbeat, events: NodeEvents) {
+    const { bus, id } = context;
+    this.#context = context;
+    this.#describe = describe;
+    this.#events = events;
+    bus.subscribe(Subjects.beats, (message) => this.#hear(message.json<Heartbeat>()));
+    bus.subscribe(Subjects.probe(id), (probe) => probe.respond());
+    bus.subscribe(Subjects.link(id, '*'), ({ subject, data }) =>
+      this.get(subject.slice(subject.lastIndexOf('.') + 1))?.channel.take(data),
+    );
+  }
+
+  /** With those that have been lost lately. */
+  get all(): Node[] {
+    return [...this.#nodes.values()];
+  }
+
+  /** Those that take new work. */
+  get serving(): Node[] {
+    return this.all.filter(({ isReachable, heartbeat }) => isReachable && heartbeat.state === 'up');
+  }
+
+  /** Unless it has been lost. */
+  get(id: string): Node | undefined {
+    const node = this.#nodes.get(id);
+    return node?.isLost ? undefined : node;
+  }
+
+  /** Asks which other node has the client. */
+  async nodeOf(userid: string): Promise<Node | undefined> {
+    const place = await this.#context.bus.ask<UserLocation>(Subjects.client(userid).where, SEARCH_MS);
+    return place && this.get(place.node);
+  }
+
+  /** Whether what it held can be given to another. Not hearing it says nothing while we could hear nobody. */
+  isGone(id: string): boolean {
+    const hasListened = this.#context.bus.isUp && performance.now() - this.#listeningSince >= this.#failTime;
+    return !this.get(id) && (hasListened || this.#nodes.get(id)?.heartbeat.state === 'left');
+  }
+
+  /** Call each time that the bus comes up. */
+  join(): void {
+    this.#listeningSince = this.#tickAt = performance.now();
+    this.#ticker ??= setInterval(() => this.#tick(), TICK_MS);
+    this.heartbeat();
+  }
+
+  heartbeat(): void {
+    const heartbeat = this.#describe();
+    this.#beatAt = performance.now();
+    this.#told = new Map(heartbeat.sessions);
+    this.#context.bus.publish(Subjects.beats, JSON.stringify(heartbeat));
+  }
+
+  stop(): void {
+    clearInterval(this.#ticker);
+    for (const { channel } of this.all) channel.reset();
+  }
+
+  get #failTime(): number {
+    return this.#context.settings().failTime;
+  }
+
+  #hear(heartbeat: Heartbeat): void {
+    const { log, tenants } = this.#context;
+    const known = this.#nodes.get(heartbeat.id);
+    const node = known ?? new Node(heartbeat, this.#context, this.#events);
+    const isBack = !known || known.isLost;
+    this.#nodes.set(node.id, Object.assign(node, { heartbeat, heardAt: performance.now(), isLost: false }));
+    node.countSessions(tenants);
+    if (heartbeat.state === 'left') return this.#lose(node);
+    if (!isBack) return;
+    for (const old of this.all) if (old.isLost && old.heartbeat.name === heartbeat.name) this.#nodes.delete(old.id);
+    log.info({ node: heartbeat.name }, `node ${heartbeat.name} has joined`);
+    if (known) this.#events.parted(node, true);
+    this.heartbeat();
+    node.channel.greet();
+  }
+
+  #tick(): void {
+    const { tenants } = this.#context;
+    const now = performance.now();
+    if (now - this.#tickAt > STALL_MS) this.#listeningSince = now;
+    this.#tickAt = now;
+    const isNotable = tenants.all.some(
+      ({ name, quota: { sessions }, settings }) =>
+        Math.abs(sessions - (this.#told.get(name) ?? 0)) >= settings.limits.sessions * NOTABLE_SHARE,
+    );
+    if (isNotable || now - this.#beatAt > HEARTBEAT_MS - TICK_MS / 2) this.heartbeat();
+    for (const node of this.all) {
+      if (!node.isLost && now - node.heardAt >= this.#failTime) this.#lose(node);
+      if (node.isLost && now - node.heardAt >= this.#failTime + LOST_NODE_RETENTION_MS) this.#nodes.delete(node.id);
+    }
+  }
+
+  #lose(node: Node): void {
+    const { log, stats } = this.#context;
+    const { name, state } = node.heartbeat;
+    if (state === 'left') log.info({ node: name }, `node ${name} has left`);
+    else
+      log.warn({ node: name }, `node ${name} is lost: it has been silent for ${this.#failTime} ms (cluster.failTime)`);
+    if (state !== 'left') stats.nodesLost++;
+    node.lose();
+  }
+}

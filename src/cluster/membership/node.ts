@@ -1,0 +1,153 @@
+import { systemClock } from '../../base/clock.ts';
+import type { TenantRef } from '../../dialogue/interfaces.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import type { Tenants } from '../../tenants/tenants.ts';
+import type { ClusterContext } from '../context.ts';
+import type { Bus } from './bus.ts';
+import { Channel } from './channel.ts';
+import type { Entry, Heartbeat, Question, ToAnchor, ToEdge } from './protocol.ts';
+import { Subjects } from './subjects.ts';
+
+/** A node that has been silent for this long gets nothing new. */
+const SILENCE_MS = 2000;
+/** What one tenant may have on its way to one node. From the first, nothing new is let in; at the second, dialogues end. */
+const BUSY_BACKLOG = 8 * 2 ** 20;
+const FULL_BACKLOG = 64 * 2 ** 20;
+
+export interface NodeEvents {
+  toAnchor(from: Node, entry: ToAnchor): void;
+  toEdge(from: Node, entry: ToEdge): void;
+  asked(question: Question): Promise<{ answer: unknown; tenant?: TenantRef }>;
+  /** All that was under way with it is over. If it `isThere`, it has ended its side too. */
+  parted(node: Node, isThere: boolean): void;
+}
+
+/** Another host of the cluster, for one run of its process. */
+export class Node {
+  readonly id: string;
+  readonly channel: Channel;
+  heartbeat: Heartbeat;
+  /** By `performance.now()`. */
+  heardAt = 0;
+  isLost = false;
+  readonly #bus: Bus;
+  readonly #events: NodeEvents;
+  readonly #questions = new Map<number, (answer: unknown) => void>();
+  #lastQuestion = 0;
+  /** What it has added to each tenant's `remoteSessions`. */
+  #counted: [Tenant | undefined, number][] = [];
+
+  constructor(heartbeat: Heartbeat, { id: ownId, bus, stats, log }: ClusterContext, events: NodeEvents) {
+    const subject = Subjects.link(heartbeat.id, ownId);
+    this.id = heartbeat.id;
+    this.heartbeat = heartbeat;
+    this.#bus = bus;
+    this.#events = events;
+    this.channel = new Channel(systemClock, {
+      transmit(segment, isRepeat) {
+        if (bus.isUp) stats.bytes.add(isRepeat ? 'resent' : 'sent', segment.length);
+        bus.publish(subject, segment);
+      },
+      receive: (entries) => {
+        for (const entry of entries) {
+          try {
+            this.#take(entry as Entry);
+          } catch (error) {
+            // The others have been acknowledged too, and may be other tenants'.
+            log.error({ stack: (error as Error).stack }, `an entry from node ${this.heartbeat.name} cannot be taken`);
+          }
+        }
+      },
+      reset: () => this.#part(true),
+    });
+  }
+
+  get isReachable(): boolean {
+    return !this.isLost && this.#bus.isUp && performance.now() - this.heardAt < SILENCE_MS;
+  }
+
+  isBusyWith({ name }: TenantRef): boolean {
+    return this.channel.backlogOf(name) >= BUSY_BACKLOG;
+  }
+
+  isFullOf({ name }: TenantRef): boolean {
+    return this.channel.backlogOf(name) >= FULL_BACKLOG;
+  }
+
+  takesMoreOf(tenant: TenantRef): boolean {
+    return this.isReachable && !this.isBusyWith(tenant);
+  }
+
+  tellAnchor(entry: ToAnchor, tenant?: TenantRef): void {
+    this.#post(['anchor', entry], tenant);
+  }
+
+  tellEdge(entry: ToEdge, tenant?: TenantRef): void {
+    this.#post(['edge', entry], tenant);
+  }
+
+  /** Resolves to `undefined` if the node is lost, or the signal aborts. */
+  ask(question: Question, givenUp?: AbortSignal, tenant?: TenantRef): Promise<unknown> {
+    const number = ++this.#lastQuestion;
+    if (this.isLost) return Promise.resolve(undefined);
+    this.#post(['ask', number, question], tenant);
+    return new Promise((resolve) => {
+      this.#questions.set(number, resolve);
+      givenUp?.addEventListener('abort', () => resolve(undefined));
+    }).finally(() => this.#questions.delete(number));
+  }
+
+  /** Resolves to `true` when it has dealt with all that it has been told, and to `false` if that is not to be expected soon. */
+  async caughtUp(): Promise<boolean> {
+    const patience = new AbortController();
+    if (!this.isReachable) return false;
+    const timer = setTimeout(() => patience.abort(), SILENCE_MS);
+    // A node that has died is known to NATS long before its silence shows it.
+    void this.#bus.isHeard(Subjects.probe(this.id), SILENCE_MS).then((isHeard) => isHeard || patience.abort());
+    const answer = await this.ask(['echo'], patience.signal);
+    clearTimeout(timer);
+    return answer !== undefined;
+  }
+
+  /** Holds the sessions of its last beat against their tenants' limits. */
+  countSessions(tenants: Tenants): void {
+    this.#count(this.heartbeat.sessions.map(([name, count]) => [tenants.get(name), count]));
+  }
+
+  lose(): void {
+    this.isLost = true;
+    this.#count([]);
+    this.channel.reset();
+    this.#part(false);
+  }
+
+  #count(sessions: [Tenant | undefined, number][]): void {
+    for (const [tenant, count] of this.#counted) if (tenant) tenant.quota.remoteSessions -= count;
+    for (const [tenant, count] of sessions) if (tenant) tenant.quota.remoteSessions += count;
+    this.#counted = sessions;
+  }
+
+  #part(isThere: boolean): void {
+    for (const answer of this.#questions.values()) answer(undefined);
+    this.#events.parted(this, isThere);
+  }
+
+  #post(entry: Entry, tenant: TenantRef | undefined): void {
+    if (!this.isLost) this.channel.post(entry, tenant?.name);
+  }
+
+  #take(entry: Entry): void {
+    switch (entry[0]) {
+      case 'anchor':
+        return this.#events.toAnchor(this, entry[1]);
+      case 'edge':
+        return this.#events.toEdge(this, entry[1]);
+      case 'ask':
+        return void this.#events
+          .asked(entry[2])
+          .then(({ answer, tenant }) => this.#post(['answer', entry[1], answer], tenant));
+      case 'answer':
+        return this.#questions.get(entry[1])?.(entry[2]);
+    }
+  }
+}

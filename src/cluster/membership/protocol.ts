@@ -1,0 +1,113 @@
+/**
+ * What nodes say to each other. A dialogue that crosses has an *anchor*, the node with its task and its state, and an
+ * *edge*, the node with its peer's socket.
+ */
+import type { ApiCall } from '../../../sandbox/contract/boundary/api.ts';
+import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
+import type { Peer } from '../../dialogue/interfaces.ts';
+import type { Frame, JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
+import type { Peers } from '../../endpoints/jsip/peers.ts';
+
+/** Names a peer. A client is the same on whichever node it connects; the others belong to one node and one tenant. */
+export type PeerId = `client ${string}` | `${'sip' | 'server'} ${string} ${string}`;
+
+export const clientPeerId = (userid: string): PeerId => `client ${userid}`;
+export const fixedPeerId = ({ speaksSip, tenant, id }: Peer): PeerId =>
+  `${speaksSip ? 'sip' : 'server'} ${tenant.name} ${id}`;
+
+export function readPeerId(peerId: PeerId): { kind: string; tenant?: string; id: string } {
+  const [kind = '', ...words] = peerId.split(' ');
+  return kind === 'client' ? { kind, id: words.join(' ') } : { kind, tenant: words[0], id: words.slice(1).join(' ') };
+}
+
+/** The client of that name, if it is this node's. */
+export function clientOf(peers: Peers, peerId: PeerId): JsipEndpoint | undefined {
+  const { kind, id } = readPeerId(peerId);
+  return kind === 'client' ? peers.user(id) : undefined;
+}
+
+/** Enough of a request to answer it. */
+export type Open = Pick<Request, 'Type' | 'From' | 'To' | 'DialogueID' | 'CSeq'>;
+
+export const openOf = ({ Type, From, To, DialogueID, CSeq }: Open): Open => ({ Type, From, To, DialogueID, CSeq });
+
+/** All that an edge needs to end a dialogue without its anchor. */
+export interface DialogueSummary {
+  /** The BYE that would be sent to the peer next. */
+  bye: Request;
+  isEstablished: boolean;
+  /** The requests that have no final response: the peer's, and those to it. */
+  asked: Open[];
+  sent: Open[];
+}
+
+export type ToAnchor =
+  | [kind: 'up', who: PeerId, message: Message]
+  // The peer has gone, or would not take the dialogue.
+  | [kind: 'lost', who: PeerId, dialogue: string]
+  // SIP's session timer has run out.
+  | [kind: 'expired', who: PeerId, dialogue: string]
+  // The client has connected to that node, or who knows where. What has waited for it is `returned` next.
+  | [kind: 'moved', who: PeerId, node?: string]
+  | [kind: 'returned', who: PeerId, message: Message];
+
+export type ToEdge =
+  | [kind: 'open', who: PeerId, request: Request]
+  | [kind: 'down', who: PeerId, message: Message]
+  | [kind: 'withdraw', who: PeerId, dialogue: string, cseq: number]
+  | [kind: 'closed', who: PeerId, dialogue: string]
+  // The anchor does not have the peer's tenant.
+  | [kind: 'refused', who: PeerId, dialogue: string]
+  | [kind: 'pause', who: PeerId, dialogue: string]
+  | [kind: 'resume', who: PeerId]
+  // To the node that a client has moved to: these dialogues of its are mine.
+  | [kind: 'claim', who: PeerId, dialogues: DialogueSummary[]]
+  // To the same, from the node that it has left: frames that it had sent, and dialogues whose anchor has been lost.
+  | [kind: 'unread', who: PeerId, frames: Frame[]]
+  | [kind: 'orphans', who: PeerId, dialogues: DialogueSummary[], waiting: Message[]];
+
+export type Question =
+  // Its answer shows that all before it has been dealt with.
+  [kind: 'echo'] | [kind: 'serve', tenant: string, plugin: string, call: ApiCall, method: string];
+
+export type Entry =
+  | [to: 'anchor', entry: ToAnchor]
+  | [to: 'edge', entry: ToEdge]
+  | [to: 'ask', number: number, question: Question]
+  | [to: 'answer', number: number, answer: unknown];
+
+/** What a node says of itself, twice a second. */
+export interface Heartbeat {
+  id: string;
+  name: string;
+  version: string;
+  state: 'starting' | 'up' | 'draining' | 'left';
+  startedAt: string;
+  api: string;
+  /** A digest of its realm, and its tenants' domains and grants. */
+  tenancy: string;
+  users: number;
+  /** Of each tenant that has any. */
+  sessions: [tenant: string, count: number][];
+  /** The plugins, as `tenant/name`, in which it is not in step with the others. */
+  behind: string[];
+}
+
+/** The answer to `where`. */
+export interface UserLocation {
+  node: string;
+  who: PeerId;
+  /** A client within its reconnect grace. */
+  isAway: boolean;
+}
+
+/** A node says that it has a client. */
+export interface Presence {
+  node: string;
+  isAway: boolean;
+  /** When the client connected: by the node's own clock, and as the time since. */
+  at: number;
+  ageMs: number;
+}
+
+export type ClientNews = Presence | { node: string; hasLeft: true };

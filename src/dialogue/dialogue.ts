@@ -1,0 +1,320 @@
+import {
+  isAnsweredByPlugin,
+  startsDialogue,
+  type Message,
+  type Method,
+  type Request,
+  type Response,
+} from '../../sandbox/contract/protocol/message.ts';
+import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
+import { ClientTransaction, type Outcome } from './client-transaction.ts';
+import type { DialogueHandle, Owner, Peer, StackContext, Tap, TenantRef } from './interfaces.ts';
+import { OpenCancel } from './open-cancel.ts';
+import { ServerTransaction } from './server-transaction.ts';
+import { Session } from './session.ts';
+import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
+
+/** An owner's `CSeq` above this is replaced, so that counting on from it stays within SIP's range. */
+const HIGHEST_ADOPTED_CSEQ = 2 ** 30;
+
+const TOO_MANY: Refusal = {
+  code: 503,
+  reason: `A dialogue may have ${MAX_OPEN_TRANSACTIONS} open requests`,
+  retryAfter: 1,
+};
+
+/**
+ * The transactions, and the session if there is one, that share a peer and a `DialogueID`. The owner is let go as soon
+ * as it has nothing left to wait for; the dialogue itself stays until the stack's own requests are settled too.
+ */
+export class Dialogue implements DialogueHandle {
+  readonly context: StackContext;
+  peer: Peer;
+  readonly tenant: TenantRef;
+  readonly id: string;
+  readonly session: Session | undefined;
+  readonly served: TransactionList<ServerTransaction>;
+  readonly sent: TransactionList<ClientTransaction>;
+  owner: Owner | undefined;
+  tap: Tap | undefined;
+  /** `From`, `To` and `Request-URI` of the requests that we make ourselves. */
+  readonly #local: string;
+  readonly #remote: string;
+  readonly #target: string;
+  #lastCseq = 0;
+  #passedOn = 0;
+
+  /** The first request is then given to `accept` or to `send`. */
+  constructor(context: StackContext, peer: Peer, first: Request, direction: 'in' | 'out', tenant = peer.tenant) {
+    this.context = context;
+    this.peer = peer;
+    this.tenant = tenant;
+    this.id = first.DialogueID;
+    this.served = new TransactionList(context.stats, tenant.quota);
+    this.sent = new TransactionList(context.stats, tenant.quota);
+    this.#local = direction === 'in' ? first.To : first.From;
+    this.#remote = direction === 'in' ? first.From : first.To;
+    this.#target = direction === 'in' ? first.From : first['Request-URI'];
+    if (first.Type === 'INVITE') this.session = new Session(this, first, direction === 'in' ? 'called' : 'calling');
+    peer.dialogues.set(this.id, this);
+    context.stats.dialogues++;
+    tenant.quota.bytes += this.#weight;
+  }
+
+  get #weight(): number {
+    return this.#local.length + this.#remote.length + this.#target.length;
+  }
+
+  get hasPendingInvite(): boolean {
+    return this.session?.hasPendingInvite ?? false;
+  }
+
+  /** The BYE that we would send next. */
+  get nextBye(): Request {
+    return { ...this.#build('BYE', this.#target, this.#local, this.#remote), CSeq: this.#lastCseq + 1 };
+  }
+
+  awaits(cseq: number): boolean {
+    return this.sent.find(cseq) !== undefined;
+  }
+
+  /** The same party is now reached in another way. What has been sent the old way is for the caller to send again. */
+  moveTo(peer: Peer): void {
+    this.peer.dialogues.delete(this.id);
+    peer.dialogues.get(this.id)?.losePeer();
+    peer.dialogues.set(this.id, this);
+    this.peer = peer;
+    this.tap?.moved(peer);
+  }
+
+  watch(tap: Tap | undefined): Tap | undefined {
+    this.tap = tap;
+    this.peer.watched?.(this);
+    return tap;
+  }
+
+  // From the peer.
+
+  /** Opens a transaction for the request and passes it to the owner. */
+  accept(request: Request, text: string | undefined): void {
+    if (request.Type === 'CANCEL') return this.acceptCancel(request, undefined);
+    this.served.add(new ServerTransaction(this, request, ++this.#passedOn));
+    this.passOn(request, text);
+  }
+
+  /** For an owner that answers CANCEL itself. */
+  acceptCancel(cancel: Request, invite: ServerTransaction | undefined): void {
+    this.served.add(new OpenCancel(this, cancel, invite));
+    this.passOn(cancel, undefined);
+  }
+
+  get openCancel(): ServerTransaction | undefined {
+    return this.served.all.find((transaction) => transaction instanceof OpenCancel);
+  }
+
+  /** Returns `false` if the request repeats one that is still open, whose response serves for both. */
+  receiveRequest(request: Request, text: string | undefined): boolean {
+    const { Type: method } = request;
+    this.tap?.message('in', request, method);
+    const twin = method === 'ACK' || method === 'CANCEL' ? undefined : this.served.find(request.CSeq);
+    if (twin?.request.Type === method) return false;
+    if (twin) this.answer(request, { code: 400, reason: 'CSeq is in use by another open request' });
+    else if (this.session?.absorbs(request, text)) this.settle();
+    else if (!isAnsweredByPlugin(method) || !this.owner) this.answer(request, { code: 481 });
+    else if (method === 'INVITE' && !this.session)
+      this.answer(request, { code: 400, reason: 'DialogueID is in use, and not by a call' });
+    else this.#acceptIfRoom(request, text);
+    return true;
+  }
+
+  #acceptIfRoom(request: Request, text: string | undefined): void {
+    const refusal = this.served.isFull ? TOO_MANY : this.tenant.quota.requestRefusal();
+    if (refusal) this.answer(request, refusal);
+    else this.accept(request, text);
+  }
+
+  /** Returns the method of the request that it answers, or `undefined` for a stray response. */
+  receiveResponse(response: Response, text: string | undefined): Method | undefined {
+    const transaction = this.sent.find(response.CSeq);
+    if (transaction) this.tap?.message('in', response, transaction.request.Type);
+    transaction?.receive(response, text);
+    this.settle();
+    return transaction?.request.Type;
+  }
+
+  expire(): void {
+    this.session?.expire();
+    this.settle();
+  }
+
+  losePeer(): void {
+    if (this.session?.state === 'established')
+      this.tap?.lost({ ...this.#build('BYE', this.#local, this.#remote, this.#local), CSeq: HIGHEST_ADOPTED_CSEQ });
+    this.failAll(480);
+    this.session?.losePeer();
+    this.refuseAll(480);
+    this.settle();
+  }
+
+  // From the owner.
+
+  /** Returns `false` if the message has no place here and gets no response either. */
+  send(message: Message): boolean {
+    const placed = message.Type === 'RESPONSE' ? this.#respond(message) : this.#request(message);
+    this.settle();
+    return placed;
+  }
+
+  /** Returns `false` if no CANCEL waits for a response. */
+  answerCancel(response: Response): boolean {
+    const cancel = this.openCancel;
+    if (cancel) cancel.respond({ ...response, CSeq: cancel.request.CSeq });
+    this.settle();
+    return cancel !== undefined;
+  }
+
+  /** Ends the dialogue in whatever way its state allows. The peer's open requests get `code`. */
+  terminate(code: number): void {
+    this.session?.hangUp(code);
+    this.refuseAll(code);
+    this.settle();
+  }
+
+  /**
+   * The owner is gone, having seen the first `seen` of the peer's requests. Outside a session the later ones could as
+   * well have come after the dialogue's end, so they are returned, to be routed afresh.
+   */
+  release(code: number, seen = Infinity): Request[] {
+    this.owner = undefined;
+    const unseen = this.session ? [] : this.served.all.filter(({ ordinal }) => ordinal > Math.max(seen, 1));
+    for (const transaction of unseen) transaction.discard();
+    this.terminate(code);
+    return unseen.map(({ request }) => request);
+  }
+
+  /** Ends it over the heads of both sides. The owner hears of it as if the peer had hung up. */
+  cutOff(): void {
+    if (this.session?.state === 'established') this.tellOwner('BYE');
+    else this.served.all.find(({ request }) => request.Type === 'INVITE')?.abort(487);
+    this.terminate(487);
+  }
+
+  /** Refuses a dialogue that no task has seen. */
+  turnAway(refusal: Refusal): void {
+    this.owner = undefined;
+    this.refuseAll(refusal);
+    this.terminate(refusal.code);
+  }
+
+  #respond(response: Response): boolean {
+    const transaction = this.served.find(response.CSeq);
+    if (!transaction || transaction instanceof OpenCancel) return false;
+    transaction.respond(response);
+    return true;
+  }
+
+  #request(request: Request): boolean {
+    const { session } = this;
+    const isLive = session !== undefined && session.state !== 'ended';
+    const { Type: method, CSeq: cseq } = request;
+    if (method === 'ACK') return isLive && session.acknowledge(request);
+    const isFirst = this.#lastCseq === 0 && this.#passedOn === 0 && this.served.all.length === 0;
+    if (method === 'CANCEL' && !isFirst) return isLive && session.cancel(request);
+    if (method === 'BYE') {
+      session?.hangUp(487, request);
+      return isLive;
+    }
+    const fits = session ? isLive : isFirst || method === 'NOTIFY' || (startsDialogue(method) && method !== 'INVITE');
+    let refusal: Refusal | undefined;
+    if (!fits) refusal = { code: 481 };
+    else if (method === 'INVITE' && session?.hasPendingInvite) refusal = { code: 491 };
+    // The first request was let in with its dialogue, which could not end without it.
+    else if (!isFirst) refusal = this.sent.isFull ? TOO_MANY : this.tenant.quota.requestRefusal();
+    if (refusal) {
+      this.owner?.deliver(refusalOf(request, refusal), method, cseq);
+    } else {
+      if (method === 'INVITE') session?.offer(request);
+      this.#start(request, cseq);
+    }
+    return true;
+  }
+
+  // For its transactions and its session.
+
+  transmit(message: Message, method: Method): void {
+    message.DialogueID = this.id;
+    this.context.stats.message('out', method, message.Type === 'RESPONSE' ? message.Code : 0);
+    this.tap?.message('out', message, method);
+    this.peer.send(message);
+  }
+
+  /** Answers a request at once, with no transaction. */
+  answer(request: Request, refusal: Refusal): void {
+    if (request.Type !== 'ACK') this.transmit(refusalOf(request, refusal), request.Type);
+  }
+
+  passOn(request: Request, text: string | undefined): void {
+    this.owner?.deliver(request, request.Type, request.CSeq, text);
+  }
+
+  /** Gives the owner the BYE or CANCEL that the peer should have sent. */
+  tellOwner(method: 'BYE' | 'CANCEL', related?: number): void {
+    const request = this.#build(method, this.#local, this.#remote, this.#local);
+    if (related !== undefined) request.RelatedID = related;
+    this.passOn(request, undefined);
+  }
+
+  /** Sends a request whose response is not for the owner. */
+  sendOwn(request: Request | Method, outcome?: Outcome): void {
+    this.#start(
+      typeof request === 'string' ? this.#build(request, this.#target, this.#local, this.#remote) : request,
+      outcome,
+    );
+  }
+
+  sendRelated(
+    method: 'ACK' | 'CANCEL',
+    inviteCseq: number,
+    request = this.#build(method, this.#target, this.#local, this.#remote),
+  ): void {
+    request.RelatedID = inviteCseq;
+    this.#start(request, undefined);
+  }
+
+  refuseAll(refusal: number | Refusal): void {
+    for (const transaction of this.served.all) if (this.served.all.includes(transaction)) transaction.refuse(refusal);
+  }
+
+  failAll(code: number): void {
+    for (const transaction of this.sent.all) transaction.fail(code);
+  }
+
+  /** Lets go of the owner, and then of the dialogue itself, when the time has come. Follows every input. */
+  settle(): void {
+    if (this.served.all.length > 0 || (this.session && this.session.state !== 'ended')) return;
+    const { owner } = this;
+    if (owner && !this.sent.all.some(({ isAwaited }) => isAwaited)) {
+      this.owner = undefined;
+      owner.ended();
+    }
+    if (this.sent.all.length === 0 && this.peer.dialogues.get(this.id) === this) {
+      this.peer.dialogues.delete(this.id);
+      this.context.stats.dialogues--;
+      this.tenant.quota.bytes -= this.#weight;
+      this.peer.closed?.(this);
+      this.tap?.closed();
+    }
+  }
+
+  #build(Type: Method, uri: string, From: string, To: string): Request {
+    return { Type, 'Request-URI': uri, From, To, DialogueID: this.id, CSeq: 1 };
+  }
+
+  /** On the wire our numbers only rise, so that the owner's and the stack's requests never share one. */
+  #start(request: Request, sender: number | Outcome | undefined): void {
+    const keeps = request.CSeq > this.#lastCseq && request.CSeq <= HIGHEST_ADOPTED_CSEQ;
+    request.CSeq = this.#lastCseq = keeps ? request.CSeq : this.#lastCseq + 1;
+    if (request.Type !== 'ACK') this.sent.add(new ClientTransaction(this, request, sender));
+    this.transmit(request, request.Type);
+  }
+}

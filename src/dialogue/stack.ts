@@ -1,0 +1,102 @@
+import { randomUUID } from 'node:crypto';
+import type { DropReason } from '../../metrics/stats.ts';
+import { startsDialogue, type Message, type Request } from '../../sandbox/contract/protocol/message.ts';
+import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
+import { Dialogue } from './dialogue.ts';
+import type { Owner, Peer, StackContext, TenantRef } from './interfaces.ts';
+
+/** Takes on dialogues that peers start. */
+export interface Destination {
+  /** The first thing delivered to the owner is the request that started the dialogue. */
+  adopt(dialogue: Dialogue): Owner;
+}
+
+/** Passes dialogues that peers start on to another node. */
+export interface NodeForward {
+  forwardToNode(peer: Peer, request: Request): void;
+}
+
+/** Decides who gets a new dialogue. */
+export type Route = (peer: Peer, request: Request) => Destination | NodeForward | Refusal;
+
+export const hasDialogue = (peer: Peer, id: string): boolean =>
+  peer.dialogues.has(id) || peer.proxied?.has(id) === true;
+
+/** The way into the protocol core: finds the dialogue of each message, or starts one. */
+export class Stack {
+  readonly #context: StackContext;
+  readonly #route: Route;
+
+  constructor(context: StackContext, route: Route) {
+    this.#context = context;
+    this.#route = route;
+  }
+
+  /** Takes a well-formed message from a peer. `text` is its JSON, if at hand. The node that has its dialogue counts it. */
+  receive(peer: Peer, message: Message, text?: string): void {
+    const { stats } = this.#context;
+    const proxied = peer.proxied?.get(message.DialogueID);
+    if (proxied) {
+      proxied.forward(message);
+    } else if (message.Type === 'RESPONSE') {
+      const method = peer.dialogues.get(message.DialogueID)?.receiveResponse(message, text);
+      if (method) stats.message('in', method, message.Code);
+      else peer.dropped('stray', 'a response that matches no open request');
+    } else {
+      this.dispatch(peer, message, text);
+      if (!peer.proxied?.has(message.DialogueID)) stats.message('in', message.Type, 0);
+    }
+  }
+
+  /** Gives a request to its dialogue, or routes it. */
+  dispatch(peer: Peer, request: Request, text?: string): void {
+    const known = peer.dialogues.get(request.DialogueID);
+    if (known && !known.owner && !known.session && startsDialogue(request.Type)) {
+      // Only responses that nobody waits for kept it here.
+      known.losePeer();
+    } else if (known) {
+      if (!known.receiveRequest(request, text)) peer.dropped('duplicate', 'a repeat of an open request');
+      return;
+    }
+    const isRouted = startsDialogue(request.Type) || request.Type === 'CANCEL';
+    const destination = isRouted ? this.#route(peer, request) : { code: 481 };
+    if ('adopt' in destination) {
+      const dialogue = new Dialogue(this.#context, peer, request, 'in');
+      dialogue.owner = destination.adopt(dialogue);
+      dialogue.accept(request, text);
+    } else if ('forwardToNode' in destination) {
+      destination.forwardToNode(peer, request);
+    } else {
+      this.#refuse(peer, request, destination);
+    }
+  }
+
+  /** Takes a request from a peer that must go no further. */
+  reject(peer: Peer, request: Request, refusal: Refusal): void {
+    this.#context.stats.message('in', request.Type, 0);
+    this.#refuse(peer, request, refusal);
+  }
+
+  /** An ACK is never answered. Having no dialogue is normal for it: that of a failed INVITE is gone already. */
+  #refuse(peer: Peer, request: Request, refusal: Refusal): void {
+    if (request.Type === 'ACK') return;
+    this.#context.stats.message('out', request.Type, refusal.code);
+    peer.send(refusalOf(request, refusal));
+  }
+
+  dropped(reason: DropReason): void {
+    this.#context.stats.dropped.add(reason);
+  }
+
+  /** Makes the dialogue for a first request of ours, which the caller then sends on it. */
+  open(peer: Peer, request: Request, tenant: TenantRef): Dialogue {
+    if (hasDialogue(peer, request.DialogueID)) request.DialogueID = randomUUID();
+    return new Dialogue(this.#context, peer, request, 'out', tenant);
+  }
+
+  /** Ends every dialogue of a peer that will not come back. */
+  losePeer(peer: Peer): void {
+    for (const dialogue of peer.dialogues.values()) dialogue.losePeer();
+    for (const proxied of peer.proxied?.values() ?? []) proxied.losePeer();
+  }
+}

@@ -1,0 +1,242 @@
+import type { DropReason } from '../../../metrics/stats.ts';
+import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
+import { startsDialogue, type Message, type Request } from '../../../sandbox/contract/protocol/message.ts';
+import type { Timer } from '../../base/clock.ts';
+import { RateLimiter } from '../../base/rate-limiter.ts';
+import type { ClientLimit } from '../../config/schema.ts';
+import type { Dialogue } from '../../dialogue/dialogue.ts';
+import type { Callee, ProxiedDialogue } from '../../dialogue/interfaces.ts';
+import { MessageQueue } from '../../dialogue/message-queue.ts';
+import { hasDialogue } from '../../dialogue/stack.ts';
+import type { Reader } from '../../tenants/fair-scheduler.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import { CloseCode, type Connection } from './connection.ts';
+import type { TransportContext } from './context.ts';
+import { assertIdentity } from './identity.ts';
+import { BadFrame, parseFrame } from './parse.ts';
+
+/** Unread output below this is the ordinary flow of a socket, and is not counted against the tenant. */
+const ORDINARY_BACKLOG = 64 * 1024;
+
+/** While its frames are held, its socket is read until there are this many. */
+const MAX_HELD_FRAMES = 32;
+
+export const REPLACED = 'replaced by a newer connection';
+
+export type Frame = [text: string, isAuthenticated: boolean];
+
+/** A user or another server. It outlasts its connections: while it has none, its messages wait for the next. */
+export class JsipEndpoint implements Callee {
+  readonly id: string;
+  idAsJson: string | undefined;
+  readonly dialogues = new ChurnMap<string, Dialogue>();
+  proxied: ChurnMap<string, ProxiedDialogue> | undefined;
+  connection: Connection | undefined;
+  /** Called when it has lost its connection. */
+  onAway: (() => void) | undefined;
+  readonly #context: TransportContext;
+  readonly #lost: (endpoint: JsipEndpoint) => void;
+  readonly #away = new MessageQueue();
+  readonly #rate = new RateLimiter();
+  #tenant: Tenant;
+  /** What it has added to its tenant's `bytes`. */
+  #heldBytes = 0;
+  #isResting = false;
+  #held: { frames: Frame[]; until: Promise<void> } | undefined;
+  #grace: Timer | undefined;
+  #isLost = false;
+
+  constructor(context: TransportContext, id: string, tenant: Tenant, lost: (endpoint: JsipEndpoint) => void) {
+    this.#context = context;
+    this.id = id;
+    this.#tenant = tenant;
+    this.#lost = lost;
+  }
+
+  get tenant(): Tenant {
+    return this.#tenant;
+  }
+
+  set tenant(next: Tenant) {
+    this.#tenant.quota.bytes -= this.#heldBytes;
+    next.quota.bytes += this.#heldBytes;
+    this.#tenant = next;
+  }
+
+  /** On all nodes. */
+  get dialogueCount(): number {
+    return this.dialogues.size + (this.proxied?.size ?? 0);
+  }
+
+  /** The second half of each queue is kept for the dialogues that exist, so that new ones cannot cost it a call. */
+  get takesNewDialogues(): boolean {
+    const { awayMessages, unreadOutput, dialogues } = this.#tenant.settings.clients;
+    let limit: ClientLimit | undefined;
+    if (this.#away.size * 2 >= awayMessages) limit = 'awayMessages';
+    else if (this.#unreadBytes * 2 >= unreadOutput) limit = 'unreadOutput';
+    else if (this.dialogueCount >= dialogues) limit = 'dialogues';
+    if (limit) this.#limitHit(limit);
+    return !limit && !this.#isLost;
+  }
+
+  /** Takes the place of the connection that it has, if any. */
+  attach(connection: Connection, isAuthenticated = false): void {
+    this.#grace?.cancel();
+    this.connection?.close(CloseCode.replaced, REPLACED);
+    this.connection = connection;
+    const reader: Reader = {
+      handle: (text) => this.#receive(text, isAuthenticated),
+      pause: (until) => connection.pause(until),
+    };
+    connection.listen({
+      frame: (text) => this.#tenant.scheduler.take(reader, text),
+      oversized: () => this.#limitHit('frameSize'),
+      written: () => this.#checkOutput(),
+      closed: () => this.detach(),
+    });
+    for (const message of this.#away.take()) connection.send(JSON.stringify(message));
+    this.#checkOutput();
+  }
+
+  /** Closes its connection. Its dialogues wait for the next. */
+  disconnect(code: number, reason: string): void {
+    if (!this.connection) return;
+    this.connection.close(code, reason);
+    this.detach();
+  }
+
+  protected detach(): void {
+    const { clock, config } = this.#context;
+    this.connection = undefined;
+    this.#checkOutput();
+    this.#grace = clock.after(config.current.jsip.reconnectGrace, () => this.lose());
+    this.onAway?.();
+  }
+
+  send(message: Message): void {
+    if (this.connection?.isOpen) return this.connection.send(JSON.stringify(message));
+    if (this.#isLost) return;
+    this.#away.add(message);
+    this.#checkOutput();
+  }
+
+  withdraw(request: Request): void {
+    if (this.#away.remove(request)) this.#checkOutput();
+  }
+
+  pause(until: Promise<void>): void {
+    this.connection?.pause(until);
+  }
+
+  /** Like {@link pause}, but what it sends meanwhile outlasts its connection. */
+  hold(until: Promise<void>): void {
+    const held = (this.#held = { frames: [] as Frame[], until });
+    void until.then(() => {
+      this.#held = undefined;
+      this.inherit(held.frames);
+    });
+  }
+
+  /** Takes frames that it has sent before any that are held. */
+  inherit(frames: Frame[]): void {
+    if (this.#held) this.#held.frames.unshift(...frames);
+    else for (const frame of frames) this.#receive(...frame);
+  }
+
+  dropped(reason: DropReason, detail: string): void {
+    this.#context.stack.dropped(reason);
+    this.#tenant.throttledLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
+  }
+
+  /** Ends its dialogues and frees all that is kept for it. */
+  lose(code: number = CloseCode.goingAway, reason = ''): void {
+    this.#giveUp(code, reason);
+    this.#context.stack.losePeer(this);
+  }
+
+  /** It has connected to another node. Returns what is left over in each direction; its dialogues are the caller's to move. */
+  giveWay(): { waiting: Message[]; unread: Frame[] } {
+    const left = { waiting: this.#away.take(), unread: this.#held?.frames.splice(0) ?? [] };
+    this.#giveUp(CloseCode.replaced, REPLACED);
+    return left;
+  }
+
+  #giveUp(code: number, reason: string): void {
+    if (this.#isLost) return;
+    this.#isLost = true;
+    this.#grace?.cancel();
+    this.#away.take();
+    this.#lost(this);
+    this.connection?.close(code, reason);
+    this.connection = undefined;
+    this.#checkOutput();
+  }
+
+  get #unreadBytes(): number {
+    return this.#away.bytes + (this.connection?.unreadBytes ?? 0);
+  }
+
+  #checkOutput(): void {
+    const tenant = this.#tenant;
+    const { awayMessages, unreadOutput } = tenant.settings.clients;
+    const unread = this.#unreadBytes;
+    const held = unread > ORDINARY_BACKLOG ? unread : this.#away.bytes;
+    tenant.quota.bytes += held - this.#heldBytes;
+    this.#heldBytes = held;
+    if (this.#away.size > awayMessages) this.#overflow('awayMessages');
+    else if (unread > unreadOutput) this.#overflow('unreadOutput');
+    else if (unread > ORDINARY_BACKLOG && tenant.quota.fullness >= 1) this.#overflow('buffers');
+  }
+
+  /** Its dialogues cannot go on with messages missing. They end once the stack, which may be calling us, has returned. */
+  #overflow(limit: 'awayMessages' | 'unreadOutput' | 'buffers'): void {
+    if (limit === 'buffers') this.#tenant.limitHit(limit);
+    else this.#limitHit(limit);
+    this.#giveUp(CloseCode.policy, `${limit === 'buffers' ? 'limits' : 'clients'}.${limit}`);
+    queueMicrotask(() => this.lose());
+  }
+
+  #receive(text: string | undefined, isAuthenticated: boolean): void {
+    const { stack } = this.#context;
+    const { jsonDepth, dialogues } = this.#tenant.settings.clients;
+    if (this.#held && text !== undefined) {
+      if (this.#held.frames.push([text, isAuthenticated]) >= MAX_HELD_FRAMES) this.pause(this.#held.until);
+      return;
+    }
+    const isTooFast = this.#isTooFast();
+    if (text === undefined || this.#isLost) return;
+    const message = parseFrame(text, jsonDepth);
+    if (message instanceof BadFrame) return this.#complain(message);
+    const isOver = isTooFast || this.dialogueCount >= dialogues;
+    if (isOver && startsDialogue(message.Type) && !hasDialogue(this, message.DialogueID))
+      return stack.reject(
+        this,
+        message as Request,
+        this.#tenant.clientOverloaded(isTooFast ? 'messageRate' : 'dialogues', this.id),
+      );
+    stack.receive(this, message, isAuthenticated ? assertIdentity(message, text, this.id) : text);
+  }
+
+  #complain({ isTooDeep, request, fault }: BadFrame): void {
+    if (isTooDeep) this.#limitHit('jsonDepth');
+    if (request) this.#context.stack.reject(this, request, { code: 400, reason: fault });
+    else this.dropped('malformed', fault);
+  }
+
+  /** Counts a frame. A client that is two seconds ahead of its rate is not read until it is back within it. */
+  #isTooFast(): boolean {
+    const { clock } = this.#context;
+    const ahead = this.#rate.spend(1, this.#tenant.settings.clients.messageRate, clock.now());
+    if (ahead > 2 && !this.#isResting) {
+      this.#isResting = true;
+      this.#limitHit('messageRate');
+      const rest = new Promise<void>((resume) => clock.after((ahead - 1) * 1000, resume));
+      this.pause(rest.then(() => void (this.#isResting = false)));
+    }
+    return ahead > 1;
+  }
+
+  #limitHit(limit: ClientLimit): void {
+    this.#tenant.clientLimitHit(limit, { userid: this.id });
+  }
+}

@@ -1,0 +1,129 @@
+import type { SipStats, StackStats } from '../../../metrics/stats.ts';
+import { startsDialogue } from '../../../sandbox/contract/protocol/message.ts';
+import { readSipUri } from '../../../sandbox/contract/protocol/sip-syntax.ts';
+import type { ThrottledLog } from '../../base/log/throttled-log.ts';
+import type { Authenticator } from './auth/authenticator.ts';
+import { routerOf } from './mapping/routing.ts';
+import type { LocationService } from './registrar/location-service.ts';
+import { register } from './registrar/registrar.ts';
+import { MAX_MESSAGE_BYTES, tagOf, type Bytes } from './syntax/message.ts';
+import { Malformed, parseMessage } from './syntax/parse.ts';
+import { header, writeResponse } from './syntax/write.ts';
+import { IncomingRequest, responseFor, type SipRefusal } from './transaction/incoming-request.ts';
+import { isReliable, isWebSocket, type Flow, type Receiver } from './transport/flow.ts';
+import { ALLOW, checkSupported, SUPPORTED } from './user-agent/capabilities.ts';
+import type { SipContext } from './user-agent/context.ts';
+import { IncomingUserAgent } from './user-agent/incoming-user-agent.ts';
+import { checkMinSe } from './user-agent/session-timer.ts';
+
+export interface CoreParts {
+  context: SipContext;
+  authenticator: Authenticator;
+  locations: LocationService;
+  stats: { sip: SipStats; stack: StackStats };
+  /** For what comes from nobody in particular. */
+  log: ThrottledLog;
+  isDraining: () => boolean;
+}
+
+const FULL: SipRefusal = { code: 503, reason: 'The tenant has as many users as it may', retryAfter: 60 };
+
+/** Finds where each message belongs: a transaction, a leg, the registrar, or a new leg (RFC 3261 §8.2). */
+export class Core implements Receiver {
+  readonly #parts: CoreParts;
+
+  constructor(parts: CoreParts) {
+    this.#parts = parts;
+  }
+
+  message(bytes: Bytes, flow: Flow): void {
+    const { context, stats } = this.#parts;
+    const message = parseMessage(bytes, isReliable(flow) && !isWebSocket(flow));
+    stats.sip.received.add(flow.local.transport);
+    if (message instanceof Malformed) return this.#complain(message, flow);
+    if (context.transactions.absorbs(message, flow)) return;
+    // Mostly the repeat of a final response, and so not worth a line in the log.
+    if (message.code > 0) return stats.stack.dropped.add('stray');
+    const incoming = new IncomingRequest(context.transactions, message, flow);
+    const refusal = checkSupported(message) ?? this.#dispatch(incoming);
+    if (refusal) incoming.refuse(refusal);
+  }
+
+  oversized(head: Bytes, flow: Flow): void {
+    const message = parseMessage(head);
+    const request = message instanceof Malformed ? message.request : message;
+    this.#complain(new Malformed(`a message may have ${MAX_MESSAGE_BYTES} bytes`, request, 513), flow);
+  }
+
+  #complain({ fault, code, request }: Malformed, flow: Flow): void {
+    const { context, stats, log } = this.#parts;
+    const { transactions } = context;
+    log.warn('sip malformed', { address: flow.address }, `a SIP message is malformed: ${fault}`);
+    if (!request) return stats.stack.dropped.add('malformed');
+    const tag = /;\s*tag\s*=/i.test(request.headers.get('To') ?? '') ? '' : transactions.statelessTag(request);
+    transactions.reply(request, flow, writeResponse(request, responseFor({ code, reason: fault }), tag, flow));
+  }
+
+  #dispatch(incoming: IncomingRequest): SipRefusal | undefined {
+    const { context } = this.#parts;
+    const { request } = incoming;
+    const { method } = request;
+    const tag = tagOf(request.to);
+    if (method === 'CANCEL' && this.#cancel(incoming)) return undefined;
+    if (tag === '') return startsDialogue(method) || method === 'CANCEL' ? this.#start(incoming) : { code: 481 };
+    // The tags of a leg's further early dialogues are its own with a suffix.
+    const agent = method === 'CANCEL' ? undefined : context.agents.get(tag.split('.', 1).join());
+    const dialogue = agent?.dialogueOf(request);
+    if (agent && dialogue) {
+      agent.uas.receive(incoming, dialogue);
+      return undefined;
+    }
+    // A subscription is the plugin's to remember, so its refresh is routed as it was.
+    return method === 'SUBSCRIBE' || method === 'REGISTER' ? this.#start(incoming) : { code: 481 };
+  }
+
+  /** RFC 3261 §9.2. Returns whether there is such an INVITE. */
+  #cancel(cancel: IncomingRequest): boolean {
+    const invite = this.#parts.context.transactions.cancelledBy(cancel.request);
+    if (!invite) return false;
+    const { onCancel } = invite;
+    invite.onCancel = undefined;
+    cancel.watch(invite.tap);
+    cancel.accept(invite.tenant).tag = invite.tag;
+    if (onCancel) onCancel(cancel);
+    else cancel.respond({ code: 200 });
+    return true;
+  }
+
+  #start(incoming: IncomingRequest): SipRefusal | undefined {
+    const { context, authenticator, locations, isDraining } = this.#parts;
+    const { request, flow } = incoming;
+    const { method, headers } = request;
+    const uri = readSipUri(request.uri);
+    if (!uri)
+      return /^(sips?|tel):/i.test(request.uri) ? { code: 400, reason: 'the Request-URI is malformed' } : { code: 416 };
+    const isForUs = uri.user === '' && context.addresses.isOurs(uri.host, uri.port);
+    if (method === 'OPTIONS' && isForUs && routerOf(request, { ...uri }, context.addresses) === undefined)
+      return { code: isDraining() ? 503 : 200, lines: ALLOW + SUPPORTED + header('Accept', '*/*') };
+    if (method !== 'REGISTER' && headers.number('Max-Forwards') === 0) return { code: 483 };
+
+    const identity = authenticator.identify(request, flow);
+    if ('code' in identity) return identity;
+    const endpoint = locations.enter(identity);
+    if (!endpoint) return FULL;
+    const overload = endpoint.refusal(true);
+    // Its credentials are spent, so a repeat must find its response kept.
+    if (!overload) incoming.accept(endpoint.tenant);
+    const refusal = overload ?? (method === 'INVITE' ? checkMinSe(request) : undefined);
+    if (refusal) {
+      endpoint.settle();
+      return refusal;
+    }
+    if (method === 'REGISTER')
+      register(endpoint, incoming, (contacts) => locations.observer()?.registered(endpoint, contacts));
+    else if (IncomingUserAgent.isMerged(request, endpoint)) return { code: 482 };
+    else new IncomingUserAgent(endpoint, incoming).start(uri);
+    endpoint.settle();
+    return undefined;
+  }
+}

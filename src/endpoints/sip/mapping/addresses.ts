@@ -1,0 +1,109 @@
+/** SIP's URIs as JSIP's, and back. */
+import type { LocalSip } from '../../../../sandbox/contract/protocol/sip-local.ts';
+import {
+  HOST_PORT,
+  readAddress,
+  readSipUri,
+  writeAddress,
+  writeSipUri,
+  type SipParams,
+  type SipUri,
+} from '../../../../sandbox/contract/protocol/sip-syntax.ts';
+import { readUri } from '../../../../sandbox/contract/protocol/uri.ts';
+import type { LiveConfig } from '../../../config/schema.ts';
+import type { Tenant } from '../../../tenants/tenant.ts';
+import { toBytes, toText, type Bytes } from '../syntax/message.ts';
+
+/** These say how to reach the next hop, which is the transport's business. */
+const HOP_PARAMS = new Set(['transport', 'ob', 'maddr', 'ttl', 'rinstance']);
+
+/** What a JSIP user cannot hold stays escaped. */
+const SPECIAL = /[\s\p{Cc}@;,<>%"]/gu;
+
+function unescapeUser(user: Bytes): string {
+  if (!/[^\w.+-]/.test(user)) return user;
+  const text = toText(user.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16))));
+  return text.replace(SPECIAL, encodeURIComponent);
+}
+
+export class Addresses {
+  readonly #local: LocalSip;
+  readonly #config: LiveConfig;
+  readonly #tenant: Tenant | undefined;
+
+  constructor(local: LocalSip, config: LiveConfig, tenant?: Tenant) {
+    this.#tenant = tenant;
+    this.#local = local;
+    this.#config = config;
+  }
+
+  get realm(): string {
+    return this.#tenant?.settings.homeDomain ?? this.#config.current.realm;
+  }
+
+  /** To a tenant's parties, the host's addresses stand for the tenant's own domain. */
+  of(tenant: Tenant): Addresses {
+    return new Addresses(this.#local, this.#config, tenant);
+  }
+
+  /** Another port of the same machine is somebody else's. */
+  isOurs(host: string, port: number): boolean {
+    const { hostnames, points } = this.#local;
+    const isNamed =
+      host === this.realm.toLowerCase() || (hostnames.includes(host) && host !== this.#config.current.realm);
+    return isNamed && (port === 0 || points.some((point) => point.port === port));
+  }
+
+  /** The user or domain that a URI names, whatever its port. */
+  userOf({ scheme, user, host }: SipUri): string {
+    if (scheme === 'tel') return `${unescapeUser(user)}@${this.realm}`;
+    return `${user && `${unescapeUser(user)}@`}${this.isOurs(host, 0) ? this.realm : host}`;
+  }
+
+  /** For `From` and `To`, which plugins compare: a port means nothing there (RFC 3261 §19.1.1), and parameters vary. */
+  partyToJsip(uri: Bytes): string {
+    const parts = readSipUri(uri);
+    return parts ? this.toJsip({ ...parts, port: 0, params: {} }) : toText(uri);
+  }
+
+  toJsip({ scheme, user, host, port, params }: SipUri): string {
+    const place = this.isOurs(host, port) ? this.realm : port === 0 ? host : `${host}:${port}`;
+    let text = scheme === 'tel' ? `tel:${unescapeUser(user)}` : `${user && `${unescapeUser(user)}@`}${place}`;
+    for (const name in params) {
+      const value = params[name] as string | true;
+      if (!HOP_PARAMS.has(name)) text += toText(`;${name}${value === true ? '' : `=${value}`}`).replaceAll(',', '%2C');
+    }
+    return text;
+  }
+
+  /** Any text makes a URI: what is none becomes the name of a user. `domain` is how the peer writes our realm. */
+  toSip(text: string, domain = this.realm): SipUri {
+    const uri = readSipUri(text) ?? fromJsip(text) ?? { scheme: 'sip', user: text, host: '', port: 0, params: {} };
+    if (uri.scheme !== 'tel' && (uri.host === '' || uri.host === this.realm.toLowerCase())) uri.host = domain;
+    return uri;
+  }
+
+  /** The value of `From` or `To`, with no tag. `text` is a URI, or an address as SIP writes it. */
+  partyToSip(text: string, name: unknown, domain?: string): Bytes {
+    const address = text.includes('<') ? readBracketed(text) : undefined;
+    const uri = this.toSip(address?.uri ?? text, domain);
+    delete uri.params.tag;
+    if (uri.scheme !== 'tel' && /^\+\d+$/.test(uri.user)) uri.params.user = 'phone';
+    const shown = address?.name || (typeof name === 'string' ? name : '');
+    return toBytes(writeAddress({ name: shown, uri: writeSipUri(uri), params: {} }));
+  }
+}
+
+/** JSIP clients write `Alice <alice@x>` too, with no scheme. */
+function readBracketed(text: string): { name: string; uri: string } | undefined {
+  const open = text.lastIndexOf('<') + 1;
+  return readAddress(text) ?? readAddress(`${text.slice(0, open)}sip:${text.slice(open)}`);
+}
+
+function fromJsip(text: string): SipUri | undefined {
+  const uri = readUri(text);
+  if (!uri || !HOST_PORT.test(uri.host)) return undefined;
+  const user = uri.userWithPrefix.replace(/%3B|%2C/g, decodeURIComponent);
+  const params: SipParams = uri.paras;
+  return { scheme: 'sip', user, host: uri.host.toLowerCase(), port: uri.port, params };
+}

@@ -1,0 +1,124 @@
+import { firstRoute, type Request } from '../../../../sandbox/contract/protocol/message.ts';
+import type { JsipUri } from '../../../../sandbox/contract/protocol/uri.ts';
+import { domainOf, showAddress } from '../../../config/units.ts';
+import type { Tenant } from '../../../tenants/tenant.ts';
+import type { Tenants } from '../../../tenants/tenants.ts';
+import type { Authenticator, Identity } from '../auth/authenticator.ts';
+import { dial, trunkAt, trunkId } from '../trunks.ts';
+import type { SipContext } from '../user-agent/context.ts';
+import { SipEndpoint } from '../user-agent/sip-endpoint.ts';
+import type { Registered } from './registrar.ts';
+
+/** Each tenant names its own trunks. */
+export const keyOf = ({ id, tenant, trunk }: Identity): string => (trunk === undefined ? id : `${tenant.name} ${id}`);
+
+export interface RegistrationObserver {
+  registered(endpoint: SipEndpoint, contacts: Registered): void;
+  /** It has no contact left. */
+  unregistered(endpoint: SipEndpoint): void;
+}
+
+/** The SIP users and trunks that have a registration or a dialogue. */
+export class LocationService {
+  /** Gives nothing on a host that is in no cluster. */
+  readonly observer: () => RegistrationObserver | undefined;
+  readonly #context: SipContext;
+  readonly #authenticator: Authenticator;
+  readonly #tenants: Tenants;
+  readonly #endpoints = new Map<string, SipEndpoint>();
+
+  constructor(
+    context: SipContext,
+    authenticator: Authenticator,
+    tenants: Tenants,
+    observer: () => RegistrationObserver | undefined,
+  ) {
+    this.observer = observer;
+    this.#context = context;
+    this.#authenticator = authenticator;
+    this.#tenants = tenants;
+  }
+
+  get all(): SipEndpoint[] {
+    return [...this.#endpoints.values()];
+  }
+
+  /** Gives none if the tenant has all the users that it may. One that is left with nothing must be settled. */
+  enter(identity: Identity): SipEndpoint | undefined {
+    const { tenant, id, trunk } = identity;
+    let endpoint = this.#endpoints.get(keyOf(identity));
+    if (endpoint) return endpoint;
+    if (trunk === undefined && tenant.quota.users >= tenant.settings.clients.users) {
+      tenant.clientLimitHit('users', { userid: id });
+      return undefined;
+    }
+    endpoint = new SipEndpoint(this.#context, identity, this.#settle);
+    this.#endpoints.set(keyOf(identity), endpoint);
+    tenant.quota.users++;
+    return endpoint;
+  }
+
+  /** The userid that a URI stands for, if it has one of our addresses in the place of the realm. */
+  useridAt(tenant: Tenant, { prefix, user, userWithPrefix, host, port }: JsipUri): string | undefined {
+    const addresses = this.#context.addresses.of(tenant);
+    if (!addresses.isOurs(host.toLowerCase(), port)) return undefined;
+    return `${/^sips?$/i.test(prefix) ? user : userWithPrefix}@${addresses.realm}`;
+  }
+
+  /** The user, if it is registered. */
+  user(userid: string): SipEndpoint | undefined {
+    const endpoint = this.registered(userid);
+    return endpoint?.trunk ? undefined : endpoint;
+  }
+
+  /** The same for a user or a trunk, by its key. */
+  registered(key: string): SipEndpoint | undefined {
+    const endpoint = this.#endpoints.get(key);
+    return endpoint?.bindings.length ? endpoint : undefined;
+  }
+
+  /**
+   * The tenant's trunk for a request that is for no user. `uri` is where it is addressed, and `userid` whom that would
+   * name. A number is rewritten as the dial plan says.
+   */
+  trunkFor(tenant: Tenant, request: Request, uri: JsipUri, userid: string): SipEndpoint | undefined {
+    const { sip, homeDomain } = tenant.settings;
+    const domain = domainOf(userid);
+    const isAtHome = domain === homeDomain || (this.#tenants.hasDomain(domain) && this.#tenants.of(domain) === tenant);
+    const named = uri.host === '' ? undefined : trunkAt(sip, uri);
+    const isNumber = named === undefined && isAtHome && !this.#authenticator.hasAccount(userid);
+    const { trunk = named, number } = (isNumber && dial(sip, uri.user)) || {};
+    const { address, domains = [] } = (trunk !== undefined && sip.trunks[trunk]) || {};
+    if (trunk === undefined) return undefined;
+    const known = this.#endpoints.get(keyOf({ id: trunkId(trunk), tenant, trunk }));
+    // A call for a number that nobody here has would go round and round, and be billed each time.
+    if (number !== undefined && !known?.trunk?.hairpin && known?.hasSent(request.From, uri.user)) return undefined;
+    if (number !== undefined) {
+      request['Request-URI'] =
+        `sip:${number}@${domains[0] ?? (address ? showAddress(address) : homeDomain)};user=phone`;
+      if (firstRoute(request) !== undefined) request.Router = null;
+    }
+    return this.enter({ id: trunkId(trunk), tenant, trunk });
+  }
+
+  /** After a reload. Those that would not be let in now lose their registrations; their calls go on. */
+  review(): void {
+    for (const endpoint of this.all) {
+      if (this.#authenticator.stillAdmits(endpoint.identity)) continue;
+      for (const binding of endpoint.bindings) binding.remove();
+      this.#forget(endpoint);
+    }
+  }
+
+  readonly #settle = (endpoint: SipEndpoint): void => {
+    this.observer()?.unregistered(endpoint);
+    if (endpoint.agents.size === 0) this.#forget(endpoint);
+  };
+
+  #forget(endpoint: SipEndpoint): void {
+    const key = keyOf(endpoint.identity);
+    if (this.#endpoints.get(key) !== endpoint) return;
+    this.#endpoints.delete(key);
+    endpoint.tenant.quota.users--;
+  }
+}

@@ -1,0 +1,114 @@
+/** Joins the parts that speak SIP. To the rest of the host they are another kind of peer. */
+import type { IncomingMessage } from 'node:http';
+import { SipStats, type SipReading, type StackStats, type Tally } from '../../../metrics/stats.ts';
+import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
+import { SIP_TRANSPORTS, type LocalSip } from '../../../sandbox/contract/protocol/sip-local.ts';
+import { screenWebSocket, type HttpRefusal } from '../../access/browser-guard.ts';
+import type { Clock } from '../../base/clock.ts';
+import type { LiveConfig } from '../../config/schema.ts';
+import { localSipOf } from '../../config/sip.ts';
+import type { Stack } from '../../dialogue/stack.ts';
+import type { Tenants } from '../../tenants/tenants.ts';
+import { Authenticator } from './auth/authenticator.ts';
+import { Core } from './core.ts';
+import { Addresses } from './mapping/addresses.ts';
+import { LocationService, type RegistrationObserver } from './registrar/location-service.ts';
+import { Transactions } from './transaction/layer.ts';
+import { Transports } from './transport/transports.ts';
+import type { SipContext } from './user-agent/context.ts';
+import type { SipUserAgent } from './user-agent/user-agent.ts';
+
+export interface SipOptions {
+  clock: Clock;
+  config: LiveConfig;
+  stack: Stack;
+  stats: StackStats;
+  tenants: Tenants;
+  accessRefusals: Tally;
+  /** While this is false, what arrives is dropped, and its sender will retransmit it. */
+  isServing: () => boolean;
+  isDraining: () => boolean;
+  observer: () => RegistrationObserver | undefined;
+}
+
+export class Sip {
+  /** With the ports really bound, once it is open. */
+  readonly local: LocalSip;
+  readonly locations: LocationService;
+  readonly #context: SipContext;
+  readonly #tenants: Tenants;
+  readonly #authenticator: Authenticator;
+  readonly #stats = new SipStats(SIP_TRANSPORTS);
+
+  constructor({ clock, config, stack, stats, tenants, accessRefusals, isServing, isDraining, observer }: SipOptions) {
+    const local = (this.local = localSipOf(config.current.sip));
+    const transports = new Transports(local, config, clock, tenants.default, {
+      message: (bytes, flow) => isServing() && core.message(bytes, flow),
+      oversized: (head, flow) => core.oversized(head, flow),
+    });
+    const transactions = new Transactions(clock, transports, this.#stats);
+    const addresses = new Addresses(local, config);
+    const context = (this.#context = {
+      clock,
+      config,
+      stack,
+      transactions,
+      addresses,
+      agents: new ChurnMap<string, SipUserAgent>(),
+    });
+    const authenticator = (this.#authenticator = new Authenticator(context, tenants, accessRefusals));
+    const locations = (this.locations = new LocationService(context, authenticator, tenants, observer));
+    const log = tenants.default.throttledLog;
+    const core = new Core({
+      context,
+      authenticator,
+      locations,
+      stats: { sip: this.#stats, stack: stats },
+      log,
+      isDraining,
+    });
+    this.#tenants = tenants;
+    authenticator.configure(config.current);
+  }
+
+  open(): Promise<void> {
+    return this.#context.transactions.transports.open((request) => this.#screen(request));
+  }
+
+  /** Call when the configuration and the tenants have changed. */
+  configure(): void {
+    const { config, transactions } = this.#context;
+    transactions.transports.renew();
+    this.#authenticator.configure(config.current);
+    this.locations.review();
+  }
+
+  close(): void {
+    const { agents, transactions } = this.#context;
+    transactions.transports.close();
+    for (const agent of agents.values()) {
+      agent.handle?.losePeer();
+      agent.close();
+      agent.uas.abandon();
+    }
+    for (const { bindings } of this.locations.all) for (const binding of bindings) binding.remove();
+    transactions.close();
+  }
+
+  reading(): SipReading {
+    const { agents, transactions } = this.#context;
+    return {
+      stats: this.#stats,
+      legs: agents.size,
+      transactions: transactions.size,
+      connections: transactions.transports.connections.size,
+      contacts: this.locations.all.reduce((sum, { bindings }) => sum + bindings.length, 0),
+    };
+  }
+
+  /** Where a user's word is taken, any web page in the operator's browser could speak for one. */
+  #screen({ headers }: IncomingMessage): HttpRefusal | undefined {
+    const isOpen = this.#tenants.all.some((tenant) => this.#authenticator.allowsUnauthenticated(tenant));
+    return screenWebSocket(headers, this.#context.config.current, !isOpen);
+  }
+}

@@ -1,0 +1,158 @@
+/** RFC 3261 §17.1, as RFC 6026 corrects it; and §9.1, by which a CANCEL waits for a provisional response. */
+import type { Timer } from '../../../base/clock.ts';
+import type { Tap } from '../../../dialogue/interfaces.ts';
+import type { Tenant } from '../../../tenants/tenant.ts';
+import type { Bytes, SipMessage } from '../syntax/message.ts';
+import { NO_CONTENT, writeRequest, type Content, type OwnRequest } from '../syntax/write.ts';
+import { isReliable, type Flow } from '../transport/flow.ts';
+import type { Transactions } from './layer.ts';
+import { RetransmitTimer, T2, TRANSACTION_MS } from './retransmit-timer.ts';
+
+type State =
+  | 'trying' // any request but INVITE
+  | 'calling'
+  | 'holding' // calling, with a CANCEL that may not go yet
+  | 'proceeding'
+  | 'cancelled'
+  | 'accepted' // further 2xx may come, as repeats or from other forks
+  | 'completed' // the failure may come again
+  | 'terminated';
+
+type Input = 'provisional' | 'success' | 'failure' | 'timeout' | 'transportError' | 'cancel';
+type Action = 'report' | 'slowDown' | 'stopTimer' | 'linger' | 'sendAck' | 'sendCancel';
+type Transitions = Partial<Record<Input, [next: State, ...actions: Action[]]>>;
+
+const CONCLUSIONS: Transitions = {
+  success: ['accepted', 'linger', 'report'],
+  failure: ['completed', 'sendAck', 'linger', 'report'],
+  timeout: ['terminated', 'report'],
+  transportError: ['terminated', 'report'],
+};
+
+const TABLE: Record<State, Transitions> = {
+  trying: {
+    provisional: ['trying', 'slowDown', 'report'],
+    success: ['terminated', 'report'],
+    failure: ['terminated', 'report'],
+    timeout: ['terminated', 'report'],
+    transportError: ['terminated', 'report'],
+    cancel: ['terminated', 'report'],
+  },
+  calling: { ...CONCLUSIONS, provisional: ['proceeding', 'stopTimer', 'report'], cancel: ['holding'] },
+  holding: { ...CONCLUSIONS, provisional: ['cancelled', 'sendCancel', 'linger', 'report'] },
+  proceeding: { ...CONCLUSIONS, provisional: ['proceeding', 'report'], cancel: ['cancelled', 'sendCancel', 'linger'] },
+  cancelled: { ...CONCLUSIONS, provisional: ['cancelled', 'report'] },
+  accepted: { success: ['accepted', 'report'], timeout: ['terminated'] },
+  completed: { failure: ['completed', 'sendAck'], timeout: ['terminated'] },
+  terminated: {},
+};
+
+/** A response, with the flow that it came on; or why there will be none. */
+export type Outcome = { response: SipMessage; flow: Flow } | 'timeout' | 'transportError' | 'cancel';
+
+/** Whose it is. */
+export interface Sender {
+  readonly tenant: Tenant;
+  readonly tap: Tap | undefined;
+}
+
+export class ClientTransaction {
+  readonly #layer: Transactions;
+  readonly #sender: Sender;
+  readonly #flow: Flow;
+  readonly #branch: string;
+  readonly #report: (outcome: Outcome) => void;
+  readonly #weight: number;
+  readonly #release: () => void;
+  /** Without its content, which neither its ACK nor its CANCEL has. */
+  readonly #request: OwnRequest;
+  #cancel = NO_CONTENT;
+  #state: State;
+  #timer: Timer;
+
+  constructor(
+    layer: Transactions,
+    sender: Sender,
+    flow: Flow,
+    branch: string,
+    request: OwnRequest,
+    bytes: Bytes,
+    report: (outcome: Outcome) => void,
+  ) {
+    const { tenant, tap } = sender;
+    const isInvite = request.method === 'INVITE';
+    const timedOut = (): void => this.#handle('timeout', 'timeout');
+    this.#layer = layer;
+    this.#sender = sender;
+    this.#flow = flow;
+    this.#branch = branch;
+    this.#request = { ...request, ...NO_CONTENT };
+    this.#report = report;
+    this.#state = isInvite ? 'calling' : 'trying';
+    this.#weight = layer.weigh(tenant, 0, bytes.length);
+    this.#release = flow.claim(tenant, () => undefined);
+    this.#timer = isReliable(flow)
+      ? layer.clock.after(TRANSACTION_MS, timedOut)
+      : new RetransmitTimer(layer.clock, isInvite ? Infinity : T2, () => layer.repeat(flow, bytes, tap), timedOut);
+    layer.clients.set(this.#key, this);
+    layer.transmit(flow, bytes, tap, () => this.#handle('transportError', 'transportError'));
+  }
+
+  get #key(): string {
+    return `${this.#branch} ${this.#request.method}`;
+  }
+
+  receive(response: SipMessage, flow: Flow): void {
+    const { code } = response;
+    this.#sender.tap?.wire('in', response.bytes);
+    this.#handle(code < 200 ? 'provisional' : code < 300 ? 'success' : 'failure', { response, flow });
+  }
+
+  /** An INVITE gets its CANCEL. Any other request is just sent no more. */
+  cancel(content: Content = NO_CONTENT): void {
+    if (this.#state !== 'holding') this.#cancel = content;
+    this.#handle('cancel', 'cancel');
+  }
+
+  /** Ends it with no report. */
+  end(): void {
+    this.#state = 'terminated';
+    this.#timer.cancel();
+    this.#release();
+    if (this.#layer.clients.delete(this.#key)) this.#layer.weigh(this.#sender.tenant, this.#weight);
+  }
+
+  #handle(input: Input, outcome: Outcome): void {
+    const transition = TABLE[this.#state][input];
+    if (!transition) return;
+    this.#state = transition[0];
+    if (this.#state === 'terminated') this.end();
+    for (let step = 1; step < transition.length; step++) this.#act(transition[step] as Action, outcome);
+  }
+
+  #act(action: Action, outcome: Outcome): void {
+    const layer = this.#layer;
+    const flow = this.#flow;
+    switch (action) {
+      case 'report':
+        return this.#report(outcome);
+      case 'slowDown':
+        return this.#timer instanceof RetransmitTimer ? this.#timer.slowDown() : undefined;
+      case 'stopTimer':
+        return this.#timer.cancel();
+      case 'linger':
+        this.#timer.cancel();
+        this.#timer = layer.clock.after(TRANSACTION_MS, () => this.#handle('timeout', 'timeout'));
+        return;
+      case 'sendAck': {
+        const to = (typeof outcome === 'object' && outcome.response.headers.get('To')) || this.#request.to;
+        const ack = { ...this.#request, method: 'ACK', to };
+        return layer.transmit(flow, writeRequest(ack, layer.via(flow, this.#branch)), this.#sender.tap);
+      }
+      case 'sendCancel': {
+        const cancel = { ...this.#request, ...this.#cancel, method: 'CANCEL' };
+        layer.request(this.#sender, flow, cancel, () => undefined, this.#branch);
+      }
+    }
+  }
+}

@@ -1,0 +1,124 @@
+import { hash, randomUUID } from 'node:crypto';
+import type { SipStats } from '../../../../metrics/stats.ts';
+import { BRANCH_COOKIE, viaOf, type ListeningPoint } from '../../../../sandbox/contract/protocol/sip-local.ts';
+import type { Clock } from '../../../base/clock.ts';
+import type { Tap } from '../../../dialogue/interfaces.ts';
+import type { Tenant } from '../../../tenants/tenant.ts';
+import type { Answerable, Bytes, SipMessage } from '../syntax/message.ts';
+import { writeRequest, type OwnRequest } from '../syntax/write.ts';
+import { returnHop, type Flow } from '../transport/flow.ts';
+import type { Transports } from '../transport/transports.ts';
+import { ClientTransaction, type Outcome, type Sender } from './client.ts';
+import { ServerTransaction } from './server.ts';
+
+/** About what a transaction takes beside the text that it keeps. */
+const TRANSACTION_BYTES = 512;
+
+/** Those that make a dialogue, or refresh its target. */
+const WITH_CONTACT = new Set(['INVITE', 'UPDATE', 'SUBSCRIBE', 'NOTIFY']);
+export const takesContact = (method: string): boolean => WITH_CONTACT.has(method);
+
+/** For tags, branches and Call-IDs: knowing one is all that it takes to act in its transaction or dialogue. */
+export const newToken = (): string => randomUUID().slice(0, 8) + randomUUID().slice(24);
+
+export function contactAt({ transport, host, port }: ListeningPoint, isSips: boolean, params: Bytes = ''): Bytes {
+  if (isSips && transport === 'tls') return `<sips:${host}:${port}${params}>`;
+  return `<sip:${host}:${port}${transport === 'udp' ? '' : `;transport=${transport === 'wss' ? 'ws' : transport}`}${params}>`;
+}
+
+/** RFC 3261 §17.2.3. With `Call-ID` and `CSeq` in it, it also serves peers whose branches are not unique. */
+function keyOf({ via, callId, cseq }: SipMessage, method: string): string {
+  return [via.params.branch, via.host, via.port, callId, cseq, method].join(' ');
+}
+
+/** The transaction layer: every request under way, and those that are kept to absorb repeats. */
+export class Transactions {
+  readonly clock: Clock;
+  readonly transports: Transports;
+  readonly clients = new Map<string, ClientTransaction>();
+  readonly servers = new Map<string, ServerTransaction>();
+  readonly #stats: SipStats;
+  readonly #salt = newToken();
+
+  constructor(clock: Clock, transports: Transports, stats: SipStats) {
+    this.clock = clock;
+    this.transports = transports;
+    this.#stats = stats;
+  }
+
+  get size(): number {
+    return this.clients.size + this.servers.size;
+  }
+
+  /** Returns `false` for a message that belongs to no transaction. */
+  absorbs(message: SipMessage, flow: Flow): boolean {
+    const { method } = message;
+    if (message.code === 0)
+      return this.servers.get(keyOf(message, method === 'ACK' ? 'INVITE' : method))?.absorbs(message) ?? false;
+    const transaction = this.clients.get(`${String(message.via.params.branch)} ${method}`);
+    transaction?.receive(message, flow);
+    return transaction !== undefined;
+  }
+
+  cancelledBy(cancel: SipMessage): ServerTransaction | undefined {
+    return this.servers.get(keyOf(cancel, 'INVITE'));
+  }
+
+  serve(tenant: Tenant, request: SipMessage, flow: Flow): ServerTransaction {
+    const { method, via } = request;
+    return new ServerTransaction(this, tenant, keyOf(request, method), method === 'INVITE', flow, returnHop(via, flow));
+  }
+
+  request(
+    sender: Sender,
+    flow: Flow,
+    request: OwnRequest,
+    report: (outcome: Outcome) => void,
+    branch = BRANCH_COOKIE + newToken(),
+  ): ClientTransaction {
+    return new ClientTransaction(this, sender, flow, branch, request, this.write(flow, request, branch), report);
+  }
+
+  write(flow: Flow, request: OwnRequest, branch = BRANCH_COOKIE + newToken()): Bytes {
+    const contact = takesContact(request.method) ? contactAt(flow.local, request.uri.startsWith('sips:')) : undefined;
+    return writeRequest(request, this.via(flow, branch), contact);
+  }
+
+  via({ local }: Flow, branch: string): Bytes {
+    return `${viaOf(local, branch)};rport`;
+  }
+
+  /** The same for each repeat of a request (RFC 3261 §8.2.7). */
+  statelessTag({ via }: Answerable): Bytes {
+    return hash('sha256', `${this.#salt}${String(via.params.branch)}`).slice(0, 16);
+  }
+
+  /** Sends a response with no transaction. */
+  reply({ via }: Answerable, flow: Flow, bytes: Bytes, tap?: Tap): void {
+    const back = this.transports.reach(returnHop(via, flow));
+    if (back) this.transmit(back, bytes, tap);
+  }
+
+  transmit(flow: Flow, bytes: Bytes, tap?: Tap, failed?: () => void): void {
+    tap?.wire('out', bytes);
+    this.#stats.sent.add(flow.local.transport);
+    flow.send(bytes, failed);
+  }
+
+  repeat(flow: Flow, bytes: Bytes, tap: Tap | undefined): void {
+    tap?.wire('out', bytes, true);
+    this.#stats.retransmissions++;
+    this.transmit(flow, bytes);
+  }
+
+  /** Counts what a transaction keeps against its tenant, in the place of its weight so far. Returns the new weight. */
+  weigh(tenant: Tenant, before: number, keptBytes?: number): number {
+    const weight = keptBytes === undefined ? 0 : TRANSACTION_BYTES + keptBytes;
+    tenant.quota.sipBytes += weight - before;
+    return weight;
+  }
+
+  close(): void {
+    for (const transaction of [...this.clients.values(), ...this.servers.values()]) transaction.end();
+  }
+}

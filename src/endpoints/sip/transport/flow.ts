@@ -1,0 +1,64 @@
+import { isIP } from 'node:net';
+import {
+  defaultPort,
+  type ListeningPoint,
+  type SipTransport,
+} from '../../../../sandbox/contract/protocol/sip-local.ts';
+import { unbracketed } from '../../../base/addresses.ts';
+import type { Tenant } from '../../../tenants/tenant.ts';
+import type { Bytes, Via } from '../syntax/message.ts';
+
+/** A connection, or a pair of UDP ports (RFC 5626 §3.1). */
+export interface Flow {
+  readonly local: ListeningPoint;
+  /** The far end, with no brackets. */
+  readonly address: string;
+  readonly port: number;
+  readonly isOpen: boolean;
+  /** `failed` is called, later, if the message is known not to have gone. */
+  send(bytes: Bytes, failed?: () => void): void;
+  /** One of the tenant's parties uses it. `closed` is called, once, if it ever closes. Returns how to undo that. */
+  claim(tenant: Tenant, closed: () => void): () => void;
+}
+
+/** Somewhere that we may send to, or connect to. */
+export interface TransportAddress {
+  transport: SipTransport;
+  /** With no brackets. */
+  host: string;
+  port: number;
+}
+
+/** The way to a peer: down the flow while that is open, and else to the place. */
+export interface Hop {
+  flow?: Flow;
+  address?: TransportAddress;
+}
+
+/** What a transport passes its messages to. */
+export interface Receiver {
+  message(bytes: Bytes, flow: Flow): void;
+  /** It is larger than any may be, and its connection is about to close. */
+  oversized(head: Bytes, flow: Flow): void;
+}
+
+export const isReliable = ({ local }: Flow): boolean => local.transport !== 'udp';
+export const isSecure = (transport: SipTransport): boolean => transport === 'tls' || transport === 'wss';
+export const isWebSocket = ({ local }: Flow): boolean => local.transport === 'ws' || local.transport === 'wss';
+
+/** Whether the sender believes that it is somewhere else than where its request came from. */
+export function isBehindNat({ host, port, params }: Via, flow: Flow): boolean {
+  const claimed = unbracketed(host);
+  if (claimed !== flow.address && isIP(claimed) !== 0) return true;
+  return !isReliable(flow) && params.rport !== undefined && (port || defaultPort('udp')) !== flow.port;
+}
+
+/** Where a request's responses go (RFC 3261 §18.2.2, RFC 3581). They never go to another address than its own. */
+export function returnHop(via: Via, flow: Flow): Hop {
+  const { transport } = flow.local;
+  const port = via.port || defaultPort(transport);
+  const isDirect = isReliable(flow) ? transport === 'tcp' : port !== flow.port && !via.params.rport;
+  if (!isDirect || isBehindNat(via, flow)) return { flow };
+  const address = { transport, host: flow.address, port };
+  return isReliable(flow) ? { flow, address } : { address };
+}

@@ -1,0 +1,220 @@
+import { randomUUID } from 'node:crypto';
+import type { Request, Response } from '../../../../sandbox/contract/protocol/message.ts';
+import type { SipUri } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
+import { MAX_DIALOGUE_ID_LENGTH } from '../../../../sandbox/contract/protocol/syntax.ts';
+import { readUri } from '../../../../sandbox/contract/protocol/uri.ts';
+import type { Timer } from '../../../base/clock.ts';
+import type { Tap } from '../../../dialogue/interfaces.ts';
+import { listed } from '../mapping/headers.ts';
+import { routerOf, selectionOf } from '../mapping/routing.ts';
+import { MAX_KEPT_BYTES, tagOf, type SipMessage } from '../syntax/message.ts';
+import { header, MAX_FORWARDS, type OwnResponse } from '../syntax/write.ts';
+import type { IncomingRequest } from '../transaction/incoming-request.ts';
+import { contactOf, MAX_FORKS, type SipDialogue } from './dialogue.ts';
+import { ReliableResponses } from './reliable.ts';
+import { originOf } from './sdp.ts';
+import type { SipEndpoint } from './sip-endpoint.ts';
+import { SipUserAgent } from './user-agent.ts';
+
+/** A subscription outlasts its legs, and the `CSeq` of its NOTIFYs must still rise. */
+const CSEQ_EPOCH = Date.UTC(2025, 0);
+const risingCseq = (): number => Math.floor((Date.now() - CSEQ_EPOCH) / 500) % 2 ** 31;
+
+/** A leg that a peer has started. */
+export class IncomingUserAgent extends SipUserAgent {
+  readonly ownsCallId = false;
+  /** Until it has its final response. */
+  #first: IncomingRequest | undefined;
+  #cseq = 0;
+  #forks = 0;
+  /** For a subscription: the parameters by which its refreshes find the same SLP. */
+  #selection = '';
+  /** Whose session description each early dialogue has had. */
+  #origins: Map<SipDialogue, string> | undefined;
+  #reliable: ReliableResponses | undefined;
+  #expiry: Timer | undefined;
+  #forget: (() => void) | undefined;
+
+  /** Whether the request is one that has reached us on another path already (RFC 3261 §8.2.2.2). */
+  static isMerged({ method, callId, cseq, from, uri }: SipMessage, endpoint: SipEndpoint): boolean {
+    const agent = endpoint.agents.get(callId);
+    const first = agent instanceof IncomingUserAgent ? agent.#first?.request : undefined;
+    return first?.method === method && first.cseq === cseq && first.uri === uri && tagOf(first.from) === tagOf(from);
+  }
+
+  constructor(endpoint: SipEndpoint, first: IncomingRequest) {
+    const { callId, method } = first.request;
+    const isFree = callId.length <= MAX_DIALOGUE_ID_LENGTH && !endpoint.agents.has(callId);
+    super(endpoint, isFree ? callId : randomUUID(), callId, undefined, method === 'SUBSCRIBE' ? risingCseq() : 0);
+    this.#first = first;
+  }
+
+  /** Gives the first request to the stack. `uri` is its Request-URI. */
+  start(uri: SipUri): void {
+    const first = this.#first as IncomingRequest;
+    const { request } = first;
+    const { headers, method } = request;
+    const { addresses } = this.endpoint;
+    const { clock } = this.context;
+    const message = this.translate(request);
+    const router = routerOf(request, uri, addresses);
+    // The refresh of a subscription is addressed to our Contact, which names no user.
+    message['Request-URI'] = tagOf(request.to) === '' ? addresses.toJsip(uri) : message.To;
+    if (method === 'SUBSCRIBE') this.#selection = selectionOf(router);
+    this.keep(Math.min(request.bytes.length, MAX_KEPT_BYTES));
+    message['Max-Forwards'] = Math.min(headers.number('Max-Forwards') ?? MAX_FORWARDS, 255) - 1;
+    if (router !== undefined) message.Router = router;
+    if (this.id !== this.callId) message['Call-ID'] = this.callId;
+    this.#cseq = message.CSeq;
+    if (this.endpoint.trunk)
+      this.#forget = this.endpoint.noteArrival(message.From, readUri(message['Request-URI'])?.user);
+    first.accept(this.endpoint.tenant).tag = this.tag;
+    this.watchFlow(first.flow);
+    if (method === 'INVITE') {
+      const seconds = headers.number('Session-Expires');
+      const patience = headers.number('Expires');
+      if (seconds) message.Expire = seconds;
+      if (headers.lists('Supported', '100rel') || headers.lists('Require', '100rel')) message.Supported = '100rel';
+      // RFC 3261 §13.3.1
+      if (patience !== undefined) this.#expiry = clock.after(patience * 1000, () => this.#giveUp(487));
+    }
+    this.#newDialogue(first, 1);
+    this.uas.pass({ incoming: first, respond: (response) => this.#respond(response) }, message);
+    if (!this.handle) this.close();
+    else if (method === 'INVITE') first.respond({ code: 100 });
+  }
+
+  override watch(tap: Tap): void {
+    super.watch(tap);
+    this.#first?.watch(tap);
+  }
+
+  /** The stack answers it, unless it has a body or the plugin waits for it. */
+  receivePrack(prack: IncomingRequest, dialogue: SipDialogue): void {
+    const { request } = prack;
+    const provisional = this.#reliable?.acknowledge(dialogue, request.headers.get('RAck') ?? '');
+    if (!provisional) return prack.refuse({ code: 481 });
+    const { sendersRseq } = provisional;
+    if (sendersRseq === undefined && request.body === '') {
+      prack.respond({ code: 200 });
+    } else {
+      const message: Request = this.translate(request, dialogue);
+      if (sendersRseq !== undefined) message.RAck = `${sendersRseq} ${this.#cseq} INVITE`;
+      this.uas.pass({ incoming: prack }, message);
+    }
+    this.#reliable?.proceed();
+  }
+
+  takeOwedPrack(): undefined {
+    return undefined;
+  }
+
+  override close(): void {
+    this.#conclude({ code: 487 });
+    super.close();
+  }
+
+  override send(message: Request | Response): void {
+    // The call ends while its 2xx waits for a PRACK, so there is no call yet for a BYE to end.
+    if (message.Type !== 'BYE' || !this.#first) return super.send(message);
+    this.#conclude({ code: 487 });
+    this.dialogues = [];
+    super.send(message);
+  }
+
+  #respond(message: Response): void {
+    const first = this.#first;
+    if (!first) return;
+    const { method, headers } = first.request;
+    const { Code: code } = message;
+    const routes = code < 300 ? headers.all('Record-Route').map((route) => header('Record-Route', route)) : [];
+    // RFC 6665 §4.2.1.1
+    if (method === 'SUBSCRIBE' && code < 300) message.Expire ??= headers.number('Expires');
+    const response = this.uas.translate(first, message, routes.join(''), this.#selection);
+    if (response.code !== code && code >= 200) return this.#giveUp(response.code);
+    if (code >= 300 || (code >= 200 && method !== 'INVITE')) return this.#conclude(response);
+    if (method !== 'INVITE' || response.code === 100) return;
+
+    const dialogue = this.#dialogueFor(first, message.Fork, response);
+    if (code < 200) return this.#progress(first, dialogue, message, response);
+    const accept = (): void => {
+      this.confirm(dialogue);
+      this.#conclude(response, dialogue);
+    };
+    if (!this.#reliable) return accept();
+    // The stack takes the call for answered, and would let a CANCEL have no effect.
+    first.accept(this.endpoint.tenant).onCancel = (cancel) => {
+      cancel.respond({ code: 200 });
+      this.#giveUp(487);
+    };
+    this.#reliable.whenFree(accept);
+  }
+
+  #progress(first: IncomingRequest, dialogue: SipDialogue, { Require, RSeq }: Response, response: OwnResponse): void {
+    const { headers } = first.request;
+    const isWanted = listed(Require, '100rel');
+    const isReliable = headers.lists('Require', '100rel') || (isWanted && headers.lists('Supported', '100rel'));
+    if (!isReliable) return first.respond(response, dialogue.localTag);
+    this.uac.described(response);
+    this.#reliable ??= new ReliableResponses(this.context.clock, first, () => this.#giveUp(504));
+    this.#reliable.send({
+      dialogue,
+      response,
+      sendersRseq: (isWanted && typeof RSeq !== 'object' && Number(RSeq)) || undefined,
+    });
+  }
+
+  #conclude(response: OwnResponse, dialogue = this.dialogues[0]): void {
+    const incoming = this.#first;
+    if (!incoming) return;
+    this.#first = this.#origins = undefined;
+    this.#expiry?.cancel();
+    this.#forget?.();
+    this.#reliable?.stop();
+    this.uas.send({ incoming, cseq: this.#cseq }, response, dialogue?.localTag);
+  }
+
+  /** Ends the first request with no word from the plugin, which is told that its peer has left. */
+  #giveUp(code: number): void {
+    this.#conclude({ code });
+    queueMicrotask(() => this.handle?.losePeer());
+  }
+
+  /**
+   * A caller takes only the first answer in each dialogue (RFC 3261 §13.2.1). So when the media come from another party
+   * than before, as after an announcement, the response begins another early dialogue.
+   */
+  #dialogueFor(first: IncomingRequest, named: unknown, { body = '' }: OwnResponse): SipDialogue {
+    const fork = typeof named === 'number' && Number.isInteger(named) && named > 1 ? named : 1;
+    const origin = originOf(body);
+    const known = this.dialogues.find((each) => each.fork === fork);
+    const before = known && this.#origins?.get(known);
+    const isSame = origin === undefined || before === undefined || before === origin;
+    const isFull = this.#forks >= MAX_FORKS;
+    const dialogue = (isSame || isFull ? known : undefined) ?? (isFull ? this.dialogues[0] : undefined);
+    const chosen = dialogue ?? this.#newDialogue(first, fork);
+    if (origin !== undefined) (this.#origins ??= new Map()).set(chosen, origin);
+    return chosen;
+  }
+
+  /** RFC 3261 §12.1.1. The newest comes first, and so is the one that its number names. */
+  #newDialogue({ request, flow }: IncomingRequest, fork: number): SipDialogue {
+    const { headers, from, to, cseq } = request;
+    const localTag = tagOf(to) || (this.#forks === 0 ? this.tag : `${this.tag}.${this.#forks}`);
+    const dialogue: SipDialogue = {
+      fork,
+      localTag,
+      remoteTag: tagOf(from),
+      local: `${headers.get('To')}${tagOf(to) ? '' : `;tag=${localTag}`}`,
+      remote: headers.get('From') ?? '',
+      target: contactOf(request) ?? from.uri,
+      routes: headers.list('Record-Route'),
+      hop: { flow },
+      remoteCseq: cseq,
+    };
+    this.#forks++;
+    this.retarget(dialogue, request, flow);
+    this.dialogues = [dialogue, ...this.dialogues];
+    return dialogue;
+  }
+}

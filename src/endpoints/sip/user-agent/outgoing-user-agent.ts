@@ -1,0 +1,228 @@
+import { hasBody, type Request, type Response } from '../../../../sandbox/contract/protocol/message.ts';
+import { copyBody } from '../mapping/body.ts';
+import { listed } from '../mapping/headers.ts';
+import { MAX_KEPT_BYTES, tagOf, type Bytes, type SipMessage } from '../syntax/message.ts';
+import { header, MAX_FORWARDS, NO_CONTENT, type Content } from '../syntax/write.ts';
+import type { IncomingRequest } from '../transaction/incoming-request.ts';
+import { newToken } from '../transaction/layer.ts';
+import type { Flow } from '../transport/flow.ts';
+import { OwedAck } from './acks.ts';
+import { ALLOW, SUPPORTED } from './capabilities.ts';
+import { MAX_FORKS, type SipDialogue } from './dialogue.ts';
+import { RetryingRequest, type Result } from './retrying-request.ts';
+import type { SipEndpoint, Target } from './sip-endpoint.ts';
+import { askedOf, type Asked, type Open } from './uac.ts';
+import { SipUserAgent } from './user-agent.ts';
+
+/** RFC 3261 §25.1 */
+const CALL_ID = /^[\w.!%*+`'~()<>:\\"/[\]?{}@-]{1,256}$/;
+
+const TIMER_ONLY = header('Supported', 'timer');
+
+/** What is known of one callee that has responded. */
+interface Fork {
+  dialogue: SipDialogue;
+  branch: RetryingRequest;
+  rseq?: number;
+  /** Its reliable provisional response with a session description. */
+  described?: SipMessage;
+  /** The `RAck` of a PRACK that has to wait for the plugin's answer to that. */
+  owedPrack?: Bytes;
+  ack?: OwedAck;
+}
+
+/** A leg that a plugin has started. Its first request goes to every target at once, and each may fork it further. */
+export class OutgoingUserAgent extends SipUserAgent implements Open {
+  readonly ownsCallId = true;
+  /** A reliable provisional response may have answered it, so only the plugin can know. */
+  readonly isOffer = false;
+  readonly #asked: Asked;
+  readonly #method: string;
+  readonly #madeNoOffer: boolean;
+  readonly #forks: Fork[] = [];
+  #content: Content;
+  #branches: RetryingRequest[] = [];
+  #failure: Result | undefined;
+  #isConcluded = false;
+
+  constructor(endpoint: SipEndpoint, request: Request) {
+    const wanted = request['SIP:Call-ID'];
+    const callId = typeof wanted === 'string' && CALL_ID.test(wanted) ? wanted : newToken();
+    super(endpoint, request.DialogueID, callId, request.Expire);
+    this.#asked = askedOf(request);
+    this.#method = request.Type;
+    this.#madeNoOffer = !hasBody(request);
+    this.#content = endpoint.contentOf(request, request.Type);
+  }
+
+  get cseq(): number {
+    return this.#asked.CSeq;
+  }
+
+  start(request: Request, targets: Target[]): void {
+    const { addresses } = this.endpoint;
+    const { Type: method, From, To, 'Max-Forwards': hops } = request;
+    const { lines, body } = this.#content;
+    // With no offer of ours, a reliable response would bring one, and only a sender that knows PRACK could answer it.
+    const takesReliable = body !== '' || listed(request.Supported, '100rel');
+    const own = method === 'INVITE' ? ALLOW + (takesReliable ? SUPPORTED : TIMER_ONLY) : '';
+    const maxForwards = Number.isInteger(hops) ? Math.max(0, Math.min(hops as number, MAX_FORWARDS)) : MAX_FORWARDS;
+    const common = { method, callId: this.callId, cseq: this.nextCseq(), maxForwards, lines: own + lines, body };
+    this.uac.add(this);
+    this.#branches = targets.map(({ uri, routes, hop, domain }) => {
+      const from = `${addresses.partyToSip(From, request['From-Name'], domain)};tag=${this.tag}`;
+      const to = addresses.partyToSip(To, undefined, domain);
+      return new RetryingRequest(this, hop, { ...common, uri, routes, from, to }, (result, branch) =>
+        this.#heard(result, branch),
+      );
+    });
+    if (targets.length === 1) this.watchFlow(targets[0]?.hop.flow);
+    if (targets.length === 0) queueMicrotask(() => this.#conclude({ code: 480 }));
+  }
+
+  cancel(content?: Content): void {
+    for (const branch of this.#branches) branch.cancel(content);
+  }
+
+  /** A NOTIFY may come before the response to its SUBSCRIBE (RFC 6665 §4.1.2.4). */
+  override dialogueOf(request: SipMessage): SipDialogue | undefined {
+    const known = super.dialogueOf(request);
+    const [branch] = this.#branches;
+    if (known || !branch || this.#method !== 'SUBSCRIBE' || request.method !== 'NOTIFY') return known;
+    if (request.callId !== this.callId) return undefined;
+    return this.#newFork(branch, tagOf(request.from), request.headers.get('From') ?? '')?.dialogue;
+  }
+
+  /** Outside a call, what the plugin sends before any response has no dialogue to go in, and goes as the first did. */
+  override send(message: Request | Response): void {
+    const [branch] = this.#branches;
+    if (branch && this.#method !== 'INVITE' && this.dialogues.length === 0 && message.Type !== 'RESPONSE')
+      this.#newFork(branch, '', branch.request.to);
+    super.send(message);
+  }
+
+  receivePrack(prack: IncomingRequest): void {
+    prack.refuse({ code: 481 });
+  }
+
+  takeOwedPrack(dialogue: SipDialogue): Bytes | undefined {
+    const fork = this.#forks.find((each) => each.dialogue === dialogue);
+    const rack = fork?.owedPrack;
+    if (fork) fork.owedPrack = undefined;
+    return rack && header('RAck', rack);
+  }
+
+  #heard(result: Result, branch: RetryingRequest): void {
+    const { code, response, flow } = result;
+    if (code >= 300 || !response || !flow) return this.#failed(result, branch);
+    if (code >= 200) this.#branches = this.#branches.filter((other) => other !== branch);
+    if (code < 200 && !this.endpoint.takesResponse()) return;
+    const makesDialogue = this.#method === 'INVITE' && code > 100 && (code >= 200 || tagOf(response.to) !== '');
+    const fork = makesDialogue ? this.#forkOf(response, flow, branch) : undefined;
+    if (code >= 200 && makesDialogue) return fork && this.#answered(fork, response);
+    if (code >= 200) this.#conclude(result);
+    else if (fork && response.headers.lists('Require', '100rel')) this.#progressedReliably(fork, response);
+    else if (!this.#isConcluded) this.uac.report(this.#asked, result, fork?.dialogue);
+  }
+
+  /** RFC 3262 §4 */
+  #progressedReliably(fork: Fork, response: SipMessage): void {
+    const rseq = response.headers.number('RSeq');
+    if (rseq === undefined || (fork.rseq !== undefined && rseq !== fork.rseq + 1)) return;
+    // It will come again, if its sender answers what it has been sent.
+    if (this.uac.isBacklogged) return;
+    const rack = `${rseq} ${response.cseq} INVITE`;
+    const isFirstDescription = response.body !== '' && !fork.described;
+    fork.rseq = rseq;
+    if (isFirstDescription) fork.described = response;
+    if (isFirstDescription && this.#madeNoOffer) fork.owedPrack = rack;
+    else this.uac.request(fork.dialogue, 'PRACK', { lines: header('RAck', rack), body: '' });
+    const extra = { Require: '100rel', RSeq: rseq };
+    if (!this.#isConcluded) this.uac.report(this.#asked, { code: response.code, response }, fork.dialogue, extra);
+  }
+
+  #answered(fork: Fork, response: SipMessage): void {
+    const { dialogue, branch, described } = fork;
+    const isOffer = this.#madeNoOffer && !described;
+    if (fork.ack) return fork.ack.repeat();
+    if (this.#isConcluded || !this.handle?.awaits(this.cseq)) {
+      // Another has answered first, or nobody waits any more (RFC 3261 §13.2.2.4).
+      fork.ack = new OwedAck(this, dialogue, branch, response, isOffer);
+      fork.ack.send();
+      return this.uac.request(dialogue, 'BYE', NO_CONTENT);
+    }
+    const extra = { ...(this.#forks.length > 1 && { Fork: dialogue.fork }) };
+    // A party that did not get the answer reliably looks for it here.
+    if (described && response.body === '' && !this.#madeNoOffer) copyBody(described, extra as Request);
+    fork.ack = this.uac.owe(this.cseq, dialogue, branch, response, isOffer);
+    // What another fork has allowed says nothing of this one.
+    if (this.#forks.length > 1) this.allowsUpdate = false;
+    this.uac.described(this.#content);
+    this.confirm(dialogue);
+    this.sessionTimer.accepted(response);
+    this.#conclude({ code: response.code, response }, extra);
+  }
+
+  /** RFC 3261 §16.7: a 6xx speaks for all, and otherwise the lowest class says most. */
+  #failed(result: Result, branch: RetryingRequest): void {
+    const rank = ({ code, response }: Result): number => Math.floor(code / 100) + (response ? 0 : 3);
+    this.#branches = this.#branches.filter((other) => other !== branch);
+    if (this.#isConcluded) return;
+    const ended = this.#forks.filter((fork) => fork.branch === branch).map(({ dialogue }) => dialogue);
+    this.dialogues = this.dialogues.filter((dialogue) => !ended.includes(dialogue));
+    if (!this.#failure || result.code >= 600 || rank(result) < rank(this.#failure)) this.#failure = result;
+    if (this.#branches.length === 0 || result.code >= 600) this.#conclude(this.#failure);
+  }
+
+  #conclude(result: Result, extra?: object): void {
+    if (this.#isConcluded) return;
+    this.#isConcluded = true;
+    this.#content = NO_CONTENT;
+    this.#failure = undefined;
+    for (const fork of this.#forks) fork.described = undefined;
+    this.uac.remove(this);
+    if (this.#method === 'INVITE') this.cancel(result.code < 300 ? ANSWERED_ELSEWHERE : undefined);
+    this.uac.report(this.#asked, result, undefined, extra);
+  }
+
+  /** RFC 3261 §12.1.2. A 2xx sets the route and the target afresh (§13.2.2.4). */
+  #forkOf(response: SipMessage, flow: Flow, branch: RetryingRequest): Fork | undefined {
+    const tag = tagOf(response.to);
+    const known = this.#forks.find((fork) => fork.branch === branch && fork.dialogue.remoteTag === tag);
+    const fork = known ?? this.#newFork(branch, tag, response.headers.get('To') ?? '', response.code >= 200);
+    if (!fork || fork.ack || (known && response.code < 200)) return fork;
+    this.keep(Math.min(response.bytes.length, MAX_KEPT_BYTES));
+    fork.dialogue.routes = response.headers.list('Record-Route').reverse();
+    this.retarget(fork.dialogue, response, flow, branch.hop);
+    return fork;
+  }
+
+  /** Ringing alone cannot use up the room for an answer. */
+  #newFork(branch: RetryingRequest, remoteTag: Bytes, remote: Bytes, isAnswer = false): Fork | undefined {
+    if (this.#forks.length >= (isAnswer ? 2 : 1) * MAX_FORKS) return undefined;
+    const { request, hop } = branch;
+    const { from: local, uri: target, routes } = request;
+    const number = this.#forks.length + 1;
+    const dialogue = {
+      fork: number,
+      localTag: this.tag,
+      remoteTag,
+      local,
+      remote,
+      target,
+      routes,
+      hop,
+      remoteCseq: -1,
+    };
+    const fork = { dialogue, branch };
+    this.#forks.push(fork);
+    if (!this.#isConcluded) this.dialogues = [...this.dialogues, dialogue];
+    return fork;
+  }
+}
+
+/** RFC 3326 §3.1: the phone then shows no missed call. */
+const ANSWERED_ELSEWHERE: Content = {
+  lines: header('Reason', 'SIP;cause=200;text="Call completed elsewhere"'),
+  body: '',
+};

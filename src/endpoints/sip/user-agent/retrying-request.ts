@@ -1,0 +1,98 @@
+import { answerChallenge } from '../auth/digest.ts';
+import { MAX_MESSAGE_BYTES, type Bytes, type SipMessage } from '../syntax/message.ts';
+import type { Content, OwnRequest } from '../syntax/write.ts';
+import type { ClientTransaction, Outcome } from '../transaction/client.ts';
+import type { Flow, Hop } from '../transport/flow.ts';
+import type { SipUserAgent } from './user-agent.ts';
+
+/** For two challenges, a stale nonce and a session interval. */
+const MAX_RETRIES = 4;
+/** Left for the lines that every request has. */
+const ENVELOPE_BYTES = 1024;
+
+/** What has become of a request: a response, or a code that stands in for one. */
+export interface Result {
+  code: number;
+  response?: SipMessage;
+  flow?: Flow;
+}
+
+/** One request to one peer, sent again when a response says how it would be taken. */
+export class RetryingRequest {
+  readonly hop: Hop;
+  /** As it was last sent, but for credentials and session interval. */
+  request: OwnRequest;
+  /** By whom they answer: a proxy and the server behind it may both ask. */
+  #credentials: Map<string, Bytes> | undefined;
+  readonly #agent: SipUserAgent;
+  readonly #report: (result: Result, retrying: RetryingRequest) => void;
+  #transaction: ClientTransaction | undefined;
+  #retries = 0;
+
+  constructor(
+    agent: SipUserAgent,
+    hop: Hop,
+    request: OwnRequest,
+    report: (result: Result, retrying: RetryingRequest) => void,
+  ) {
+    this.#agent = agent;
+    this.hop = hop;
+    this.request = request;
+    this.#report = report;
+    this.#send();
+  }
+
+  /** The ACK of its 2xx repeats them (RFC 3261 §13.2.2.4). */
+  get credentials(): Bytes {
+    return this.#credentials ? [...this.#credentials.values()].join('') : '';
+  }
+
+  cancel(content?: Content): void {
+    this.#retries = MAX_RETRIES;
+    this.#transaction?.cancel(content);
+  }
+
+  #send(): void {
+    const { endpoint, context, sessionTimer } = this.#agent;
+    const { request } = this;
+    const { uri, from, to, routes, lines, body } = request;
+    const size = uri.length + from.length + to.length + routes.join().length + lines.length + body.length;
+    const isTooLarge = size + ENVELOPE_BYTES > MAX_MESSAGE_BYTES;
+    const flow = isTooLarge ? undefined : context.transactions.transports.reach(this.hop);
+    if (!flow) return queueMicrotask(() => this.#report({ code: isTooLarge ? 513 : endpoint.unreachable }, this));
+    const own = this.credentials + sessionTimer.offer(request.method);
+    const whole = own === '' ? request : { ...request, lines: own + lines };
+    this.#transaction = context.transactions.request(this.#agent, flow, whole, (outcome) => this.#heard(outcome));
+  }
+
+  #heard(outcome: Outcome): void {
+    if (typeof outcome === 'string') {
+      if (outcome === 'timeout')
+        this.#agent.endpoint.warn('silent', `a SIP peer has not answered ${this.request.method}`);
+      const code = { timeout: 408, cancel: 487, transportError: this.#agent.endpoint.unreachable }[outcome];
+      return this.#report({ code }, this);
+    }
+    const { response, flow } = outcome;
+    const { code } = response;
+    if (code >= 400 && this.#retries < MAX_RETRIES && this.#amend(response)) {
+      this.#retries++;
+      this.request = { ...this.request, cseq: this.#agent.nextCseq() };
+      return this.#send();
+    }
+    // A challenge is for this hop. Passed on, it would ask another party for credentials that are not this peer's to see.
+    this.#report(code === 401 || code === 407 ? { code: 403 } : { code, response, flow }, this);
+    // What is left to do, for 64 T1, is to acknowledge.
+    if (code >= 200) this.request = { ...this.request, lines: '', body: '' };
+  }
+
+  #amend(response: SipMessage): boolean {
+    const { endpoint, sessionTimer } = this.#agent;
+    if (response.code === 422) return sessionTimer.raise(response);
+    if (response.code !== 401 && response.code !== 407) return false;
+    const given = (this.#credentials ??= new Map<string, Bytes>());
+    const isAnswered = endpoint.login !== undefined && answerChallenge(response, this.request, endpoint.login, given);
+    if (!isAnswered)
+      endpoint.warn('challenged', `a SIP peer has answered ${response.code}, and we have no credentials that it takes`);
+    return isAnswered;
+  }
+}

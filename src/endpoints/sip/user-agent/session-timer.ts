@@ -1,0 +1,102 @@
+/** RFC 4028. A peer that does not know it is refreshed by us, so that no call outlasts its peer for long. */
+import { readValue } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
+import type { Clock, Timer } from '../../../base/clock.ts';
+import type { Bytes, SipMessage } from '../syntax/message.ts';
+import { header } from '../syntax/write.ts';
+import type { SipRefusal } from '../transaction/incoming-request.ts';
+import { T1, TRANSACTION_MS } from '../transaction/retransmit-timer.ts';
+
+/** In seconds. */
+const SHORTEST = 90;
+const LONGEST = 86_400;
+
+const bounded = (seconds: number): number => Math.min(Math.max(Math.ceil(seconds), SHORTEST), LONGEST);
+const knowsTimer = ({ headers }: SipMessage): boolean =>
+  headers.lists('Supported', 'timer') || headers.lists('Require', 'timer');
+const refresherIn = ({ headers }: SipMessage): string =>
+  String(readValue(headers.get('Session-Expires') ?? '').params.refresher).toLowerCase();
+
+export function checkMinSe(request: SipMessage): SipRefusal | undefined {
+  const isTooBrief = (request.headers.number('Session-Expires') ?? SHORTEST) < SHORTEST && knowsTimer(request);
+  return isTooBrief ? { code: 422, lines: header('Min-SE', SHORTEST) } : undefined;
+}
+
+export interface Timed {
+  /** It is time for a refresh request. */
+  refresh(): void;
+  /** The peer's has not come. */
+  expire(): void;
+}
+
+export class SessionTimer {
+  readonly #clock: Clock;
+  readonly #session: Timed;
+  #seconds: number;
+  #least = SHORTEST;
+  #refresher: 'we' | 'peer' | undefined;
+  #timer: Timer | undefined;
+  #isStopped = false;
+
+  constructor(clock: Clock, session: Timed, seconds: number) {
+    this.#clock = clock;
+    this.#session = session;
+    this.#seconds = bounded(seconds);
+  }
+
+  /** The lines for a request of ours (§7.1, §7.4). */
+  offer(method: string): Bytes {
+    if (method !== 'INVITE' && !(method === 'UPDATE' && this.#refresher)) return '';
+    const refresher = this.#refresher && `;refresher=${this.#refresher === 'we' ? 'uac' : 'uas'}`;
+    const least = this.#least > SHORTEST ? header('Min-SE', this.#least) : '';
+    return header('Session-Expires', `${this.#seconds}${refresher ?? ''}`) + least;
+  }
+
+  /** Takes a 422, and says whether another try could help (§7.3). */
+  raise({ headers }: SipMessage): boolean {
+    const least = headers.number('Min-SE') ?? 0;
+    if (least <= this.#seconds || least > LONGEST) return false;
+    this.#seconds = this.#least = least;
+    return true;
+  }
+
+  /** Takes the 2xx to a refresh of ours (§7.2). */
+  accepted(response: SipMessage): void {
+    const seconds = response.headers.number('Session-Expires');
+    if (seconds !== undefined) this.#seconds = bounded(seconds);
+    this.#refresher = refresherIn(response) === 'uas' ? 'peer' : 'we';
+    this.restart();
+  }
+
+  /** Takes a refresh of the peer's, and returns the lines for its 2xx (§9). */
+  accept(request: SipMessage): Bytes {
+    const { headers } = request;
+    const isKnown = knowsTimer(request);
+    this.#least = Math.max(this.#least, bounded(headers.number('Min-SE') ?? 0));
+    this.#seconds = bounded(headers.number('Session-Expires') ?? Math.max(this.#seconds, this.#least));
+    this.#refresher = isKnown && refresherIn(request) !== 'uas' ? 'peer' : 'we';
+    this.restart();
+    const value = `${this.#seconds};refresher=${this.#refresher === 'we' ? 'uas' : 'uac'}`;
+    return header('Session-Expires', value) + (isKnown ? header('Require', 'timer') : '');
+  }
+
+  /** §10. `ms` is for a refresh that has to be tried again. */
+  restart(ms?: number): void {
+    const seconds = this.#seconds;
+    this.#timer?.cancel();
+    if (this.#isStopped) return;
+    this.#timer =
+      this.#refresher === 'peer'
+        ? this.#clock.after((seconds - Math.min(32, seconds / 3)) * 1000, () => this.#session.expire())
+        : this.#clock.after(ms ?? seconds * 500, () => this.#session.refresh());
+  }
+
+  /** A refresh of ours has gone. After a provisional response, no transaction's timer would end the wait. */
+  awaitRefresh(): void {
+    this.#timer = this.#clock.after(TRANSACTION_MS + T1, () => this.#session.expire());
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+    this.#timer?.cancel();
+  }
+}

@@ -1,0 +1,91 @@
+import type { Command } from '../../../sandbox/contract/boundary/turn.ts';
+import type { RelatedTask } from '../../calls/relids.ts';
+import { withPlace } from '../scope/failure.ts';
+import type { PluginInstance } from './plugin-instance.ts';
+
+/** Carries out one well-formed command. It can reach nothing but what is the version's own. */
+export function execute(instance: PluginInstance, command: Command): void {
+  const { handles, resources, lifecycle } = instance;
+  const { reporter, metrics } = instance.scope;
+  switch (command[0]) {
+    case 'send':
+      return handles.send(command[1], command[2]);
+    case 'open':
+      return handles.open(command[1], command[2], command[3]);
+    case 'answerCancel':
+      return handles.answerCancel(command[1], command[2]);
+    case 'terminate':
+      return handles.terminate(command[1]);
+    case 'release':
+      return handles.release(command[1], command[2], command[3]);
+    case 'respond':
+      return instance.requests.answer(command[1], command[2]);
+    case 'setTimer':
+      resources.addTimer(command[1], command[2]);
+      return holdTo(instance, 'timers');
+    case 'clearTimer':
+      return resources.dropTimer(command[1]);
+    case 'addRelid':
+      resources.addRelid(command[1], relatedTarget(instance, command[1], command[2]));
+      return holdTo(instance, 'relids');
+    case 'dropRelid':
+      return resources.dropRelid(command[1]);
+    case 'call':
+      return resources.addCall(command[1], command[2], command[3], instance.tracer.of(command[4]));
+    case 'note':
+      return instance.tracer.of(command[1])?.note('feature', command[2], command[3]);
+    case 'record':
+      return instance.records.execute(command[1], command[2]);
+    case 'abort':
+      return resources.abortCall(command[1]);
+    case 'counter':
+    case 'gauge':
+      return metrics.write(command[0], command[1], command[2], instance);
+    case 'log':
+      return instance.log(command[1], place(instance, command[2], command[3]), command[4]);
+    case 'taskFailed': {
+      const [, task, dialogue, error, stack] = command;
+      reporter.stats.errors.add('task');
+      const fields = { ...place(instance, task, dialogue), stack };
+      return instance.log('error', fields, `task failed: ${withPlace(error, stack)}`);
+    }
+    case 'fatal': {
+      const [, task, dialogue, text] = command;
+      const message = `it called logFatal: ${text}`;
+      return instance.dispose({ kind: 'fatal', message, ...place(instance, task, dialogue) });
+    }
+    case 'limitHit':
+      return reporter.limitHit(command[1], command[2]);
+    case 'done':
+      return lifecycle.conclude({ value: command[1] });
+    case 'notDone':
+      return lifecycle.conclude({ failure: { kind: 'load', message: command[1], stack: command[2] } });
+    case 'status':
+      reporter.stats.tasksEnded += command[2];
+      return instance.noteStatus(command[1]);
+  }
+}
+
+/** The guest stops at the limit by itself, unless the plugin has tampered with it. */
+function holdTo(instance: PluginInstance, limit: 'timers' | 'relids'): void {
+  if (instance.resources[limit] <= instance.guestLimits[limit]) return;
+  instance.dispose({ kind: 'protocol', message: `it went past limits.${limit}`, limit });
+}
+
+/** A related dialogue belongs to work in progress, so it does not wait behind new ones. */
+function relatedTarget(instance: PluginInstance, relid: string, task: number): Omit<RelatedTask, 'slp'> {
+  return {
+    task,
+    handlesCancel: instance.handlesCancel,
+    refusal: () => instance.outboundRefusal(),
+    adopt: (dialogue) => instance.handles.adopt(dialogue, { relid, task }),
+  };
+}
+
+function place(
+  { version }: PluginInstance,
+  task: number,
+  dialogue: string,
+): { version: number; task: number; dialogue?: string } {
+  return { version: version.number, task, dialogue: dialogue || undefined };
+}

@@ -1,0 +1,174 @@
+import type { Event } from '../../../sandbox/contract/boundary/turn.ts';
+import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
+import {
+  isAnsweredByPlugin,
+  startsDialogue,
+  type Message,
+  type Method,
+  type Request,
+} from '../../../sandbox/contract/protocol/message.ts';
+import { refusalOf, type Refusal } from '../../../sandbox/contract/protocol/status.ts';
+import type { Dialogue } from '../../dialogue/dialogue.ts';
+import type { Owner, Peer } from '../../dialogue/interfaces.ts';
+import type { OutboundRouter } from '../../routing/router.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import type { Tracer } from '../../trace/tracer.ts';
+import { eventText, json } from './event-text.ts';
+
+/** The plugin version whose dialogues these are. */
+export interface DialogueOwner {
+  readonly tenant: Tenant;
+  /** Begins the `DialogueID` of each dialogue that it starts. */
+  readonly prefix: string;
+  readonly handlesCancel: boolean;
+  readonly tracer: Tracer;
+  /** `from` is the peer that caused the event, if one did. */
+  post(event: string, from?: Peer): void;
+  /** For an event that no peer waits for, and that can go with the next. */
+  postSoon(event: string): void;
+  /** Why it may not start another dialogue now, if it may not. */
+  outboundRefusal(request: Request): Refusal | undefined;
+  /** The dialogue is no longer its own. */
+  unbound(handle: number): void;
+  /** The host has answered a task's first request itself. */
+  refused(task: number, request: Request, refusal: Refusal): void;
+  misplaced(message: Message, task: number | undefined): void;
+}
+
+/** Ties one dialogue to the task that owns it, and writes its events. */
+class HandleEntry implements Owner {
+  readonly dialogue: Dialogue;
+  readonly task: number;
+  readonly #handles: HandleTable;
+  readonly #handle: number;
+  /** Until its first request is delivered: the relid by which a peer's dialogue came, or `null`. */
+  #opening: string | null | undefined;
+
+  constructor(handles: HandleTable, handle: number, task: number, dialogue: Dialogue, opening?: string | null) {
+    this.#handles = handles;
+    this.#handle = handle;
+    this.task = task;
+    this.dialogue = dialogue;
+    this.#opening = opening;
+  }
+
+  get handlesCancel(): boolean {
+    return this.#handles.owner.handlesCancel;
+  }
+
+  deliver(message: Message, method: Method, cseq: number, text?: string): void {
+    const { owner } = this.#handles;
+    const { peer } = this.dialogue;
+    const userid = json(peer.id, (peer.idAsJson ??= JSON.stringify(peer.id)));
+    if (this.#opening === undefined)
+      return owner.post(
+        eventText('message', this.#handle, userid, json(method, `"${method}"`), cseq, json(message, text)),
+        peer,
+      );
+    const request = message as Request;
+    const isTraced = owner.tracer.adopted(this.task, this.dialogue, request, this.#opening === null);
+    owner.post(eventText('open', this.#handle, userid, json(this.#opening), json(request, text), isTraced), peer);
+    this.#opening = undefined;
+  }
+
+  ended(): void {
+    this.#handles.unbind(this.#handle);
+  }
+}
+
+/** The dialogues of one plugin version, by handle. A version can name no others, so it can touch no others. */
+export class HandleTable {
+  readonly owner: DialogueOwner;
+  readonly #router: OutboundRouter;
+  readonly #all = new ChurnMap<number, HandleEntry>();
+  #lastHandle = 0;
+
+  constructor(owner: DialogueOwner, router: OutboundRouter) {
+    this.owner = owner;
+    this.#router = router;
+  }
+
+  get size(): number {
+    return this.#all.size;
+  }
+
+  get all(): MapIterator<[handle: number, { dialogue: Dialogue; task: number }]> {
+    return this.#all.entries();
+  }
+
+  has(handle: number): boolean {
+    return this.#all.has(handle);
+  }
+
+  /** Also the number of a new task. */
+  newHandle(): number {
+    return ++this.#lastHandle;
+  }
+
+  /** Takes on a peer's dialogue: for a new task, or for the one that made the relid. */
+  adopt(dialogue: Dialogue, related?: { relid: string; task: number }): Owner {
+    const handle = this.newHandle();
+    const entry = new HandleEntry(this, handle, related?.task ?? handle, dialogue, related?.relid ?? null);
+    this.#all.set(handle, entry);
+    return entry;
+  }
+
+  open(handle: number, task: number, request: Request): void {
+    const mayOpen = startsDialogue(request.Type) || (request.Type === 'CANCEL' && this.owner.handlesCancel);
+    if (this.#all.has(handle) || !mayOpen) return this.send(handle, request);
+    request.DialogueID = `${this.owner.prefix}${handle}`;
+    const dialogue = this.owner.outboundRefusal(request) ?? this.#router.open(this.owner.tenant, request);
+    if ('code' in dialogue) {
+      this.owner.refused(task, request, dialogue);
+      return this.#refuse(handle, request, dialogue);
+    }
+    this.owner.tracer.opened(task, dialogue, request);
+    const entry = new HandleEntry(this, handle, task, dialogue);
+    this.#all.set(handle, entry);
+    dialogue.owner = entry;
+    dialogue.send(request);
+  }
+
+  send(handle: number, message: Message): void {
+    const entry = this.#all.get(handle);
+    if (entry?.dialogue.send(message)) return;
+    if (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type)) this.#refuse(handle, message, { code: 481 });
+    else this.owner.misplaced(message, entry?.task);
+  }
+
+  answerCancel(handle: number, message: Message): void {
+    const entry = this.#all.get(handle);
+    if (message.Type !== 'RESPONSE' || !entry?.dialogue.answerCancel(message))
+      this.owner.misplaced(message, entry?.task);
+  }
+
+  terminate(handle: number): void {
+    this.#all.get(handle)?.dialogue.terminate(487);
+  }
+
+  release(handle: number, code: number, seen: number): void {
+    const dialogue = this.#all.get(handle)?.dialogue;
+    if (!dialogue) return;
+    this.#all.delete(handle);
+    this.owner.unbound(handle);
+    for (const request of dialogue.release(code, seen)) this.#router.reroute(dialogue.peer, request);
+  }
+
+  /** Ends every dialogue. The peers' open requests get `code`. */
+  releaseAll(code: number): void {
+    for (const [handle] of this.#all.entries()) this.release(handle, code, Infinity);
+  }
+
+  unbind(handle: number): void {
+    this.#all.delete(handle);
+    this.owner.unbound(handle);
+    this.owner.postSoon(eventText('end', handle));
+  }
+
+  /** Answers the plugin's request in the place of a peer. */
+  #refuse(handle: number, request: Request, refusal: Refusal): void {
+    const response: Event = ['message', handle, '', request.Type, request.CSeq, refusalOf(request, refusal)];
+    this.owner.post(JSON.stringify(response));
+    this.unbind(handle);
+  }
+}

@@ -1,0 +1,325 @@
+import { randomBytes } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
+import type { Build } from '../../../sandbox/bundler/build.ts';
+import type { ApiAnswer, ApiCall } from '../../../sandbox/contract/boundary/api.ts';
+import {
+  HANDLES_CANCEL,
+  KEEPS_CTX,
+  LOAD_TASK,
+  type Command,
+  type Event,
+  type GuestLimits,
+  type LogLevel,
+} from '../../../sandbox/contract/boundary/turn.ts';
+import { firstRoute, type Message, type Request } from '../../../sandbox/contract/protocol/message.ts';
+import type { Refusal } from '../../../sandbox/contract/protocol/status.ts';
+import type { Fault } from '../../../sandbox/supervisor/fault.ts';
+import type { Runner } from '../../../sandbox/supervisor/runner.ts';
+import { Sandbox, type SandboxClient, type TurnLimits } from '../../../sandbox/supervisor/sandbox.ts';
+import { abortable } from '../../base/abortable.ts';
+import type { Timer } from '../../base/clock.ts';
+import { Mutex } from '../../base/mutex.ts';
+import type { Dialogue } from '../../dialogue/dialogue.ts';
+import type { Owner, Peer, Quota } from '../../dialogue/interfaces.ts';
+import type { Target } from '../../routing/target.ts';
+import { fixedSettings } from '../../tenants/settings.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import { Tracer } from '../../trace/tracer.ts';
+import { failureOf, type Failure } from '../scope/failure.ts';
+import type { PluginScope } from '../scope/plugin-scope.ts';
+import type { LineFields } from '../scope/reporter.ts';
+import type { Version } from '../versions/history.ts';
+import { Backpressure } from './backpressure.ts';
+import { execute } from './execute.ts';
+import { HandleTable, type DialogueOwner } from './handle-table.ts';
+import { HttpRequests } from './http-requests.ts';
+import { InstanceResources } from './instance-resources.ts';
+import { LifecycleRequest, type LifecycleResult } from './lifecycle-request.ts';
+import { loadEvent } from './load-event.ts';
+import { RecordTable } from './record-table.ts';
+
+export interface InstanceOptions {
+  runner: Runner;
+  shard: number;
+  predecessor: PluginInstance | undefined;
+  /** It has had a turn. */
+  turned: () => void;
+  /** Called once, when the version is gone: with the failure, unless it was disposed of or has drained. */
+  ended: (failure?: Failure) => void;
+}
+
+const UNLOADED: Failure = { kind: undefined, message: 'it was unloaded' };
+
+/** One build of a plugin, running in its isolate. */
+export class PluginInstance implements Target, DialogueOwner, SandboxClient {
+  readonly scope: PluginScope;
+  readonly version: Version;
+  /** Greater in a version that was started later. */
+  readonly serial: number;
+  /** Which of the plugin's isolates it is, from 0. */
+  readonly shard: number;
+  readonly prefix: string;
+  readonly handles: HandleTable;
+  readonly resources: InstanceResources;
+  readonly sandbox: Sandbox;
+  readonly requests = new HttpRequests(this);
+  readonly records = new RecordTable(this);
+  readonly tracer: Tracer;
+  readonly lifecycle = new LifecycleRequest();
+  /** The guest is told its limits once, so these stay as they were when the version was made. */
+  readonly guestLimits: GuestLimits;
+  /** Why it is gone, if it failed. */
+  failure: Failure | undefined;
+  /** As the guest last said. */
+  tasks = 0;
+  roles: string[] = [];
+  handlesCancel = false;
+  state: 'starting' | 'live' | 'draining' | 'gone' = 'starting';
+  readonly #events: Pick<InstanceOptions, 'turned' | 'ended'>;
+  readonly #settings: ReturnType<typeof fixedSettings>;
+  readonly #backpressure: Backpressure;
+  /** The dialogues for new tasks that it has been given since it last said how many it has. */
+  #newTasks = 0;
+  readonly #saves = new Mutex();
+  #keepsCtx = false;
+  #lastTurnAt = 0;
+  #skew = 0;
+  #drainTimer: Timer | undefined;
+
+  constructor(
+    scope: PluginScope,
+    version: Version,
+    build: Build,
+    { runner, shard, predecessor, ...events }: InstanceOptions,
+  ) {
+    this.scope = scope;
+    this.version = version;
+    this.serial = ++scope.started;
+    this.shard = shard;
+    this.prefix = scope.context.nodeId + randomBytes(8).toString('hex');
+    this.#events = events;
+    this.tracer = new Tracer({
+      ring: scope.context.traces.of(scope.tenant),
+      slp: scope.name,
+      version: version.number,
+      hide: scope.reporter.withoutSecrets,
+    });
+    this.#settings = fixedSettings(scope.settings);
+    this.guestLimits = this.#settings.guestLimits;
+    this.resources = new InstanceResources(scope, (event) => this.tell(event));
+    this.handles = new HandleTable(this, scope.context.router);
+    this.sandbox = new Sandbox(runner, build.script, scope.limits.memory, this, predecessor?.sandbox);
+    this.#backpressure = new Backpressure(scope, this.sandbox);
+  }
+
+  /** Whether the plugin's settings have changed in a way that it cannot take up. */
+  get isOutdated(): boolean {
+    return !isDeepStrictEqual(this.#settings, fixedSettings(this.scope.settings));
+  }
+
+  get tenant(): Tenant {
+    return this.scope.tenant;
+  }
+
+  get isGone(): boolean {
+    return this.state === 'gone';
+  }
+
+  get wasRetired(): boolean {
+    return this.#drainTimer !== undefined;
+  }
+
+  /** Whether it has nothing under way, and no state that it could not save. */
+  get isDispensable(): boolean {
+    return !this.#hasWork && this.resources.isEmpty && this.records.size === 0 && !this.#keepsCtx;
+  }
+
+  get #hasWork(): boolean {
+    return this.tasks + this.sandbox.queued + this.handles.size + this.requests.size > 0;
+  }
+
+  get idleMs(): number {
+    return this.scope.context.clock.now() - this.#lastTurnAt;
+  }
+
+  // Its life, step by step.
+
+  /** Evaluates the plugin's modules. */
+  async load(build: Build): Promise<LifecycleResult> {
+    const { context, tenant, name, settings, reporter } = this.scope;
+    const identity = { root: context.root, tenant: tenant.name, slp: name, sip: context.sip, prefix: this.prefix };
+    reporter.hide(settings.secrets);
+    this.sandbox.post(loadEvent({ ...identity, debug: reporter.log.isLevelEnabled('debug') }, settings, build));
+    const result = await this.#step('load');
+    if ('value' in result) this.roles = ['slp', 'api'].filter((role) => result.value?.includes(role));
+    this.handlesCancel = 'value' in result && result.value?.includes(HANDLES_CANCEL) === true;
+    return result;
+  }
+
+  /** Makes the load task, with the state that the previous version saved. */
+  async start(saved: string | null): Promise<LifecycleResult> {
+    this.tell(['start', saved]);
+    const result = await this.#step('start');
+    this.#keepsCtx = 'value' in result && result.value === KEEPS_CTX;
+    if (this.state === 'starting') this.state = 'live';
+    return result;
+  }
+
+  /** The state as it is once every event posted so far has been handled. */
+  save(): Promise<LifecycleResult> {
+    return this.#saves.run(() => {
+      const result = this.#step('save');
+      this.tell(['save']);
+      return result;
+    });
+  }
+
+  /** Lets its tasks finish, and then goes. */
+  retire(): void {
+    const { context, reporter, limits } = this.scope;
+    this.state = 'draining';
+    this.tell(['retire']);
+    this.#drainTimer = context.clock.after(limits.drainTime, () => {
+      if (this.tasks + this.#newTasks > 0) reporter.limitHit('drainTime');
+      this.dispose();
+    });
+  }
+
+  /** Ends its dialogues: calls get BYE, and requests that are still open get 503, or 500 after a failure. */
+  dispose(failure?: Failure): void {
+    if (this.state === 'gone') return;
+    this.state = 'gone';
+    this.failure = failure;
+    this.tasks = 0;
+    this.#drainTimer?.cancel();
+    this.sandbox.dispose();
+    this.resources.dropAll();
+    this.#backpressure.relieve();
+    this.records.closeAll(failure ? 'pluginFailed' : 'pluginStopped');
+    this.handles.releaseAll(failure ? 500 : 503);
+    this.requests.failAll();
+    this.lifecycle.conclude({ failure: failure ?? UNLOADED });
+    this.#events.ended(failure);
+  }
+
+  #step(step: 'load' | 'start' | 'save'): Promise<LifecycleResult> {
+    return this.isGone ? Promise.resolve({ failure: this.failure ?? UNLOADED }) : this.lifecycle.begin(step);
+  }
+
+  // As a target for new dialogues, and the holder of those it has.
+
+  refusal(): Refusal | undefined {
+    const { limits, reporter } = this.scope;
+    return this.tasks + this.#newTasks >= limits.tasks ? reporter.overloaded('tasks') : this.outboundRefusal();
+  }
+
+  outboundRefusal(): Refusal | undefined {
+    const { limits, reporter } = this.scope;
+    return this.handles.size >= limits.dialogues ? reporter.overloaded('dialogues') : undefined;
+  }
+
+  adopt(dialogue: Dialogue): Owner {
+    this.#newTasks++;
+    return this.handles.adopt(dialogue);
+  }
+
+  serve(call: ApiCall, method: string, overdue: AbortSignal): Promise<ApiAnswer> {
+    this.#newTasks++;
+    const task = this.handles.newHandle();
+    const answered = this.tracer.requested(task, call, method);
+    const answer = this.requests.pass(task, call, method, overdue, answered !== undefined);
+    if (answered) abortable(answer, overdue).then(answered, () => answered());
+    return answer;
+  }
+
+  post(event: string, from?: Peer): void {
+    this.#tellSkew();
+    this.sandbox.post(event);
+    if (from) this.#backpressure.posted(from);
+  }
+
+  postSoon(event: string): void {
+    this.#tellSkew();
+    this.sandbox.post(event, true);
+  }
+
+  #tellSkew(): void {
+    const { skew } = this.scope.context.clock;
+    if (skew !== this.#skew) this.tell(['skew', (this.#skew = skew)]);
+  }
+
+  tell(event: Event): void {
+    this.post(JSON.stringify(event));
+  }
+
+  unbound(handle: number): void {
+    this.records.dialogueEnded(handle);
+  }
+
+  misplaced(message: Message, task: number | undefined): void {
+    const what = message.Type === 'RESPONSE' ? `a ${message.Code} response` : message.Type;
+    const fields = { version: this.version.number, task, dialogue: message.DialogueID.slice(0, 512) };
+    this.log('info', fields, `dropped ${what} from the plugin: nothing in the dialogue waits for it`);
+  }
+
+  refused(task: number, request: Request, { code, reason = '' }: Refusal): void {
+    const text = `${request.Type} to ${(firstRoute(request) ?? request['Request-URI']).slice(0, 256)} gets ${code}: ${reason}`;
+    this.log('debug', { version: this.version.number, task }, text);
+  }
+
+  /** A line about one of its tasks. */
+  log(level: LogLevel, fields: LineFields, text: string): void {
+    this.scope.reporter.line(level, fields, text);
+    const whole = `${level}: ${text}${fields.stack ? `\n${fields.stack}` : ''}`;
+    this.tracer.of(fields.task ?? LOAD_TASK)?.note('log', text, whole, level === 'error');
+  }
+
+  // As the client of its sandbox.
+
+  get quota(): Quota {
+    return this.scope.tenant.quota;
+  }
+
+  restMs(): number {
+    return this.lifecycle.current ? 0 : this.scope.cpu.restMs();
+  }
+
+  turnLimits(): TurnLimits {
+    const { turnTime, startTime } = this.scope.limits;
+    const { turnCommands, turnBytes, stateSize } = this.guestLimits;
+    return {
+      timeMs: this.state === 'starting' ? startTime : turnTime,
+      commands: turnCommands,
+      bytes: this.lifecycle.current === 'save' ? turnBytes + stateSize : turnBytes,
+    };
+  }
+
+  execute(commands: Command[]): void {
+    for (const command of commands) if (this.state !== 'gone') execute(this, command);
+  }
+
+  observe(wallSeconds: number, cpuSeconds: number, hostSeconds: number): void {
+    const { reporter, cpu, context } = this.scope;
+    reporter.stats.turnTime.add(wallSeconds);
+    reporter.stats.cpuSeconds += cpuSeconds;
+    if (this.state !== 'starting') cpu.charge(cpuSeconds + hostSeconds);
+    this.#lastTurnAt = context.clock.now();
+    this.#events.turned();
+  }
+
+  failed(fault: Fault): void {
+    this.dispose(failureOf(fault, this.state === 'starting'));
+  }
+
+  /** The last command of each turn. */
+  noteStatus(tasks: number): void {
+    const { queued } = this.sandbox;
+    const overflow = this.#backpressure.overflow(this.resources.bytes);
+    if (overflow) return this.dispose(overflow);
+    this.tasks = tasks;
+    this.#newTasks = Math.min(this.#newTasks, queued);
+    if (this.state === 'draining' && !this.#hasWork) return this.dispose();
+    this.#backpressure.relieve();
+    this.lifecycle.limitWait(this.scope.limits.startTime);
+  }
+}

@@ -1,0 +1,41 @@
+import { ServiceRequests } from '../../services/service-requests.ts';
+import type { Principal } from '../../services/service.ts';
+import type { PluginSettings } from '../../tenants/settings.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
+import { History } from '../versions/history.ts';
+import type { PluginContext } from './context.ts';
+import { CpuShare } from './cpu-share.ts';
+import { OwnMetrics } from './own-metrics.ts';
+import { Reporter } from './reporter.ts';
+
+/** What the versions of one plugin have in common, so that reloading renews no allowance. */
+export class PluginScope implements Principal {
+  readonly context: PluginContext;
+  readonly tenant: Tenant;
+  readonly name: string;
+  readonly reporter: Reporter;
+  readonly serviceRequests: ServiceRequests;
+  readonly cpu = new CpuShare(this);
+  readonly metrics = new OwnMetrics(this);
+  readonly history: History;
+  settings: PluginSettings;
+  /** What its live version exports: `slp`, `api` or both. */
+  roles: string[] | undefined;
+  loadedAt: Date | undefined;
+  /** Counts its isolates. */
+  started = 0;
+
+  constructor(context: PluginContext, tenant: Tenant, name: string) {
+    this.context = context;
+    this.tenant = tenant;
+    this.name = name;
+    this.settings = tenant.settingsOf(name);
+    this.reporter = new Reporter(context.log.child({ tenant: tenant.name, slp: name }), context.clock, this);
+    this.serviceRequests = new ServiceRequests(context.services, this, this.reporter);
+    this.history = new History(this);
+  }
+
+  get limits(): PluginSettings['limits'] {
+    return this.settings.limits;
+  }
+}

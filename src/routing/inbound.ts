@@ -1,0 +1,79 @@
+import { firstRoute, type Request } from '../../sandbox/contract/protocol/message.ts';
+import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
+import { isUri, readUri, type JsipUri } from '../../sandbox/contract/protocol/uri.ts';
+import type { RelatedTask, RelidTable } from '../calls/relids.ts';
+import type { NodeForward } from '../dialogue/stack.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Tenants } from '../tenants/tenants.ts';
+import type { AliasTable } from './alias-table.ts';
+import type { ClusterRouting } from './cluster-routing.ts';
+import { NO_SUCH_SLP, type RoutablePlugin, type Target } from './target.ts';
+
+const MAX_ROUTES = 1024;
+const MAX_KEPT_ROUTE = 128;
+
+const NO_SUCH_RELID: Refusal = { code: 404, reason: 'No task has that relid' };
+
+/** Who gets the dialogues that a tenant's users start. What is another tenant's looks as if it did not exist. */
+export class Inbound {
+  readonly #tenants: Tenants;
+  readonly #aliases: AliasTable;
+  readonly #relids: RelidTable;
+  /** Most requests name one of a few routes. */
+  readonly #routes = new Map<string, Readonly<JsipUri>>();
+
+  constructor(tenants: Tenants, aliases: AliasTable, relids: RelidTable) {
+    this.#relids = relids;
+    this.#tenants = tenants;
+    this.#aliases = aliases;
+  }
+
+  select(tenant: Tenant, request: Request, cluster: ClusterRouting | undefined): Target | NodeForward | Refusal {
+    if (!isUri(request['Request-URI'])) return { code: 400, reason: 'Request-URI is not a URI' };
+    const route = firstRoute(request);
+    const uri = route === undefined ? readUri(request['Request-URI']) : this.#readRoute(route);
+    if (!uri) return { code: 400, reason: 'Router does not begin with a URI' };
+
+    const { relid, type } = route === undefined ? {} : uri.paras;
+    if (relid !== undefined)
+      return this.#related(tenant, String(relid)) ?? cluster?.byRelid(String(relid)) ?? NO_SUCH_RELID;
+    if (type === true) return NO_SUCH_SLP;
+    const label = type ?? uri.host.split('.', 1).join();
+    const plugin =
+      this.#slp(tenant, label) ?? (type === undefined ? this.#slp(tenant, tenant.settings.defaultSlp) : undefined);
+    if (!plugin) return NO_SUCH_SLP;
+    const partition = plugin.partitionOf(request);
+    return (partition === undefined ? undefined : cluster?.byPartition(partition)) ?? plugin.target(partition);
+  }
+
+  #readRoute(route: string): Readonly<JsipUri> | undefined {
+    let uri = this.#routes.get(route);
+    if (uri || route.length > MAX_KEPT_ROUTE) return uri ?? readUri(route);
+    // A copy, which keeps no message alive.
+    const text = structuredClone(route);
+    if (this.#routes.size >= MAX_ROUTES) this.#routes.clear();
+    if ((uri = readUri(text))) this.#routes.set(text, uri);
+    return uri;
+  }
+
+  #slp(tenant: Tenant, name: string): RoutablePlugin | undefined {
+    return this.#aliases.find(tenant, 'slp', name) ?? this.#granted(tenant).find(([slp]) => slp === name)?.[1];
+  }
+
+  #related(tenant: Tenant, relid: string): RelatedTask | undefined {
+    const own = this.#relids.of(tenant).get(relid);
+    if (own) return own;
+    const [, maker] =
+      this.#granted(tenant).find(([, { name, tenant }]) => this.#relids.of(tenant).get(relid)?.slp === name) ?? [];
+    return maker && this.#relids.of(maker.tenant).get(relid);
+  }
+
+  #granted({ settings }: Tenant): [slp: string, plugin: RoutablePlugin][] {
+    return settings.grants.slps.flatMap((grant) => {
+      const [owner = '', slp = ''] = grant.split('/');
+      const tenant = this.#tenants.get(owner);
+      const plugin = tenant && this.#aliases.find(tenant, 'slp', slp);
+      return plugin ? [[slp, plugin]] : [];
+    });
+  }
+}

@@ -1,0 +1,61 @@
+import { firstRoute, type Request } from '../../sandbox/contract/protocol/message.ts';
+import { readUri, type JsipUri } from '../../sandbox/contract/protocol/uri.ts';
+import { unbracketed } from '../base/addresses.ts';
+import type { Callee } from '../dialogue/interfaces.ts';
+import { JsipEndpoint } from '../endpoints/jsip/jsip-endpoint.ts';
+import type { Peers } from '../endpoints/jsip/peers.ts';
+import { keyOf, type LocationService } from '../endpoints/sip/registrar/location-service.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { ClusterRouting } from './cluster-routing.ts';
+
+const destinationOf = (request: Request): JsipUri | undefined => readUri(firstRoute(request) ?? request['Request-URI']);
+
+/**
+ * Where a dialogue goes that one of a tenant's plugins starts: to a user, else to a listed server, else to one of its
+ * trunks, else nowhere.
+ */
+export class Outbound {
+  readonly #peers: Peers;
+  readonly #sip: LocationService | undefined;
+
+  constructor(peers: Peers, sip: LocationService | undefined) {
+    this.#peers = peers;
+    this.#sip = sip;
+  }
+
+  select(tenant: Tenant, request: Request, cluster: ClusterRouting | undefined): Callee | undefined {
+    const uri = destinationOf(request);
+    if (!uri) return undefined;
+    const named = uri.host === '' ? `${uri.user}@${tenant.settings.homeDomain}` : uri.userWithHost;
+    const plain = this.#sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
+    const user = cluster?.pendingLookup(tenant, plain) ?? this.#user(tenant, named, plain);
+    if (!cluster) return user ?? this.#outside(tenant, request, plain);
+    // A client that is away comes after a phone, which may be another node's.
+    if (user && !(user instanceof JsipEndpoint && !user.connection)) return user;
+    const otherwise = (each: Request): Callee | undefined =>
+      this.#user(tenant, named, plain) ?? this.#outside(tenant, each, plain, cluster);
+    return cluster.find(
+      { tenant, clients: named === plain ? [named] : [named, plain], phone: plain, otherwise },
+      request,
+    );
+  }
+
+  #user(tenant: Tenant, named: string, plain: string): Callee | undefined {
+    const client = this.#peers.user(named) ?? this.#peers.user(plain);
+    const user = client?.connection ? client : (this.#sip?.user(plain) ?? client);
+    return user && tenant.reaches(user.tenant) ? user : undefined;
+  }
+
+  #outside(tenant: Tenant, request: Request, userid: string, cluster?: ClusterRouting): Callee | undefined {
+    const uri = destinationOf(request) as JsipUri;
+    const host = unbracketed(uri.host).toLowerCase();
+    const server = tenant.settings.servers.find(
+      ({ address }) => address.host === host && (uri.port === 0 || uri.port === address.port),
+    );
+    if (server) return this.#peers.server(server, tenant);
+    const trunk = this.#sip?.trunkFor(tenant, request, uri, userid);
+    if (!cluster || !trunk?.isUnplaced) return trunk;
+    trunk.settle();
+    return cluster.find({ tenant, clients: [], phone: keyOf(trunk.identity), otherwise: () => undefined }, request);
+  }
+}

@@ -1,0 +1,124 @@
+import type { Message } from '../../../sandbox/contract/protocol/message.ts';
+import { isDialogueId, isObject, syntaxFault } from '../../../sandbox/contract/protocol/syntax.ts';
+import type { Clock, Timer } from '../../base/clock.ts';
+
+/** The part of the standard `WebSocket` that is used. */
+export interface Socket {
+  send(text: string): void;
+  close(code?: number): void;
+  addEventListener(type: string, listener: (event: { data?: unknown; code?: number; message?: string }) => void): void;
+}
+
+export type SocketConstructor = new (url: string) => Socket;
+
+export type ConnectionState = 'connected' | 'reconnecting' | 'closed';
+
+interface LinkOptions {
+  /** Asked for each attempt, so that a token can be fresh. */
+  url: () => Promise<string>;
+  WebSocket: SocketConstructor;
+  clock: Pick<Clock, 'after'>;
+  reconnects: boolean;
+  received: (message: Message) => void;
+  changed: (state: ConnectionState) => void;
+}
+
+const FIRST_RETRY_MS = 250;
+const LONGEST_RETRY_MS = 5000;
+const HANDSHAKE_MS = 10_000;
+const MAX_WAITING = 1000;
+/** Another connection has this userid now, and would only be pushed out in its turn. */
+const REPLACED = 4000;
+
+/** A WebSocket that comes back. What is sent while it is away waits for it. */
+export class Link {
+  state: ConnectionState = 'reconnecting';
+  readonly #options: LinkOptions;
+  readonly #waiting = new Map<Message, string>();
+  #socket: Socket | undefined;
+  #retry: Timer | undefined;
+
+  constructor(options: LinkOptions) {
+    this.#options = options;
+  }
+
+  /** One attempt. */
+  async open(): Promise<void> {
+    const { url, WebSocket, clock } = this.#options;
+    const address = await url();
+    if (this.state === 'closed') return;
+    const socket = (this.#socket = new WebSocket(address));
+    const timer = clock.after(HANDSHAKE_MS, () => socket.close());
+    await new Promise<void>((resolve, reject) => {
+      // The address is left out, since it may hold a token.
+      const fail = (cause = ''): void => reject(new Error(`cannot connect to the host${cause && `: ${cause}`}`));
+      socket.addEventListener('error', ({ message }) => fail(message));
+      socket.addEventListener('message', ({ data }) => this.#receive(data));
+      socket.addEventListener('open', () => {
+        resolve();
+        this.#opened(socket);
+      });
+      socket.addEventListener('close', ({ code }) => {
+        fail();
+        if (this.#socket === socket && this.state === 'connected') this.#lost(code);
+      });
+    }).finally(() => timer.cancel());
+  }
+
+  /** Returns `false` if the message can neither go nor wait. */
+  send(message: Message): boolean {
+    const text = JSON.stringify(message);
+    if (this.state === 'connected') this.#socket?.send(text);
+    else if (this.state === 'closed' || this.#waiting.size >= MAX_WAITING) return false;
+    else this.#waiting.set(message, text);
+    return true;
+  }
+
+  withdraw(message: Message): void {
+    this.#waiting.delete(message);
+  }
+
+  close(): void {
+    if (this.state === 'closed') return;
+    this.#retry?.cancel();
+    this.#waiting.clear();
+    this.#socket?.close(1000);
+    this.#become('closed');
+  }
+
+  #opened(socket: Socket): void {
+    if (this.state === 'closed') return;
+    for (const text of this.#waiting.values()) socket.send(text);
+    this.#waiting.clear();
+    this.#become('connected');
+  }
+
+  #lost(code: number | undefined): void {
+    if (code === REPLACED || !this.#options.reconnects) return this.close();
+    this.#retryAfter(FIRST_RETRY_MS);
+    this.#become('reconnecting');
+  }
+
+  /** At a random time within `ms`, so that a host that restarts does not get all of its clients at once. */
+  #retryAfter(ms: number): void {
+    this.#retry = this.#options.clock.after(ms * (0.5 + Math.random() / 2), () => {
+      this.open().catch(() => this.state === 'reconnecting' && this.#retryAfter(Math.min(2 * ms, LONGEST_RETRY_MS)));
+    });
+  }
+
+  #become(state: ConnectionState): void {
+    this.state = state;
+    this.#options.changed(state);
+  }
+
+  #receive(data: unknown): void {
+    let message: unknown;
+    try {
+      message = JSON.parse(String(data));
+    } catch {
+      return;
+    }
+    if (this.state !== 'closed' && isObject(message) && isDialogueId(message.DialogueID) && !syntaxFault(message))
+      this.#options.received(message as Message);
+  }
+}

@@ -1,0 +1,17 @@
+import type { Tenant } from './tenant.ts';
+
+/** One value for each tenant, made on first use. The higher layers keep their tables in these, so `Tenant` knows none of them. */
+export class PerTenant<Value> {
+  readonly #values = new WeakMap<Tenant, Value>();
+  readonly #create: (tenant: Tenant) => Value;
+
+  constructor(create: (tenant: Tenant) => Value) {
+    this.#create = create;
+  }
+
+  of(tenant: Tenant): Value {
+    let value = this.#values.get(tenant);
+    if (value === undefined) this.#values.set(tenant, (value = this.#create(tenant)));
+    return value;
+  }
+}
