@@ -1,4 +1,4 @@
-/** Unpacks an untrusted tar archive. Nothing is written until all of it has been read and found in order. */
+/** Unpacks an untrusted tar archive. Nothing is written until the whole archive has been read and validated. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
@@ -6,7 +6,7 @@ import { gunzipSync } from 'node:zlib';
 import { extract } from 'tar-stream';
 import { Allowance, BuildError, type SourceLimits } from './folder.ts';
 
-/** Two headers, an extended one's content, and padding. */
+/** The bytes that tar adds to each file: two headers, the content of an extended header, and padding. */
 const OVERHEAD_PER_FILE = 2048;
 const OVERHEAD = 64 * 1024;
 const MAX_PATH_LENGTH = 1024;
@@ -14,11 +14,11 @@ const MAX_PATH_LENGTH = 1024;
 export async function unpack(archive: Uint8Array, folder: string, limits: SourceLimits): Promise<void> {
   const files = await filesIn(inflated(archive, limits), new Allowance(limits));
   const paths = [...files.keys()];
-  // As `tar` and `npm pack` leave it, all may be inside one folder.
+  // `tar` and `npm pack` often put everything inside one top-level folder, which is stripped.
   const top = `${paths[0]?.split('/', 1).join()}/`;
   const skipped = paths.every((path) => path.startsWith(top)) ? top.length : 0;
   for (const [path, bytes] of files) {
-    // A plugin's hidden files are its keeper's own, and outlast an upload.
+    // Top-level hidden files belong to whoever maintains the plugin's folder, so an upload does not replace them.
     if (path[skipped] === '.') continue;
     const target = join(folder, path.slice(skipped));
     try {

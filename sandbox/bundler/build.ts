@@ -1,4 +1,4 @@
-/** The work of a build thread: from a plugin's folders to all that the host needs to start a version of it. */
+/** The work of a build thread: turns a plugin's folders into a version that the host can start. */
 import { createHash } from 'node:crypto';
 import { stop as stopEsbuild } from 'esbuild';
 import type { ConfFiles } from '../contract/boundary/turn.ts';
@@ -13,10 +13,10 @@ export interface BuildOrder {
   confFolder: string | undefined;
   /** The folder as messages and stack traces name it. */
   label: string;
-  /** Whether the two folders may be links to anywhere, as the operator's may. */
+  /** Whether `folder` and `confFolder` may be symbolic links to anywhere. The operator's own folders may. */
   isTrusted: boolean;
   limits: SourceLimits & { buildTime: number };
-  /** To be unpacked first into the folder, which must be empty. */
+  /** An uploaded archive, which is first unpacked into `folder`. The folder must be empty. */
   archive?: Uint8Array;
 }
 
@@ -27,12 +27,12 @@ export interface Conf {
 }
 
 export interface Build extends Conf {
-  /** Of the files that were read from the plugin's folder, and so the same under any release of the bundler. */
+  /** A hash of the files read from the plugin's folder. It does not change when the bundler is upgraded. */
   codeHash: string;
   manifest: Manifest;
   /** A `PluginScript` as JSON. */
   script: Uint8Array;
-  /** The plugin's own `ConfFiles` as JSON, over which the operator's lie. */
+  /** The plugin's own `ConfFiles` as JSON. The operator's conf overrides them. */
   defaults: string;
 }
 
@@ -41,7 +41,7 @@ export interface FreshBuild extends Build {
   files: string[];
 }
 
-/** It has the conf, if that could be read. */
+/** A failed build. It includes the operator's conf, if that could be read. */
 export interface BuildFailure extends Partial<Conf> {
   error: string;
   limit?: BuildError['limit'];

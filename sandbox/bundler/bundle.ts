@@ -10,7 +10,7 @@ import { ISOLATE_LANGUAGE } from './language.ts';
 import { libraries } from './libraries.ts';
 import { resolverFor } from './resolver.ts';
 
-/** Not `file`, so esbuild looks for no tsconfig.json or package.json on disk. */
+/** The namespace is not `file`, so that esbuild looks for no tsconfig.json or package.json on disk. */
 const NAMESPACE = 'source';
 const SHOWN_COLUMNS = 240;
 const ENTRIES = ['index.ts', 'index.js'];
@@ -30,7 +30,7 @@ const LANGUAGE = {
   tsconfigRaw: {},
 };
 
-/** Of several such comments the last counts, and this one names no file. */
+/** Appended to each source. esbuild obeys only the last `sourceMappingURL` comment, and this one names no file. */
 const NO_SOURCE_MAP = '\n//# sourceMappingURL=about:blank\n';
 
 /** Makes one script of a plugin. `label` is the folder as its author knows it, such as `plugins/echo`. */
@@ -63,17 +63,17 @@ export async function bundle(folder: Folder, label: string): Promise<PluginScrip
     const [first, ...others] = (error as Partial<esbuild.BuildFailure>).errors ?? [];
     if (!first) throw error;
     const { location, text } = first;
-    const place = location ? `${shown(location.file)}:${location.line}:${columnOf(location)}` : label;
-    const mistake = new BuildError(
-      `${place}: ${reworded(text)}${others.length > 0 ? ` (and ${others.length} more)` : ''}`,
+    const position = location ? `${shown(location.file)}:${location.line}:${columnOf(location)}` : label;
+    const buildError = new BuildError(
+      `${position}: ${reworded(text)}${others.length > 0 ? ` (and ${others.length} more)` : ''}`,
     );
-    throw Object.assign(mistake, { source: location ? sourceAt(location) : undefined });
+    throw Object.assign(buildError, { source: location ? sourceAt(location) : undefined });
   }
 }
 
 function folderPlugin(folder: Folder, entry: string): esbuild.Plugin {
   const resolve = resolverFor(folder);
-  const mistake = (text: string): { errors: esbuild.PartialMessage[] } => ({ errors: [{ text }] });
+  const issue = (text: string): { errors: esbuild.PartialMessage[] } => ({ errors: [{ text }] });
 
   function onResolve({ path, importer, kind }: esbuild.OnResolveArgs): esbuild.OnResolveResult {
     if (kind === 'entry-point') return { path: entry, namespace: NAMESPACE };
@@ -81,24 +81,24 @@ function folderPlugin(folder: Folder, entry: string): esbuild.Plugin {
     const found = resolve(importer, path, kind === 'require-call');
     if (found !== undefined)
       return found === false ? { path, namespace: 'empty' } : { path: found, namespace: NAMESPACE };
-    // Libraries try `require` for what they can do without. If such a line is reached, it throws.
+    // Libraries try to `require` their optional dependencies. Such a call is left in, and throws if it is reached.
     if (kind === 'require-call' && importer.includes('node_modules/')) return { external: true };
-    if (isBuiltin(path)) return mistake(`"${path}" is part of Node, which a plugin cannot use`);
+    if (isBuiltin(path)) return issue(`"${path}" is part of Node, which a plugin cannot use`);
     if (path.startsWith('slphost/'))
-      return mistake(
+      return issue(
         `there is no "${path}"; a plugin can import ${[...HOST_MODULES, ...LIBRARIES.map((name) => `slphost/${name}`)].join(', ')}`,
       );
-    return mistake(`cannot find "${path}" inside the plugin's folder${linkHint(folder)}`);
+    return issue(`cannot find "${path}" inside the plugin's folder${linkHint(folder)}`);
   }
 
   async function onLoad({ path, namespace }: esbuild.OnLoadArgs): Promise<esbuild.OnLoadResult> {
     if (namespace === 'empty') return { contents: '' };
-    if (namespace !== NAMESPACE) return mistake('an import must name one file');
+    if (namespace !== NAMESPACE) return issue('an import must name one file');
     const loader = LOADERS[extname(path)];
-    if (!loader) return mistake(`cannot import ${path}: only TypeScript, JavaScript and JSON can be bundled`);
+    if (!loader) return issue(`cannot import ${path}: only TypeScript, JavaScript and JSON can be bundled`);
     try {
       const bytes = folder.read(path);
-      if (!bytes) return mistake(`${path} has gone`);
+      if (!bytes) return issue(`${path} has gone`);
       const text = path.includes('node_modules/') ? bytes.toString() : decodeText(bytes);
       if (loader === 'json') return { loader, contents: text };
       const source = text + NO_SOURCE_MAP;
@@ -110,7 +110,7 @@ function folderPlugin(folder: Folder, entry: string): esbuild.Plugin {
       return rewritten === undefined ? { loader, contents: source } : { loader: 'js', contents: rewritten };
     } catch (error) {
       const { errors, code, message } = error as Partial<esbuild.TransformFailure & NodeJS.ErrnoException>;
-      return errors ? { errors } : mistake(`cannot read ${path}: ${code ?? message}`);
+      return errors ? { errors } : issue(`cannot read ${path}: ${code ?? message}`);
     }
   }
 

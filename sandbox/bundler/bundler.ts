@@ -4,7 +4,7 @@ import type { BuildFailure, BuildOrder, FreshBuild } from './build.ts';
 
 const MAX_THREADS = 4;
 const IDLE_THREAD_MS = 30_000;
-/** Beyond `buildTime`, which the thread enforces itself unless it is stuck. */
+/** Extra time after `buildTime` before we abort. The thread enforces `buildTime` itself, unless it is stuck. */
 const SLACK_MS = 5000;
 
 /** Builds plugins off the main thread. Each tenant has one build under way at most, so it cannot crowd out another. */
@@ -21,7 +21,7 @@ export class Bundler {
   });
 
   constructor() {
-    // A thread's error reaches the build that it was running. One between builds only costs the thread.
+    // A thread's error rejects the build that it was running. An error between builds only ends the thread.
     this.#pool.on('error', () => undefined);
   }
 
@@ -36,7 +36,7 @@ export class Bundler {
   }
 
   async #run(order: BuildOrder): Promise<FreshBuild | BuildFailure> {
-    // A build that waits for a thread has not begun, so its patience covers the builds ahead of it.
+    // A build may have to wait for a thread, so its time-out also covers the builds ahead of it.
     const ahead = Math.floor(this.#queues.size / MAX_THREADS);
     const signal = AbortSignal.timeout((ahead + 1) * order.limits.buildTime + SLACK_MS);
     try {

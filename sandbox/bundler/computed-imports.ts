@@ -1,12 +1,13 @@
 /**
- * Given `import('../' + name)`, esbuild lists the real disk for matching files, and asks no hook first. So every
- * computed path is wrapped as `[path][0]`, which means the same but is no pattern. Such an import throws when it runs.
+ * Given `import('../' + name)`, esbuild lists the real disk for matching files, without calling any hook. So every
+ * computed path is wrapped as `[path][0]`, which has the same value but is not treated as a glob pattern. Such an
+ * import throws when it runs.
  */
 import { parse, type Expression, type Node, type Options, type SpreadElement } from 'acorn';
 import { simple as walk } from 'acorn-walk';
 import { transform, type TransformOptions } from 'esbuild';
 
-/** Anything but `require("plain")` and an import declaration. An identifier can be spelt with escapes. */
+/** Matches any import but `require("plain")` or a declaration, and escapes, which can spell `require`. */
 const SUSPECT = /\brequire\b(?!\((["'])[^"'\\\n]*\1\))|\bimport\s*[^\s\w{*"'$]|\\u(00[67]|\{)/;
 
 /** Returns the module as JavaScript with an inline source map; or `undefined` if it has no computed import. */

@@ -15,17 +15,17 @@ import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 
 const MAX_LINKS = 40;
 
-/** Where a mistake is. `column` counts from 1 within `text`, which is only a part of a long line. */
+/** Where a build error is. `text` may be only a part of a long line, and `column` counts from 1 within `text`. */
 export interface SourceLine {
   line: number;
   column: number;
   text: string;
 }
 
-/** A build's mistake that its author can put right. */
+/** A build error that the plugin's author can fix. */
 export class BuildError extends Error {
   source: SourceLine | undefined;
-  /** The limit that was passed, if that is the mistake. */
+  /** The limit that was exceeded, if that is the cause. */
   readonly limit: 'sourceSize' | 'sourceFiles' | 'buildTime' | undefined;
 
   constructor(message: string, limit?: BuildError['limit']) {
@@ -44,7 +44,7 @@ export class Allowance {
   readonly #limits: SourceLimits;
   readonly #seen = new Set<string>();
   #bytes = 0;
-  /** The first limit passed. A resolver may swallow the error itself. */
+  /** The first limit that was exceeded. It is kept here because the resolver may swallow the thrown error. */
   exceeded: BuildError | undefined;
 
   constructor(limits: SourceLimits) {
@@ -74,7 +74,7 @@ export class Allowance {
 export class Folder {
   readonly #root: string;
   readonly #allowance: Allowance;
-  /** The files that have been read, and what was in each. */
+  /** The SHA-256 of each file that has been read, by path. */
   readonly digests = new Map<string, string>();
   /** The last link found to lead outside, to explain a file that seems to be missing. */
   escapingLink: string | undefined;
@@ -84,7 +84,7 @@ export class Folder {
     this.#allowance = allowance;
   }
 
-  /** The folder itself may be a link. If it `staysInParent`, one that leads out of its parent folder is an error. */
+  /** `path` itself may be a link. With `staysInParent`, a link that leads out of the parent folder is an error. */
   static open(path: string, allowance: Allowance, staysInParent: boolean): Folder | undefined {
     let root: string;
     try {
@@ -98,7 +98,7 @@ export class Folder {
     return new Folder(root, allowance);
   }
 
-  /** The path with its links resolved, and what is there; `undefined` if nothing is. */
+  /** Resolves the links in a path. Returns the real path and its stats, or `undefined` if it does not exist. */
   locate(path: string): { path: string; stats: Stats } | undefined {
     let rest = this.#partsOf(resolve(this.#root, path));
     let reached: string[] = [];

@@ -5,7 +5,7 @@ import { builtFile } from '../platform/built.ts';
 
 const LIBRARY_NAMESPACE = 'slphost';
 
-/** Serves `slphost/calls` and its like. They go into the bundle, so only a plugin that imports one pays for it. */
+/** Resolves libraries such as `slphost/calls`. They go into the bundle, so only plugins that import one pay for it. */
 export const libraries: Plugin = {
   name: 'libraries',
   setup(build) {

@@ -3,7 +3,7 @@ import enhancedResolve from 'enhanced-resolve';
 import { decodeText } from '../platform/text.ts';
 import type { Folder } from './folder.ts';
 
-/** Where the resolver believes the plugin's folder to be. Nothing else exists for it. */
+/** The virtual path at which the resolver sees the plugin's folder. The resolver can see no other file. */
 const MOUNT = '/plugin';
 
 /** Returns the imported file's path in the folder, `false` if a package maps it to nothing, or `undefined`. */

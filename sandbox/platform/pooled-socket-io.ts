@@ -1,9 +1,9 @@
 /**
- * Reads and writes sockets through buffers that are used again at once. Node's streams would take 64 KiB from the
- * allocator for each read, and make a request object for each write: a tenth of a busy main thread.
+ * Reads and writes sockets through pooled buffers. Node's streams would allocate 64 KiB for each read and a request
+ * object for each write, which costs a tenth of a busy main thread.
  *
- * Node offers this only for sockets that we make ourselves, so these functions reach inside it. They are the only ones
- * that do. Where they do not find what they look for, and for TLS, they work through the stream.
+ * Node offers buffer reuse only for sockets that we create ourselves, so these functions use its internals. No other
+ * code does. If the internals are not as expected, and for TLS, they fall back to the ordinary stream.
  */
 import { writeSync } from 'node:fs';
 import { Socket } from 'node:net';
@@ -16,7 +16,7 @@ interface Handle {
 
 const incoming = Buffer.allocUnsafe(64 * 1024);
 
-/** For putting together what {@link writeLent} is given next. It is enough for nearly every write. */
+/** A pooled buffer in which to assemble the next {@link writeLent}. Nearly every write fits in it. */
 export const outgoing = Buffer.allocUnsafe(1024 * 1024);
 
 /** Where a socket keeps its `onread` option. */
@@ -24,8 +24,8 @@ const fields = Object.getOwnPropertySymbols(new Socket());
 const [BUFFER, CALLBACK] = ['kBuffer', 'kBufferCb'].map((name) => fields.find((key) => key.description === name));
 
 /**
- * With `onread`, a socket stops reading the moment it is paused. It has to read ahead as any stream does, or the last
- * words of a peer that leaves meanwhile would be lost when a write to it fails.
+ * With `onread`, a socket stops reading as soon as it is paused. These methods make it read ahead like any stream.
+ * Otherwise, if the peer disconnects during a pause, its last messages would be lost when a write to it fails.
  */
 const STREAM_FLOW = Object.fromEntries(
   ['pause', 'resume', 'read'].map((name): [string, unknown] => [name, Reflect.get(Duplex.prototype, name)]),
@@ -35,21 +35,21 @@ function handleOf(socket: Duplex): Handle | null | undefined {
   return 'encrypted' in socket ? undefined : (socket as { _handle?: Handle | null })._handle;
 }
 
-/** A copy that lasts. It is not from Node's pool, of which a few bytes would keep 64 KiB alive. */
-export function kept(lent: Buffer): Buffer {
-  const copy = Buffer.allocUnsafeSlow(lent.length);
-  lent.copy(copy);
+/** Copies a pooled buffer for keeping. The copy avoids Node's own pool, where a few bytes would keep 64 KiB alive. */
+export function kept(pooled: Buffer): Buffer {
+  const copy = Buffer.allocUnsafeSlow(pooled.length);
+  pooled.copy(copy);
   return copy;
 }
 
 /**
- * The listener's chunks hold only until it has returned. Once it is removed, or has company, the socket's `data` events
- * have lasting ones again.
+ * Reads into a pooled buffer, so each chunk is valid only until the listener returns. If the listener is removed, or a
+ * second one is added, the socket's `data` events carry ordinary copies again.
  */
-export function readLent(socket: Duplex, listener: (lent: Buffer) => void): void {
+export function readLent(socket: Duplex, listener: (pooled: Buffer) => void): void {
   const handle = handleOf(socket.on('data', listener));
   if (!handle?.useUserBuffer || !BUFFER || !CALLBACK) return;
-  /** Returns whether to read on. */
+  /** Returns whether to keep reading. */
   const arrived = (length: number): boolean => {
     const chunk = incoming.subarray(0, length);
     const isAlone = socket.listenerCount('data') === 1 && socket.listenerCount('data', listener) === 1;
@@ -62,8 +62,8 @@ export function readLent(socket: Duplex, listener: (lent: Buffer) => void): void
 }
 
 /**
- * Writes the first `length` bytes, which the caller may then overwrite. Returns whether the system has taken them all.
- * If not, the rest waits in the stream, and `written` is called when it has gone.
+ * Writes the first `length` bytes, which the caller may then overwrite. Returns whether the kernel has taken them all.
+ * If not, the rest is queued in the stream, and `written` is called when it has been sent.
  */
 export function writeLent(socket: Duplex, bytes: Buffer, length: number, written?: () => void): boolean {
   const fd = handleOf(socket)?.fd ?? -1;
@@ -72,7 +72,7 @@ export function writeLent(socket: Duplex, bytes: Buffer, length: number, written
     // The descriptor does not block.
     if (fd >= 0 && socket.writable && socket.writableLength === 0) taken = writeSync(fd, bytes, 0, length);
   } catch {
-    // It is full or broken, which the stream finds out for itself.
+    // The socket is full or broken. The stream's write below handles both.
   }
   if (taken < length) socket.write(kept(bytes.subarray(taken, length)), written);
   return taken === length;

@@ -1,11 +1,12 @@
 /**
  * The link between the host and one worker thread of a runner. The host sends requests, and the worker answers each in
- * order. A frame is five 32-bit numbers (payload size, kind, and three whose meaning depends on the kind), then the payload.
+ * order. A frame is five 32-bit numbers (payload size, kind, and three whose meaning depends on the kind),
+ * then the payload.
  */
 import type { Duplex } from 'node:stream';
 import { outgoing, writeLent } from '../platform/pooled-socket-io.ts';
 
-/** Each request has the numbers `isolate` and `timeLimitMs`, and a third. */
+/** A request's three numbers are `isolate`, `timeLimitMs`, and one that depends on the kind. */
 export const RequestKind = {
   /** Third: the heap limit in MiB. Payload: a {@link PluginScript} as JSON. */
   create: 1,
@@ -15,11 +16,11 @@ export const RequestKind = {
   ping: 4,
 } as const;
 
-/** Each reply has the numbers `wallMicros`, `cpuMicros` and `heapKiB`. After any but `ok` the isolate is gone. */
+/** A reply's numbers are `wallMicros`, `cpuMicros` and `heapKiB`. After any kind but `ok` the isolate is gone. */
 export const ReplyKind = {
   /** Payload: the commands, if the request was a turn. */
   ok: 1,
-  /** Payload of these: an error's message and stack. */
+  /** The payload of the kinds below is an error's message and stack. */
   timeout: 2,
   outOfMemory: 3,
   tooLong: 4,
@@ -37,15 +38,15 @@ export interface Frame {
   payload: Buffer;
 }
 
-/** A runner's links are its file descriptors from this one on. */
+/** The file descriptor of a runner's first link. The other links follow it. */
 export const FIRST_LINK_FD = 3;
 
 const HEADER_SIZE = 20;
 
-/** Enough for nearly every frame. A new buffer for each would have the process spend its time on fresh pages. */
+/** Nearly every frame fits in this. Allocating a buffer for each frame would waste time on page faults. */
 const USUAL_SIZE = 512 * 1024;
 
-/** Returns whether all of it has gone. If not, `written` is called when it has. */
+/** Returns whether the whole frame has been sent. If not, `written` is called when it has. */
 export function writeFrame(
   link: Duplex,
   { kind, numbers, payload = '' }: Omit<Frame, 'payload'> & { payload?: string | Uint8Array | undefined },
@@ -63,7 +64,7 @@ export function writeFrame(
   return writeLent(link, frame, HEADER_SIZE + size, written);
 }
 
-/** Cuts a byte stream into frames. A frame's payload holds only until the next `push`. */
+/** Cuts a byte stream into frames. A frame's payload is valid only until the next `push`. */
 export class FrameReader {
   readonly #usual = Buffer.allocUnsafe(USUAL_SIZE);
   #bytes = this.#usual;

@@ -1,10 +1,10 @@
-/** A runner process: a piscina pool with one worker thread for each link. Its first argument is their number. */
+/** A runner process: a piscina pool with one worker thread for each link. Its first argument is the thread count. */
 // The addon must be loaded by the main thread before any worker loads it.
 import 'isolated-vm';
 import { Piscina } from 'piscina';
 import { FIRST_LINK_FD } from './frames.ts';
 
-/** `process.exit` would wait for a worker that a plugin has wedged. */
+/** Uses SIGKILL, because `process.exit` would wait for a worker that a plugin has hung. */
 function die(error?: unknown): void {
   if (error !== undefined) console.error(error);
   process.kill(process.pid, 'SIGKILL');
@@ -25,7 +25,7 @@ const pool = new Piscina<number, void>({
   minThreads: threads,
   maxThreads: threads,
   idleTimeout: Infinity,
-  // The default parks a worker's event loop between tasks.
+  // By default piscina blocks a worker's event loop between tasks.
   atomics: 'disabled',
   recordTiming: false,
 });

@@ -12,28 +12,31 @@ let guestCache: ivm.ExternalCopy<ArrayBuffer> | undefined;
 
 const COPY = { copy: true } as const;
 
-/** Asking V8 for the size of the heap costs a tenth of a small turn, which has seldom added much to it. */
-const RUN_BETWEEN_WEIGHINGS_MICROS = 1000;
+/**
+ * The heap is measured once per this much CPU time. A measurement costs a tenth of a small turn, and a small turn
+ * seldom grows the heap by much.
+ */
+const HEAP_SAMPLE_INTERVAL_MICROS = 1000;
 
 export interface Outcome {
   kind: (typeof ReplyKind)[keyof typeof ReplyKind];
   text: string;
 }
 
-/** One version of a plugin, in an isolate of its own. Only strings go in and out. */
+/** One instance of a plugin, in an isolate of its own. Only strings go in and out. */
 export class PluginIsolate {
   readonly #isolate: ivm.Isolate;
   readonly #mapper: StackMapper;
   #entries: { [Name in keyof GuestEntries]: ivm.Reference<GuestEntries[Name]> } | undefined;
   #cpuTime = 0n;
-  #unweighedMicros = Infinity;
+  #microsSinceSample = Infinity;
   #heapKiB = 0;
 
   constructor({ sourceMap }: PluginScript, memoryMiB: number) {
     this.#mapper = new StackMapper(sourceMap);
     this.#isolate = new ivm.Isolate({
       memoryLimit: memoryMiB,
-      // The guest reports rejections itself, with their task. Unset, they would be thrown out of some later turn.
+      // The guest reports rejections itself, with their task. Without this handler, a later turn would throw them.
       onUnhandledRejection: () => undefined,
       // V8 has lost control of the isolate, and only the end of the process frees it.
       onCatastrophicError: () => process.kill(process.pid, 'SIGABRT'),
@@ -86,10 +89,10 @@ export class PluginIsolate {
     const before = this.#cpuTime;
     this.#cpuTime = this.#isolate.cpuTime;
     const cpuMicros = Number(this.#cpuTime - before) / 1000;
-    if ((this.#unweighedMicros += cpuMicros) >= RUN_BETWEEN_WEIGHINGS_MICROS) {
+    if ((this.#microsSinceSample += cpuMicros) >= HEAP_SAMPLE_INTERVAL_MICROS) {
       const heap = this.#isolate.getHeapStatisticsSync();
       this.#heapKiB = (heap.used_heap_size + heap.externally_allocated_size) / 1024;
-      this.#unweighedMicros = 0;
+      this.#microsSinceSample = 0;
     }
     return { cpuMicros, heapKiB: this.#heapKiB };
   }

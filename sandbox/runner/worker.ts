@@ -32,7 +32,7 @@ export default function serveLink(fd: number): Promise<void> {
     return NOTHING;
   }
 
-  /** Returns whether the reply has gone. */
+  /** Returns whether the whole reply has been sent. */
   function serve(request: Frame): boolean {
     const [id] = request.numbers;
     const startedAt = performance.now();

@@ -7,9 +7,9 @@ export interface Fault {
     | 'runnerMemory'
     | 'protocol' // its commands broke the contract
     | 'crash' // it brought its runner down
-    | 'runnerLost'; // its runner ended through no fault of its own
+    | 'runnerLost'; // its runner ended for another reason than this isolate
   message: string;
   stack?: string;
-  /** Every other isolate in the runner went with it. */
+  /** Whether the runner ended too, and with it every other isolate in that runner. */
   tookRunner?: boolean;
 }

@@ -5,11 +5,11 @@ import type { Fault } from './fault.ts';
 
 /** An isolate, as its link knows it. */
 export interface LinkClient {
-  /** How much of the recent past it has spent running. */
+  /** The milliseconds that the isolate has recently spent running. */
   readonly busyMs: number;
   readonly heapBytes: number;
   replied(reply: Frame, requestKind: number): void;
-  /** Its runner has ended. */
+  /** Called when the isolate's runner has ended. */
   evicted(fault: Fault): void;
 }
 
@@ -23,7 +23,7 @@ interface Pending {
 /** Room in a reply for an error's stack, or for the punctuation and status around the commands. */
 export const REPLY_OVERHEAD = 64 * 1024;
 
-/** How long a new runner may take to answer at all. */
+/** How long a new runner may take to answer its first ping. */
 const START_MS = 10_000;
 
 /** The host's end of the link to one worker thread. Replies come in order, so the oldest request is the one running. */

@@ -8,28 +8,28 @@ import { spawnRunner } from './spawn.ts';
 
 export interface RunnerSettings {
   threads: number;
-  /** Resident bytes. */
+  /** The limit on resident memory, in bytes. */
   memory: number;
 }
 
 export interface RunnerEnd {
   cause: 'stopped' | 'exited' | 'unresponsive' | 'memory' | 'protocol';
   message: string;
-  /** The last of what it wrote to standard error. */
+  /** The end of what the runner wrote to standard error. */
   output: string;
 }
 
 const TICK_MS = 100;
-/** Beyond a request's own time limit, which the runner should have enforced itself. */
+/** How long the watchdog waits past a request's time limit, which the runner should have enforced itself. */
 const SLACK_MS = 1000;
 const PING_AFTER_MS = 500;
-/** A turn that had run this long when the runner was killed from outside is taken to have provoked it. */
+/** If the runner is killed from outside, a turn that had been running for this long gets the blame. */
 const SUSPICIOUS_MS = 250;
 /** An empty runner is kept this long, for a plugin that is about to start again. */
 const EMPTY_MS = 3000;
 const KEPT_OUTPUT = 2000;
 
-/** One runner process, watched from outside: a plugin can wedge it or bring it down, but cannot stop us killing it. */
+/** One runner process, with its watchdog. A plugin can hang or crash the runner, but cannot stop us killing it. */
 export class Runner {
   readonly name: string;
   settings: RunnerSettings;
@@ -37,7 +37,7 @@ export class Runner {
   readonly gone: Promise<void>;
   readonly #process: ChildProcess;
   readonly #links: Link[];
-  /** For each link: its progress at the last tick, and for how long it has had none. */
+  /** For each link: its reply count at the last tick, and for how long that count has not changed. */
   readonly #stalls = new Map<Link, { progress: number; busySince: number; ms: number }>();
   readonly #watchdog: NodeJS.Timeout;
   readonly #ended: (end: RunnerEnd) => void;
@@ -80,7 +80,10 @@ export class Runner {
     return this.#links.flatMap((link) => [...link.clients]);
   }
 
-  /** The emptiest thread; if there is a choice, not that of `avoided`, so that a slow start does not hold it up. */
+  /**
+   * Picks the thread with the fewest isolates. If it can, it skips the thread of `avoided`, so that the new isolate's
+   * slow start does not delay that one.
+   */
   chooseLink(avoided?: LinkClient): Link | undefined {
     const load = ({ clients }: Link): number => (avoided && clients.has(avoided) ? Infinity : clients.size);
     return this.#links.toSorted((a, b) => load(a) - load(b))[0];
@@ -90,7 +93,7 @@ export class Runner {
     this.#end('stopped', 'it was stopped', []);
   }
 
-  /** Time is counted in ticks, so a pause of the host itself is never held against the runner. */
+  /** The watchdog counts time in ticks, so that a pause of the host itself is never blamed on the runner. */
   #watch(): void {
     this.#emptyMs = this.#links.some(({ clients }) => clients.size > 0) ? 0 : this.#emptyMs + TICK_MS;
     if (this.#emptyMs > EMPTY_MS) return this.stop();
@@ -121,7 +124,10 @@ export class Runner {
     this.#end('memory', `it took more than ${limit}`, this.#memorySuspects());
   }
 
-  /** The isolate that has been running longest, and any that is in a long turn too, or began just after it. */
+  /**
+   * The isolates to blame for a crash: the one whose turn has run longest, any whose turn began within 5 ms of that
+   * one, and any whose turn has run for 250 ms.
+   */
   #suspects(atLeastMs = 0): LinkClient[] {
     const now = performance.now();
     const turns = this.#links.flatMap(({ running, busySince }) =>
@@ -133,7 +139,10 @@ export class Runner {
       .map(({ client }) => client);
   }
 
-  /** Memory is taken in one long turn, or by many heaps together, or else bit by bit outside the heap. */
+  /**
+   * The isolates to blame when the runner uses too much memory. First choice: those in a long turn. Next, if the heaps
+   * make up over a third of the memory, the largest heap. Otherwise the busiest isolate, as a leak outside the heap.
+   */
   #memorySuspects(): LinkClient[] {
     const running = this.#suspects(TICK_MS / 2);
     if (running.length > 0) return running;
@@ -151,11 +160,11 @@ export class Runner {
     for (const link of this.#links) link.close();
     this.#ended({ cause, message, output: this.#output.trim() });
     const kind = cause === 'memory' ? 'runnerMemory' : 'crash';
-    const guilty: Fault = { kind, message: `it brought down runner ${this.name}: ${message}`, tookRunner: true };
-    const innocent: Fault = { kind: 'runnerLost', message: `its runner ${this.name} ended: ${message}` };
+    const culpritFault: Fault = { kind, message: `it brought down runner ${this.name}: ${message}`, tookRunner: true };
+    const bystanderFault: Fault = { kind: 'runnerLost', message: `its runner ${this.name} ended: ${message}` };
     const { occupants } = this;
-    // The suspects first, so that they have moved out by the time their neighbours start again.
-    for (const client of suspects) client.evicted(guilty);
-    for (const client of occupants) if (!suspects.includes(client)) client.evicted(innocent);
+    // The suspects are told first, so that they have moved to another runner before the other isolates restart.
+    for (const client of suspects) client.evicted(culpritFault);
+    for (const client of occupants) if (!suspects.includes(client)) client.evicted(bystanderFault);
   }
 }

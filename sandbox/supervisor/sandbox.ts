@@ -13,13 +13,13 @@ export interface TurnLimits {
 }
 
 export interface SandboxClient {
-  /** Queued events are counted here. */
+  /** The bytes of queued events are counted against this quota. */
   readonly quota: { bytes: number };
   /** How long the next turn must wait; 0 if it need not. */
   restMs(): number;
   /** Asked before each turn. */
   turnLimits(): TurnLimits;
-  /** The commands are well formed; whether the plugin may do what they say is for the client to judge. */
+  /** The commands are well formed. The client must still check that the plugin is allowed to give them. */
   execute(commands: Command[]): void;
   /** A turn is over. `hostSeconds` is what its commands have cost the main thread. */
   observe(wallSeconds: number, cpuSeconds: number, hostSeconds: number): void;
@@ -32,22 +32,22 @@ interface Turn {
   events: number;
 }
 
-/** A batch this large goes at once, so that the isolate works on it while the host reads more. */
+/** A batch of this size is sent at once, so that the isolate works on it while the host reads more input. */
 const BATCH_EVENTS = 128;
 const BATCH_LENGTH = 512 * 1024;
-/** Turns that may be under way or waiting in the link, as long as they have been quick. */
+/** How many turns may be running or waiting in the link, provided that the last turn was quick. */
 const PIPELINE_DEPTH = 4;
-const PATIENCE_MS = 4;
+const BATCH_DELAY_MS = 4;
 const QUICK_TURN_MS = 20;
 const BUSY_HALF_LIFE_MS = 1000;
 
 let lastIsolate = 0;
 
-/** One isolate, as the host sees it: events are queued, and go in as batches. */
+/** One isolate, as the host sees it. Events are queued here, and sent to the isolate in batches. */
 export class Sandbox implements LinkClient {
   heapBytes = 0;
   queuedBytes = 0;
-  /** How many events have been posted, ever. */
+  /** The total number of events posted so far. */
   posted = 0;
   readonly runner: Runner;
   readonly #id = ++lastIsolate;
@@ -58,11 +58,11 @@ export class Sandbox implements LinkClient {
   readonly #underWay: Turn[] = [];
   readonly #window = new Window();
   #depth = 1;
-  #rest: NodeJS.Timeout | undefined;
+  #throttleTimer: NodeJS.Timeout | undefined;
   #queue: string[] = [];
-  /** How many of the first in the queue have to go, for all that may not wait to have gone. */
+  /** The number of queued events up to and including the last urgent one. */
   #urgent = 0;
-  #patience: NodeJS.Timeout | undefined;
+  #batchTimer: NodeJS.Timeout | undefined;
   /** Events that the guest has been given but has not reached yet. */
   #backlog = 0;
   #inTurns = 0;
@@ -99,7 +99,10 @@ export class Sandbox implements LinkClient {
     return this.#busyMs / 2 ** ((performance.now() - this.#lastTurnAt) / BUSY_HALF_LIFE_MS);
   }
 
-  /** Queues an `Event`, given as JSON so that a client's text can be used as it came. One that `mayWait` gets no turn of its own at once. */
+  /**
+   * Queues an `Event`. It is given as JSON, so that a client's text can be passed on without serialising it again. With
+   * `mayWait`, the event waits up to 4 ms to share a turn with others.
+   */
   post(event: string, mayWait = false): void {
     if (this.#isGone) return;
     if (!mayWait) this.#urgent = this.#queue.length + 1;
@@ -146,10 +149,11 @@ export class Sandbox implements LinkClient {
     this.#client.failed(fault);
   }
 
-  /** What is left goes once the event loop has read every socket that is ready. */
+  /** A partial batch is sent once the event loop has read every socket that is ready. */
   #schedule(): void {
     if (this.#isScheduled || this.#queue.length + this.#backlog === 0) return;
-    if (this.#urgent + this.#backlog === 0) return void (this.#patience ??= setTimeout(this.#hurry, PATIENCE_MS));
+    if (this.#urgent + this.#backlog === 0)
+      return void (this.#batchTimer ??= setTimeout(this.#flushDelayed, BATCH_DELAY_MS));
     this.#isScheduled = true;
     setImmediate(() => {
       this.#isScheduled = false;
@@ -157,19 +161,19 @@ export class Sandbox implements LinkClient {
     });
   }
 
-  readonly #hurry = (): void => {
-    this.#patience = undefined;
+  readonly #flushDelayed = (): void => {
+    this.#batchTimer = undefined;
     this.#urgent = this.#queue.length;
     this.#startTurns(1);
   };
 
   #startTurns(leastEvents: number): void {
-    while (!this.#isGone && !this.#rest && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
-      // Each turn has a cost of its own, so only a full batch follows one that is under way.
+    while (!this.#isGone && !this.#throttleTimer && this.#underWay.length < (this.#backlog > 0 ? 1 : this.#depth)) {
+      // Each turn has a fixed cost, so while one is under way only a full batch starts another.
       const least = this.#underWay.length > 0 ? BATCH_EVENTS : leastEvents;
       if (this.#backlog === 0 && this.#queue.length < least) return;
-      if (this.#mustRest()) return;
-      // While the guest has a backlog its turns bring nothing new, so the queue stays here, where it is counted.
+      if (this.#throttle()) return;
+      // While the guest has a backlog it gets no new events. They stay in our queue, where the quota counts them.
       const batch = this.#backlog > 0 ? [] : this.#takeBatch();
       const limits = this.#client.turnLimits();
       this.#underWay.push({ limits, events: batch.length });
@@ -201,11 +205,11 @@ export class Sandbox implements LinkClient {
     this.#client.quota.bytes += bytes;
   }
 
-  #mustRest(): boolean {
+  #throttle(): boolean {
     const ms = this.#client.restMs();
     if (ms <= 0) return false;
-    this.#rest = setTimeout(() => {
-      this.#rest = undefined;
+    this.#throttleTimer = setTimeout(() => {
+      this.#throttleTimer = undefined;
       this.#startTurns(1);
     }, ms);
     return true;
@@ -232,8 +236,8 @@ export class Sandbox implements LinkClient {
 
   #leave(): void {
     this.#isGone = true;
-    clearTimeout(this.#rest);
-    clearTimeout(this.#patience);
+    clearTimeout(this.#throttleTimer);
+    clearTimeout(this.#batchTimer);
     this.#hold(-this.queuedBytes);
     this.#queue = [];
     this.#backlog = this.#inTurns = this.heapBytes = 0;

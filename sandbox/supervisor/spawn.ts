@@ -9,8 +9,8 @@ const RUNNER_PACKAGES = ['isolated-vm', 'piscina', '@jridgewell/trace-mapping'];
 /** The folders of these packages and of all that they depend on, wherever the package manager has put them. */
 function packageFolders(names: string[], from: string, found = new Set<string>()): Set<string> {
   for (const name of names) {
-    const places = createRequire(join(from, 'package.json')).resolve.paths(name) ?? [];
-    const folder = places.map((place) => join(place, name)).find((candidate) => existsSync(candidate));
+    const searchPaths = createRequire(join(from, 'package.json')).resolve.paths(name) ?? [];
+    const folder = searchPaths.map((searchPath) => join(searchPath, name)).find((candidate) => existsSync(candidate));
     if (folder === undefined || found.has(folder)) continue;
     const real = realpathSync(folder);
     found.add(folder).add(real);
@@ -20,7 +20,7 @@ function packageFolders(names: string[], from: string, found = new Set<string>()
   return found;
 }
 
-/** A runner can read its own code and nothing else. The addon's loader also asks whether this is Alpine. */
+/** A runner may read only its own code. The addon's loader also checks whether the system is Alpine Linux. */
 const READABLE = [
   builtFile(''),
   join(PACKAGE_ROOT, 'package.json'),
@@ -34,15 +34,15 @@ export function spawnRunner(name: string, threads: number): ChildProcess {
     // isolated-vm cannot make isolates in a Node that started from a snapshot.
     '--no-node-snapshot',
     '--no-warnings',
-    // isolated-vm would allow 2 MiB, out of which a busy plugin's short-lived objects are promoted. It grows only with need.
+    // isolated-vm's default of 2 MiB would promote a busy plugin's short-lived objects. The space grows on demand.
     '--max-semi-space-size=8',
-    // Or what a few long calls have kept would decide that the objects of all later ones are born old.
+    // Otherwise a few long calls would make V8 allocate the objects of all later calls in the old generation.
     '--no-allocation-site-pretenuring',
-    // Compiling takes a tenth of a new plugin's first seconds; beyond this, inlining adds to that and not to its speed.
+    // Compiling takes a tenth of a new instance's first seconds. More inlining adds to that, and gains no speed.
     '--max-inlined-bytecode-size-cumulative=200',
-    // Each reload starts cold, and this warms it sooner.
+    // Each reload starts with unoptimised code, and a lower threshold optimises it sooner.
     '--invocation-count-for-turbofan=1000',
-    // A young generation this small is collected as fast by the plugin's own thread, whose time is counted against it.
+    // The plugin's own thread collects so small a young generation just as fast, and the time is charged to it.
     '--no-parallel-scavenge',
     '--permission',
     '--allow-addons',

@@ -1,6 +1,6 @@
 import { Runner, type RunnerEnd, type RunnerSettings } from './runner.ts';
 
-/** Keeps the runners, by name. One is started when it is first needed, and stopped when it has stood empty. */
+/** Keeps the runners, by name. A runner starts when it is first needed, and stops after 3 s without an isolate. */
 export class Supervisor {
   readonly #runners = new Map<string, Runner>();
   readonly #lost: (runner: Runner, end: RunnerEnd) => void;
@@ -24,7 +24,7 @@ export class Supervisor {
     return runner;
   }
 
-  /** Running runners keep their threads. */
+  /** A change in the number of threads applies only to runners that start later. */
   configure(settings: RunnerSettings): void {
     for (const runner of this.#runners.values()) runner.settings = settings;
   }
