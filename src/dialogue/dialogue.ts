@@ -14,7 +14,7 @@ import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
 import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
 
-/** An owner's `CSeq` above this is replaced, so that counting on from it stays within SIP's range. */
+/** An owner's `CSeq` above this is replaced, so that later numbers stay within SIP's range. */
 const HIGHEST_ADOPTED_CSEQ = 2 ** 30;
 
 const TOO_MANY: Refusal = {
@@ -24,8 +24,8 @@ const TOO_MANY: Refusal = {
 };
 
 /**
- * The transactions, and the session if there is one, that share a peer and a `DialogueID`. The owner is let go as soon
- * as it has nothing left to wait for; the dialogue itself stays until the stack's own requests are settled too.
+ * The transactions, and the session if there is one, that share a peer and a `DialogueID`. The owner is detached as
+ * soon as it has nothing left to wait for. The dialogue itself stays until the stack's own requests have ended too.
  */
 export class Dialogue implements DialogueHandle {
   readonly context: StackContext;
@@ -44,7 +44,7 @@ export class Dialogue implements DialogueHandle {
   #lastCseq = 0;
   #passedOn = 0;
 
-  /** The first request is then given to `accept` or to `send`. */
+  /** The caller must then give the first request to `accept` or to `send`. */
   constructor(context: StackContext, peer: Peer, first: Request, direction: 'in' | 'out', tenant = peer.tenant) {
     this.context = context;
     this.peer = peer;
@@ -78,7 +78,7 @@ export class Dialogue implements DialogueHandle {
     return this.sent.find(cseq) !== undefined;
   }
 
-  /** The same party is now reached in another way. What has been sent the old way is for the caller to send again. */
+  /** Moves the dialogue to another `Peer` for the same user. The caller resends anything that went to the old one. */
   moveTo(peer: Peer): void {
     this.peer.dialogues.delete(this.id);
     peer.dialogues.get(this.id)?.losePeer();
@@ -102,7 +102,7 @@ export class Dialogue implements DialogueHandle {
     this.passOn(request, text);
   }
 
-  /** For an owner that answers CANCEL itself. */
+  /** Opens a transaction for a CANCEL, when the owner answers CANCEL itself. */
   acceptCancel(cancel: Request, invite: ServerTransaction | undefined): void {
     this.served.add(new OpenCancel(this, cancel, invite));
     this.passOn(cancel, undefined);
@@ -112,7 +112,7 @@ export class Dialogue implements DialogueHandle {
     return this.served.all.find((transaction) => transaction instanceof OpenCancel);
   }
 
-  /** Returns `false` if the request repeats one that is still open, whose response serves for both. */
+  /** Returns `false` for a retransmission of a request that is still open. One response serves for both. */
   receiveRequest(request: Request, text: string | undefined): boolean {
     const { Type: method } = request;
     this.tap?.message('in', request, method);
@@ -133,7 +133,7 @@ export class Dialogue implements DialogueHandle {
     else this.accept(request, text);
   }
 
-  /** Returns the method of the request that it answers, or `undefined` for a stray response. */
+  /** Returns the method of the request that the response answers, or `undefined` for a stray response. */
   receiveResponse(response: Response, text: string | undefined): Method | undefined {
     const transaction = this.sent.find(response.CSeq);
     if (transaction) this.tap?.message('in', response, transaction.request.Type);
@@ -158,11 +158,11 @@ export class Dialogue implements DialogueHandle {
 
   // From the owner.
 
-  /** Returns `false` if the message has no place here and gets no response either. */
+  /** Returns `false` if the message does not fit the dialogue's state, and is dropped without a response. */
   send(message: Message): boolean {
-    const placed = message.Type === 'RESPONSE' ? this.#respond(message) : this.#request(message);
+    const isTaken = message.Type === 'RESPONSE' ? this.#respond(message) : this.#request(message);
     this.settle();
-    return placed;
+    return isTaken;
   }
 
   /** Returns `false` if no CANCEL waits for a response. */
@@ -181,8 +181,8 @@ export class Dialogue implements DialogueHandle {
   }
 
   /**
-   * The owner is gone, having seen the first `seen` of the peer's requests. Outside a session the later ones could as
-   * well have come after the dialogue's end, so they are returned, to be routed afresh.
+   * Detaches an owner that has gone after seeing the first `seen` of the peer's requests. Outside a session, the later
+   * requests could equally have started a new dialogue, so they are returned to be routed again.
    */
   release(code: number, seen = Infinity): Request[] {
     this.owner = undefined;
@@ -192,7 +192,7 @@ export class Dialogue implements DialogueHandle {
     return unseen.map(({ request }) => request);
   }
 
-  /** Ends it over the heads of both sides. The owner hears of it as if the peer had hung up. */
+  /** Ends the dialogue on the host's initiative. To the owner it looks as if the peer had hung up. */
   cutOff(): void {
     if (this.session?.state === 'established') this.tellOwner('BYE');
     else this.served.all.find(({ request }) => request.Type === 'INVITE')?.abort(487);
@@ -228,7 +228,7 @@ export class Dialogue implements DialogueHandle {
     let refusal: Refusal | undefined;
     if (!fits) refusal = { code: 481 };
     else if (method === 'INVITE' && session?.hasPendingInvite) refusal = { code: 491 };
-    // The first request was let in with its dialogue, which could not end without it.
+    // The first request is exempt from the limits: it was admitted with its dialogue, which cannot end without it.
     else if (!isFirst) refusal = this.sent.isFull ? TOO_MANY : this.tenant.quota.requestRefusal();
     if (refusal) {
       this.owner?.deliver(refusalOf(request, refusal), method, cseq);
@@ -239,7 +239,7 @@ export class Dialogue implements DialogueHandle {
     return true;
   }
 
-  // For its transactions and its session.
+  // For the dialogue's transactions and its session.
 
   transmit(message: Message, method: Method): void {
     message.DialogueID = this.id;
@@ -289,7 +289,7 @@ export class Dialogue implements DialogueHandle {
     for (const transaction of this.sent.all) transaction.fail(code);
   }
 
-  /** Lets go of the owner, and then of the dialogue itself, when the time has come. Follows every input. */
+  /** Detaches the owner, and then removes the dialogue, once each has nothing to wait for. Call after every input. */
   settle(): void {
     if (this.served.all.length > 0 || (this.session && this.session.state !== 'ended')) return;
     const { owner } = this;
@@ -310,7 +310,7 @@ export class Dialogue implements DialogueHandle {
     return { Type, 'Request-URI': uri, From, To, DialogueID: this.id, CSeq: 1 };
   }
 
-  /** On the wire our numbers only rise, so that the owner's and the stack's requests never share one. */
+  /** `CSeq` only rises on the wire, so that a request of the owner's and one of the stack's never share a number. */
   #start(request: Request, sender: number | Outcome | undefined): void {
     const keeps = request.CSeq > this.#lastCseq && request.CSeq <= HIGHEST_ADOPTED_CSEQ;
     request.CSeq = this.#lastCseq = keeps ? request.CSeq : this.#lastCseq + 1;

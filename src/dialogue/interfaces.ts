@@ -1,4 +1,4 @@
-/** What the stack needs from its neighbours. It does no I/O itself, and none of these may call back into it at once. */
+/** The interfaces that the stack depends on. The stack does no I/O, and these must not call it back synchronously. */
 import type { DropReason, StackStats } from '../../metrics/stats.ts';
 import type { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Message, Method, Request } from '../../sandbox/contract/protocol/message.ts';
@@ -34,36 +34,36 @@ export interface DialogueHandle {
   losePeer(): void;
 }
 
-/** Stands in for a dialogue that is kept on another node. */
+/** Stands in for a dialogue that is anchored on another node. */
 export interface ProxiedDialogue extends DialogueHandle {
-  /** Takes a message of the peer's. */
+  /** Sends a message from the peer on to that node. */
   forward(message: Message): void;
 }
 
 /** The far end of dialogues: a user or another server, connected or not. */
 export interface Peer {
   readonly id: string;
-  /** Kept here by whoever writes it into each event. */
+  /** A cache of `id` as JSON, for the code that writes the id into each event. */
   idAsJson?: string | undefined;
   readonly tenant: TenantRef;
   /** By `DialogueID`. Only the stack writes here. */
   readonly dialogues: ChurnMap<string, Dialogue>;
-  /** Those of its dialogues that are on other nodes, by `DialogueID`. Only the cluster writes here. */
+  /** The peer's dialogues that are anchored on other nodes, by `DialogueID`. Only the cluster writes here. */
   proxied?: ChurnMap<string, ProxiedDialogue> | undefined;
-  /** It is another node's, which has chosen this one for the dialogues that it passes on. */
+  /** Whether the peer is connected to another node, which has chosen this node for the dialogues that it forwards. */
   readonly isRemote?: boolean;
-  /** If so it finds out by itself when the far end of a session has gone, and the stack runs no session timer. */
+  /** A SIP peer detects a dead session by itself, so the stack runs no session timer for it. */
   readonly speaksSip?: boolean;
   /** The dialogue has been given a tap. */
   watched?(dialogue: Dialogue): void;
   send(message: Message): void;
-  /** The dialogue has left `dialogues` or `diverted`. */
+  /** Called when the dialogue has been removed from `dialogues` or `proxied`. */
   closed?(dialogue: DialogueHandle): void;
-  /** Takes back a request that is still waiting for the peer to return. */
+  /** Takes back a request that is still queued because the peer is disconnected. */
   withdraw(request: Request): void;
   /** Reads no more from the peer until the promise resolves. */
   pause(until: Promise<void>): void;
-  /** A message of the peer's has got no response and has reached no plugin. */
+  /** Reports a message from the peer that got no response and reached no plugin. */
   dropped(reason: DropReason, detail: string): void;
 }
 
@@ -74,9 +74,9 @@ export interface Callee extends Peer {
 
 /** The near end of one dialogue: a plugin's task. */
 export interface Owner {
-  /** It answers CANCEL itself. */
+  /** Whether the owner answers CANCEL itself. */
   readonly handlesCancel?: boolean;
-  /** `method` and `cseq` name the request as the owner knows it. `text` is the message as it arrived, if it did. */
+  /** `method` and `cseq` name the request as the owner knows it. `text` is the JSON as received, if available. */
   deliver(message: Message, method: Method, cseq: number, text?: string): void;
   /** Nothing more will be delivered. */
   ended(): void;
@@ -86,11 +86,11 @@ export interface Owner {
 export interface Tap {
   /** `method` is that of the request. */
   message(direction: 'in' | 'out', message: Message, method: Method): void;
-  /** A message as SIP has it, one character for each byte. */
-  wire(direction: 'in' | 'out', bytes: string, isRepeat?: boolean): void;
-  /** It has turned out to be with this peer. */
+  /** A raw SIP message, one character for each byte. */
+  wire(direction: 'in' | 'out', bytes: string, isRetransmission?: boolean): void;
+  /** The dialogue has moved to this peer. */
   moved(peer: Peer): void;
-  /** The peer of an established call will not come back. `bye` is what it might have sent. */
+  /** The peer of an established call will not come back. `bye` is the BYE that it would have sent. */
   lost(bye: Request): void;
   closed(): void;
 }

@@ -16,7 +16,7 @@ export class MessageQueue {
     this.bytes += weight;
   }
 
-  /** Returns whether it was there. */
+  /** Returns whether the message was in the queue. */
   remove(message: Message): boolean {
     this.bytes -= this.#weights.get(message) ?? 0;
     return this.#weights.delete(message);

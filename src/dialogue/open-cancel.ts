@@ -2,12 +2,12 @@ import type { Request } from '../../sandbox/contract/protocol/message.ts';
 import type { Dialogue } from './dialogue.ts';
 import { ServerTransaction } from './server-transaction.ts';
 
-/** A CANCEL that its plugin has asked to answer. If the plugin does not, it ends as it would have without. */
+/** A CANCEL that the plugin has asked to answer. If the plugin does not, the stack gives its usual answers. */
 export class OpenCancel extends ServerTransaction {
   readonly #invite: ServerTransaction | undefined;
   readonly #dialogue: Dialogue;
 
-  /** The plugin knows by `RelatedID` whether it matches an INVITE. */
+  /** `RelatedID` tells the plugin whether the CANCEL matches an INVITE. */
   constructor(dialogue: Dialogue, cancel: Request, invite: ServerTransaction | undefined) {
     if (invite) cancel.RelatedID = invite.request.CSeq;
     else delete cancel.RelatedID;

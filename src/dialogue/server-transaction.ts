@@ -8,7 +8,7 @@ import { weightOf } from './weight.ts';
 export class ServerTransaction {
   readonly request: Request;
   readonly weight: number;
-  /** Its place among the requests that the dialogue has passed to its owner, from 1. */
+  /** The request's position among those that the dialogue has passed to its owner, from 1. */
   readonly ordinal: number;
   readonly #dialogue: Dialogue;
   readonly #startedAt: number;

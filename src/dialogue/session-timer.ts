@@ -2,17 +2,17 @@ import { refreshPeriod, TOLERATED_MISSES } from '../../sandbox/contract/protocol
 import type { Timer } from '../base/clock.ts';
 import type { Dialogue } from './dialogue.ts';
 
-/** However small `Expire` is, refreshes are this far apart. */
+/** The shortest time between refreshes, however small `Expire` is. */
 const SHORTEST_REFRESH_MS = 1000;
 
-/** Finds out that the peer of an established session is no longer there, in the manner of RFC 4028. */
+/** Detects that the peer of an established session has gone, in the manner of RFC 4028. */
 export interface SessionTimer {
   /** The peer has refreshed the session, or the interval has changed. */
   refreshed(intervalMs: number): void;
   stop(): void;
 }
 
-/** The peer called, so the peer refreshes. */
+/** The timer of a call that the peer made. The peer must refresh, or the session expires. */
 export class Expiry implements SessionTimer {
   readonly #dialogue: Dialogue;
   #timer: Timer | undefined;
@@ -33,7 +33,7 @@ export class Expiry implements SessionTimer {
   }
 }
 
-/** We called, so we refresh: an UPDATE at each third of the interval. */
+/** The timer of a call that we made. We refresh with an UPDATE at each third of the interval. */
 export class Refresher implements SessionTimer {
   readonly #dialogue: Dialogue;
   #intervalMs: number;

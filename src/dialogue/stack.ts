@@ -22,7 +22,7 @@ export type Route = (peer: Peer, request: Request) => Destination | NodeForward 
 export const hasDialogue = (peer: Peer, id: string): boolean =>
   peer.dialogues.has(id) || peer.proxied?.has(id) === true;
 
-/** The way into the protocol core: finds the dialogue of each message, or starts one. */
+/** The entry point of the dialogue layer: finds the dialogue of each message, or starts one. */
 export class Stack {
   readonly #context: StackContext;
   readonly #route: Route;
@@ -32,7 +32,10 @@ export class Stack {
     this.#route = route;
   }
 
-  /** Takes a well-formed message from a peer. `text` is its JSON, if at hand. The node that has its dialogue counts it. */
+  /**
+   * Takes a well-formed message from a peer. `text` is its JSON, if available. A message is counted in the metrics by
+   * the node that anchors its dialogue.
+   */
   receive(peer: Peer, message: Message, text?: string): void {
     const { stats } = this.#context;
     const proxied = peer.proxied?.get(message.DialogueID);
@@ -52,7 +55,7 @@ export class Stack {
   dispatch(peer: Peer, request: Request, text?: string): void {
     const known = peer.dialogues.get(request.DialogueID);
     if (known && !known.owner && !known.session && startsDialogue(request.Type)) {
-      // Only responses that nobody waits for kept it here.
+      // The old dialogue remained only for responses that nobody waits for, so the new one replaces it.
       known.losePeer();
     } else if (known) {
       if (!known.receiveRequest(request, text)) peer.dropped('duplicate', 'a repeat of an open request');
@@ -71,13 +74,13 @@ export class Stack {
     }
   }
 
-  /** Takes a request from a peer that must go no further. */
+  /** Counts a peer's request, and refuses it without routing it. */
   reject(peer: Peer, request: Request, refusal: Refusal): void {
     this.#context.stats.message('in', request.Type, 0);
     this.#refuse(peer, request, refusal);
   }
 
-  /** An ACK is never answered. Having no dialogue is normal for it: that of a failed INVITE is gone already. */
+  /** An ACK is never answered. It is normal for one to have no dialogue, as after a failed INVITE. */
   #refuse(peer: Peer, request: Request, refusal: Refusal): void {
     if (request.Type === 'ACK') return;
     this.#context.stats.message('out', request.Type, refusal.code);

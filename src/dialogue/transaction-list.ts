@@ -2,14 +2,14 @@ import type { StackStats } from '../../metrics/stats.ts';
 import type { Request } from '../../sandbox/contract/protocol/message.ts';
 import type { Quota } from './interfaces.ts';
 
-/** In each direction of one dialogue. */
+/** The limit for each direction of one dialogue. */
 export const MAX_OPEN_TRANSACTIONS = 256;
 
 const NONE: readonly never[] = [];
 
 /**
- * The open transactions in one direction of a dialogue. There is seldom more than one, so this is an array; it is
- * replaced on each change, which lets a loop over `all` close what it visits.
+ * The open transactions in one direction of a dialogue. There is seldom more than one, so they are in an array. The
+ * array is replaced on each change, so that a loop over `all` can close the transactions that it visits.
  */
 export class TransactionList<T extends { request: Request; weight: number }> {
   all: readonly T[] = NONE;

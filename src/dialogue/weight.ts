@@ -1,7 +1,7 @@
 const OBJECT_BYTES = 64;
 const SLOT_BYTES = 16;
 
-/** About how much memory parsed JSON takes. Its text would mislead: `[{},{},{}]` is short, and large once parsed. */
+/** Estimates the memory that parsed JSON takes. Text length would mislead: `[{},{},{}]` is large once parsed. */
 export function weightOf(value: unknown): number {
   if (typeof value === 'string') return SLOT_BYTES + value.length;
   if (typeof value !== 'object' || value === null) return SLOT_BYTES;

@@ -20,7 +20,7 @@ const CLOSING_MS = 1000;
 
 /** One open WebSocket. */
 export class Connection {
-  /** Those that have something to send. */
+  /** The connections that have unsent frames. */
   static readonly #waiting: Connection[] = [];
   /** Resolves when the socket is closed. */
   readonly gone: Promise<void>;
@@ -31,7 +31,7 @@ export class Connection {
   #events: ConnectionEvents | undefined;
   #wasHeard = true;
 
-  /** `served` is given where we are the server, and so can read and write most frames on the socket itself. */
+  /** `served` is given when we are the server. We then read and write most frames directly on the socket. */
   constructor(ws: WebSocket, served?: { socket: Duplex; frameSize: number }) {
     this.#ws = ws;
     this.#socket = served?.socket;
@@ -42,7 +42,7 @@ export class Connection {
     };
     if (served) readPlainFrames(served.socket.on('drain', this.#written), served.frameSize, heard);
     ws.on('message', (data: Buffer) => heard(data.toString()));
-    // ws has answered with a pong, which is output like any other.
+    // `ws` has answered with a pong, which counts as unread output like any other frame.
     ws.on('ping', () => {
       this.#events?.frame(undefined);
       this.#written();
@@ -67,7 +67,7 @@ export class Connection {
     this.#events = events;
   }
 
-  /** All that is sent in one run of code goes out in one write. */
+  /** Frames sent in one synchronous run of code go out in one write. */
   send(text: string): void {
     if (this.#unsent.push(text) === 1 && Connection.#waiting.push(this) === 1)
       void Promise.resolve().then(Connection.#flushAll);
@@ -100,7 +100,7 @@ export class Connection {
     });
   }
 
-  /** Call at intervals: a connection that has been silent for a whole one, ping and all, is cut. */
+  /** Call at intervals. Pings the peer, and cuts the connection if the peer was silent for the whole last interval. */
   checkAlive(): void {
     if (this.#pauses.size > 0) return;
     if (!this.#wasHeard) return this.#ws.terminate();
@@ -108,13 +108,13 @@ export class Connection {
     this.#ws.ping();
   }
 
-  /** No event follows. */
+  /** Closes the connection, and reports no more events. */
   close(code: number, reason: string): void {
     this.#events = undefined;
     this.dismiss(code, reason);
   }
 
-  /** Begins to close, and still reads what the peer has sent before it knows. */
+  /** Starts the closing handshake, but still delivers the frames that the peer sent before it saw our close. */
   dismiss(code: number, reason: string): void {
     this.#flush();
     this.#ws.close(code, reason);

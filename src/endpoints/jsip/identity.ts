@@ -3,8 +3,8 @@ import type { Message } from '../../../sandbox/contract/protocol/message.ts';
 const HEADER = 'P-Asserted-Identity';
 
 /**
- * Puts an authenticated client's userid in the place of whatever identity it claims, in any letter case (RFC 3325 §5).
- * Returns the message's JSON, if `text` could be amended to stay that.
+ * Replaces any identity that an authenticated client claims, in any letter case, with its userid (RFC 3325 §5). Returns
+ * the message's new JSON, or `undefined` if that cannot be made by appending to `text`.
  */
 export function assertIdentity(message: Message, text: string, userid: string): string | undefined {
   let wasClaimed = false;

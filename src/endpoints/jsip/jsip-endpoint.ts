@@ -18,30 +18,30 @@ import { BadFrame, parseFrame } from './parse.ts';
 /** Unread output below this is the ordinary flow of a socket, and is not counted against the tenant. */
 const ORDINARY_BACKLOG = 64 * 1024;
 
-/** While its frames are held, its socket is read until there are this many. */
+/** During a `hold`, the socket is still read until this many frames are held. */
 const MAX_HELD_FRAMES = 32;
 
 export const REPLACED = 'replaced by a newer connection';
 
 export type Frame = [text: string, isAuthenticated: boolean];
 
-/** A user or another server. It outlasts its connections: while it has none, its messages wait for the next. */
+/** A JSIP user or server. The endpoint outlasts its connections: while it has none, messages wait for the next. */
 export class JsipEndpoint implements Callee {
   readonly id: string;
   idAsJson: string | undefined;
   readonly dialogues = new ChurnMap<string, Dialogue>();
   proxied: ChurnMap<string, ProxiedDialogue> | undefined;
   connection: Connection | undefined;
-  /** Called when it has lost its connection. */
+  /** Called when the endpoint has lost its connection. */
   onAway: (() => void) | undefined;
   readonly #context: TransportContext;
   readonly #lost: (endpoint: JsipEndpoint) => void;
   readonly #away = new MessageQueue();
   readonly #rate = new RateLimiter();
   #tenant: Tenant;
-  /** What it has added to its tenant's `bytes`. */
+  /** The bytes that the endpoint has added to its tenant's quota. */
   #heldBytes = 0;
-  #isResting = false;
+  #isThrottled = false;
   #held: { frames: Frame[]; until: Promise<void> } | undefined;
   #grace: Timer | undefined;
   #isLost = false;
@@ -63,12 +63,12 @@ export class JsipEndpoint implements Callee {
     this.#tenant = next;
   }
 
-  /** On all nodes. */
+  /** The endpoint's dialogues on all nodes. */
   get dialogueCount(): number {
     return this.dialogues.size + (this.proxied?.size ?? 0);
   }
 
-  /** The second half of each queue is kept for the dialogues that exist, so that new ones cannot cost it a call. */
+  /** Half of each queue is reserved for existing dialogues, so that new dialogues cannot make a call overflow it. */
   get takesNewDialogues(): boolean {
     const { awayMessages, unreadOutput, dialogues } = this.#tenant.settings.clients;
     let limit: ClientLimit | undefined;
@@ -79,7 +79,7 @@ export class JsipEndpoint implements Callee {
     return !limit && !this.#isLost;
   }
 
-  /** Takes the place of the connection that it has, if any. */
+  /** Uses this connection from now on, and closes the previous one, if any. */
   attach(connection: Connection, isAuthenticated = false): void {
     this.#grace?.cancel();
     this.connection?.close(CloseCode.replaced, REPLACED);
@@ -98,7 +98,7 @@ export class JsipEndpoint implements Callee {
     this.#checkOutput();
   }
 
-  /** Closes its connection. Its dialogues wait for the next. */
+  /** Closes the connection. The dialogues wait for the next one. */
   disconnect(code: number, reason: string): void {
     if (!this.connection) return;
     this.connection.close(code, reason);
@@ -128,7 +128,7 @@ export class JsipEndpoint implements Callee {
     this.connection?.pause(until);
   }
 
-  /** Like {@link pause}, but what it sends meanwhile outlasts its connection. */
+  /** Like {@link pause}, but frames are read and held, so that they survive if the connection closes. */
   hold(until: Promise<void>): void {
     const held = (this.#held = { frames: [] as Frame[], until });
     void until.then(() => {
@@ -137,7 +137,7 @@ export class JsipEndpoint implements Callee {
     });
   }
 
-  /** Takes frames that it has sent before any that are held. */
+  /** Takes frames that the client sent earlier. They go ahead of any that are being held. */
   inherit(frames: Frame[]): void {
     if (this.#held) this.#held.frames.unshift(...frames);
     else for (const frame of frames) this.#receive(...frame);
@@ -148,13 +148,16 @@ export class JsipEndpoint implements Callee {
     this.#tenant.throttledLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
   }
 
-  /** Ends its dialogues and frees all that is kept for it. */
+  /** Ends the endpoint's dialogues and frees all its state. */
   lose(code: number = CloseCode.goingAway, reason = ''): void {
     this.#giveUp(code, reason);
     this.#context.stack.losePeer(this);
   }
 
-  /** It has connected to another node. Returns what is left over in each direction; its dialogues are the caller's to move. */
+  /**
+   * Called when the user has connected to another node. Returns the messages left over in each direction. The caller
+   * moves the dialogues.
+   */
   giveWay(): { waiting: Message[]; unread: Frame[] } {
     const left = { waiting: this.#away.take(), unread: this.#held?.frames.splice(0) ?? [] };
     this.#giveUp(CloseCode.replaced, REPLACED);
@@ -188,7 +191,10 @@ export class JsipEndpoint implements Callee {
     else if (unread > ORDINARY_BACKLOG && tenant.quota.fullness >= 1) this.#overflow('buffers');
   }
 
-  /** Its dialogues cannot go on with messages missing. They end once the stack, which may be calling us, has returned. */
+  /**
+   * Drops the endpoint, since its dialogues cannot go on with messages missing. They end in a microtask, because the
+   * stack may be our caller.
+   */
   #overflow(limit: 'awayMessages' | 'unreadOutput' | 'buffers'): void {
     if (limit === 'buffers') this.#tenant.limitHit(limit);
     else this.#limitHit(limit);
@@ -206,7 +212,7 @@ export class JsipEndpoint implements Callee {
     const isTooFast = this.#isTooFast();
     if (text === undefined || this.#isLost) return;
     const message = parseFrame(text, jsonDepth);
-    if (message instanceof BadFrame) return this.#complain(message);
+    if (message instanceof BadFrame) return this.#rejectFrame(message);
     const isOver = isTooFast || this.dialogueCount >= dialogues;
     if (isOver && startsDialogue(message.Type) && !hasDialogue(this, message.DialogueID))
       return stack.reject(
@@ -217,21 +223,21 @@ export class JsipEndpoint implements Callee {
     stack.receive(this, message, isAuthenticated ? assertIdentity(message, text, this.id) : text);
   }
 
-  #complain({ isTooDeep, request, fault }: BadFrame): void {
+  #rejectFrame({ isTooDeep, request, fault }: BadFrame): void {
     if (isTooDeep) this.#limitHit('jsonDepth');
     if (request) this.#context.stack.reject(this, request, { code: 400, reason: fault });
     else this.dropped('malformed', fault);
   }
 
-  /** Counts a frame. A client that is two seconds ahead of its rate is not read until it is back within it. */
+  /** Counts a frame. A client that is 2 s ahead of `clients.messageRate` is paused until it is only 1 s ahead. */
   #isTooFast(): boolean {
     const { clock } = this.#context;
     const ahead = this.#rate.spend(1, this.#tenant.settings.clients.messageRate, clock.now());
-    if (ahead > 2 && !this.#isResting) {
-      this.#isResting = true;
+    if (ahead > 2 && !this.#isThrottled) {
+      this.#isThrottled = true;
       this.#limitHit('messageRate');
       const rest = new Promise<void>((resume) => clock.after((ahead - 1) * 1000, resume));
-      this.pause(rest.then(() => void (this.#isResting = false)));
+      this.pause(rest.then(() => void (this.#isThrottled = false)));
     }
     return ahead > 1;
   }

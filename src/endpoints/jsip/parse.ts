@@ -11,7 +11,7 @@ import {
 /** A frame that is not a JSIP message. */
 export class BadFrame {
   readonly fault: string;
-  /** Enough of it to answer with 400, if it is a request with a usable `DialogueID` and `CSeq`. */
+  /** Enough of the frame to answer with 400, if it is a request with a usable `DialogueID` and `CSeq`. */
   readonly request: Request | undefined;
   readonly isTooDeep: boolean;
 
@@ -45,6 +45,6 @@ function answerable({ Type, Code, From, To, DialogueID, CSeq }: Record<string, u
   const isResponse = Type === 'RESPONSE' || (Type === undefined && Code !== undefined);
   if (isResponse || Type === 'ACK' || !isSequenceNumber(CSeq)) return undefined;
   const text = (value: unknown): string => (typeof value === 'string' ? value : '');
-  // A Type that is no method is counted under "other"; the response does not repeat it.
+  // A `Type` that is not a method is counted under "other". The response does not echo it.
   return { Type, 'Request-URI': '', From: text(From), To: text(To), DialogueID, CSeq } as Request;
 }

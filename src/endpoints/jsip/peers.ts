@@ -16,9 +16,9 @@ export interface PeersObserver {
   forgotten(user: JsipEndpoint): void;
 }
 
-/** Every user and linked server that the host knows, connected or within its grace. */
+/** Every JSIP user and linked server that is connected, or within its reconnect grace. */
 export class Peers {
-  /** Gives nothing on a host that is in no cluster. */
+  /** Returns `undefined` on a host that is not in a cluster. */
   readonly #observer: () => PeersObserver | undefined;
   readonly #context: TransportContext;
   readonly #users = new Map<string, JsipEndpoint>();
@@ -74,7 +74,7 @@ export class Peers {
     return link;
   }
 
-  /** Moves the users whose domain has changed hands. Their dialogues stay where they are. */
+  /** Moves the users whose domain now belongs to another tenant. Their dialogues stay with the old tenant. */
   reassign(tenants: Tenants): void {
     for (const user of this.#users.values()) {
       const [from, to] = [user.tenant, tenants.of(user.id)];
@@ -82,7 +82,7 @@ export class Peers {
       from.quota.users--;
       to.quota.users++;
       user.tenant = to;
-      // What one tenant's keys have vouched for counts for nothing with another.
+      // Authentication with one tenant's keys is not valid for another tenant.
       if (from.settings.hasOwnAuth || to.settings.hasOwnAuth) user.disconnect(CloseCode.moved, 'connect again');
     }
   }

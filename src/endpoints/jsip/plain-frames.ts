@@ -2,18 +2,18 @@ import { isUtf8 } from 'node:buffer';
 import type { Duplex } from 'node:stream';
 import { kept, readLent } from '../../../sandbox/platform/pooled-socket-io.ts';
 
-/** The first byte of a frame that is whole, and uses no extension (RFC 6455 §5.2). */
+/** The first byte of an unfragmented frame that uses no extension (RFC 6455 §5.2). */
 const [TEXT, PING, PONG] = [0x81, 0x89, 0x8a];
 const MASKED = 0x80;
-/** The second byte's length from which on the real one follows: in two bytes, or above it in eight. */
+/** A length of 126 in the second byte means that the real length follows in two bytes; 127 means in eight. */
 const EXTENDED = 126;
 const MASK_SIZE = 4;
 /** A frame that comes in more pieces than this is left to `ws`, which has a limit for them. */
 const MAX_PIECES = 64;
 
 /**
- * Reads a client's text frames of up to 64 KiB straight from its socket, which spares the main thread a tenth of its work.
- * `ws` is still given the pings and pongs. At any other frame, right or wrong, it gets the socket back for good.
+ * Reads a client's text frames of up to 64 KiB straight from the socket, which saves a tenth of the main thread's work.
+ * Pings and pongs are still passed to `ws`. At any other frame, valid or not, `ws` takes over the socket for good.
  */
 export function readPlainFrames(socket: Duplex, maxPayload: number, take: (text: string) => void): void {
   const [library] = socket.listeners('data') as [(chunk: Buffer) => void];
@@ -35,7 +35,7 @@ export function readPlainFrames(socket: Duplex, maxPayload: number, take: (text:
     const bytes = pieces.length === 0 ? chunk : Buffer.concat([...pieces, chunk]);
     if (missing > 0) [pieces, missing] = [[], 0];
     for (let at = 0; at < bytes.length;) {
-      // No frame of a client's is shorter than six bytes.
+      // A client's frame has at least six bytes, so it is safe to wait for four.
       if (at + 4 > bytes.length) return keep(bytes.subarray(at), at + 4 - bytes.length);
       const kind = bytes[at];
       const short = (bytes[at + 1] as number) - MASKED;
@@ -61,7 +61,7 @@ export function readPlainFrames(socket: Duplex, maxPayload: number, take: (text:
   socket.off('data', library);
 }
 
-/** Leaves a mask of zeros, so that the frame is still a right one. */
+/** Unmasks in place, and zeroes the mask so that the frame is still valid if `ws` has to read it. */
 function unmask(bytes: Buffer, start: number, end: number): void {
   const mask = bytes.readInt32LE(start - MASK_SIZE);
   if (mask === 0) return;

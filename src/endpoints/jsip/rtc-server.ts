@@ -7,10 +7,10 @@ import type { Port } from '../../access/port.ts';
 import { Connection } from './connection.ts';
 import type { Peers } from './peers.ts';
 
-const ELSEWHERE: HttpRefusal = { status: 404, text: 'JSIP is at /rtc?userid=…' };
+const WRONG_PATH: HttpRefusal = { status: 404, text: 'JSIP is at /rtc?userid=…' };
 const NOT_AN_UPGRADE: HttpRefusal = { status: 426, text: 'this address takes WebSocket connections only' };
 
-/** Fragments raise no event, and so would be work that nothing counts. */
+/** Bounds the fragments in a message. They raise no event, so the rate limit would not count them. */
 const LEAST_MEAN_FRAGMENT = 256;
 
 /** Lets clients open `/rtc?userid=…` on the port. */
@@ -19,12 +19,12 @@ export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers
 
   async function admit(request: IncomingMessage): Promise<Admission | HttpRefusal> {
     const query = queryOf(request);
-    return addressLimit.refusal(request.socket) ?? (query ? gate.admit(request, query) : ELSEWHERE);
+    return addressLimit.refusal(request.socket) ?? (query ? gate.admit(request, query) : WRONG_PATH);
   }
 
   server.on('request', (request, response) => {
     const query = queryOf(request);
-    const { status, text } = query ? (useridFault(query.get('userid') ?? '') ?? NOT_AN_UPGRADE) : ELSEWHERE;
+    const { status, text } = query ? (useridFault(query.get('userid') ?? '') ?? NOT_AN_UPGRADE) : WRONG_PATH;
     response.writeHead(status, { 'Content-Type': 'text/plain; charset=utf-8', Connection: 'close' }).end(`${text}\n`);
   });
 
@@ -47,7 +47,7 @@ export function serveRtc({ server, addressLimit }: Port, gate: ClientGate, peers
 
 function queryOf({ url = '' }: IncomingMessage): URLSearchParams | undefined {
   const [path, ...query] = url.split('?');
-  // A userid has no spaces, but a telephone number has a `+`, which people type as it is.
+  // `+` is not read as a space: a userid has no spaces, and people do not escape the `+` of a telephone number.
   return path === '/rtc' ? new URLSearchParams(query.join('?').replaceAll('+', '%2B')) : undefined;
 }
 

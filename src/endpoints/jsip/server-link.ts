@@ -19,7 +19,7 @@ export class ServerLink extends JsipEndpoint {
   #retry: Timer | undefined;
   #hasConnected = false;
 
-  /** Over there, we are known by the tenant's home domain. */
+  /** Our userid on the other server is the tenant's home domain. */
   constructor(context: TransportContext, { address, tls, token }: ListedServer, tenant: Tenant, lost: () => void) {
     super(context, showAddress(address), tenant, () => {
       this.#stopDialling();
@@ -58,7 +58,7 @@ export class ServerLink extends JsipEndpoint {
         { server: this.id },
         `cannot reach a listed server: ${error.message}`,
       );
-      // A server that was never there has no calls to wait for.
+      // A server that we have never reached has no calls to preserve, so it is not dialled again.
       if (this.#hasConnected) this.#dialLater(Math.min(2 * retryMs, LONGEST_RETRY_MS));
       else this.lose();
     });

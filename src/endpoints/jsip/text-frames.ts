@@ -13,7 +13,7 @@ export function writeTextFrames(socket: Duplex, texts: readonly string[]): void 
   const frames = room <= outgoing.length ? outgoing : Buffer.allocUnsafe(room);
   let at = 0;
   for (const text of texts) {
-    // The header's size is right for ASCII. Other text may have to make way for a longer one.
+    // The header's size is guessed as if the text were ASCII. Other text is moved if it needs a longer header.
     const guess = at + headerSize(text.length);
     const length = frames.write(text, guess);
     const start = at + headerSize(length);

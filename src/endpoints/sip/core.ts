@@ -21,14 +21,14 @@ export interface CoreParts {
   authenticator: Authenticator;
   locations: LocationService;
   stats: { sip: SipStats; stack: StackStats };
-  /** For what comes from nobody in particular. */
+  /** For warnings that belong to no known tenant. */
   log: ThrottledLog;
   isDraining: () => boolean;
 }
 
 const FULL: SipRefusal = { code: 503, reason: 'The tenant has as many users as it may', retryAfter: 60 };
 
-/** Finds where each message belongs: a transaction, a leg, the registrar, or a new leg (RFC 3261 §8.2). */
+/** Dispatches each message to a transaction, a user agent, the registrar, or a new user agent (RFC 3261 §8.2). */
 export class Core implements Receiver {
   readonly #parts: CoreParts;
 
@@ -40,9 +40,9 @@ export class Core implements Receiver {
     const { context, stats } = this.#parts;
     const message = parseMessage(bytes, isReliable(flow) && !isWebSocket(flow));
     stats.sip.received.add(flow.local.transport);
-    if (message instanceof Malformed) return this.#complain(message, flow);
+    if (message instanceof Malformed) return this.#rejectMalformed(message, flow);
     if (context.transactions.absorbs(message, flow)) return;
-    // Mostly the repeat of a final response, and so not worth a line in the log.
+    // A stray response is usually a retransmitted final response, so it is counted but not logged.
     if (message.code > 0) return stats.stack.dropped.add('stray');
     const incoming = new IncomingRequest(context.transactions, message, flow);
     const refusal = checkSupported(message) ?? this.#dispatch(incoming);
@@ -52,10 +52,10 @@ export class Core implements Receiver {
   oversized(head: Bytes, flow: Flow): void {
     const message = parseMessage(head);
     const request = message instanceof Malformed ? message.request : message;
-    this.#complain(new Malformed(`a message may have ${MAX_MESSAGE_BYTES} bytes`, request, 513), flow);
+    this.#rejectMalformed(new Malformed(`a message may have ${MAX_MESSAGE_BYTES} bytes`, request, 513), flow);
   }
 
-  #complain({ fault, code, request }: Malformed, flow: Flow): void {
+  #rejectMalformed({ fault, code, request }: Malformed, flow: Flow): void {
     const { context, stats, log } = this.#parts;
     const { transactions } = context;
     log.warn('sip malformed', { address: flow.address }, `a SIP message is malformed: ${fault}`);
@@ -71,18 +71,18 @@ export class Core implements Receiver {
     const tag = tagOf(request.to);
     if (method === 'CANCEL' && this.#cancel(incoming)) return undefined;
     if (tag === '') return startsDialogue(method) || method === 'CANCEL' ? this.#start(incoming) : { code: 481 };
-    // The tags of a leg's further early dialogues are its own with a suffix.
+    // A user agent's further early dialogues use its tag with a suffix, such as `.1`.
     const agent = method === 'CANCEL' ? undefined : context.agents.get(tag.split('.', 1).join());
     const dialogue = agent?.dialogueOf(request);
     if (agent && dialogue) {
       agent.uas.receive(incoming, dialogue);
       return undefined;
     }
-    // A subscription is the plugin's to remember, so its refresh is routed as it was.
+    // The plugin keeps a subscription's state, so a refresh is routed like the first SUBSCRIBE.
     return method === 'SUBSCRIBE' || method === 'REGISTER' ? this.#start(incoming) : { code: 481 };
   }
 
-  /** RFC 3261 §9.2. Returns whether there is such an INVITE. */
+  /** Returns whether the CANCEL matches an INVITE transaction (RFC 3261 §9.2). */
   #cancel(cancel: IncomingRequest): boolean {
     const invite = this.#parts.context.transactions.cancelledBy(cancel.request);
     if (!invite) return false;
@@ -112,7 +112,7 @@ export class Core implements Receiver {
     const endpoint = locations.enter(identity);
     if (!endpoint) return FULL;
     const overload = endpoint.refusal(true);
-    // Its credentials are spent, so a repeat must find its response kept.
+    // The nonce count is now used up, so a retransmission must find a transaction that has the response.
     if (!overload) incoming.accept(endpoint.tenant);
     const refusal = overload ?? (method === 'INVITE' ? checkMinSe(request) : undefined);
     if (refusal) {

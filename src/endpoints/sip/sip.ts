@@ -1,4 +1,4 @@
-/** Joins the parts that speak SIP. To the rest of the host they are another kind of peer. */
+/** Wires together the SIP layers. To the rest of the host, a SIP endpoint is just another kind of peer. */
 import type { IncomingMessage } from 'node:http';
 import { SipStats, type SipReading, type StackStats, type Tally } from '../../../metrics/stats.ts';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
@@ -32,7 +32,7 @@ export interface SipOptions {
 }
 
 export class Sip {
-  /** With the ports really bound, once it is open. */
+  /** After `open`, this has the ports that were actually bound. */
   readonly local: LocalSip;
   readonly locations: LocationService;
   readonly #context: SipContext;
@@ -106,7 +106,7 @@ export class Sip {
     };
   }
 
-  /** Where a user's word is taken, any web page in the operator's browser could speak for one. */
+  /** Without authentication, any web page in the operator's browser could act as a user, so its origin is checked. */
   #screen({ headers }: IncomingMessage): HttpRefusal | undefined {
     const isOpen = this.#tenants.all.some((tenant) => this.#authenticator.allowsUnauthenticated(tenant));
     return screenWebSocket(headers, this.#context.config.current, !isOpen);

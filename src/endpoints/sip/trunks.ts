@@ -1,4 +1,4 @@
-/** Which trunk a request has come from, and which one is to take a request of a plugin's. */
+/** Finds the trunk that a request came from, and the trunk for a plugin's outgoing request. */
 import { defaultPort } from '../../../sandbox/contract/protocol/sip-local.ts';
 import type { JsipUri } from '../../../sandbox/contract/protocol/uri.ts';
 import { isWithin, unbracketed } from '../../base/addresses.ts';
@@ -10,15 +10,16 @@ import { isReliable, isWebSocket, type Flow } from './transport/flow.ts';
 export const trunkId = (name: string): string => `trunk:${name}`;
 
 /**
- * The trunk whose addresses describe the sender most closely. A connection comes from any port, so there only `Via` can
- * tell trunks at one address apart; and that is the sender's word, which is not taken if they are different tenants'.
+ * The trunk whose source addresses match the sender most closely. A connection comes from an arbitrary port, so only
+ * the port in `Via` can tell apart trunks at one address. The sender controls `Via`, so no trunk matches if those
+ * trunks belong to different tenants.
  */
 export function trunkOf<Known extends { trunk: TrunkConfig; tenant: Tenant }>(
   all: Known[],
   via: Via,
   flow: Flow,
 ): Known | undefined {
-  // Any web page can open one from the trunk's machine.
+  // A WebSocket is never a trunk: any web page on the trunk's machine could open one.
   if (isWebSocket(flow)) return undefined;
   const port = isReliable(flow) ? via.port || defaultPort(flow.local.transport) : flow.port;
   const near = all.flatMap((known) =>
@@ -48,9 +49,9 @@ export function trunkAt({ trunks }: SipParties, { host, port }: JsipUri): string
   });
 }
 
-/** By the longest prefix. `user` is the number as it was dialled. */
+/** Applies the dial plan's rule with the longest matching prefix. `user` is the number as it was dialled. */
 export function dial({ dialPlan }: SipParties, user: string): { trunk: string; number: string } | undefined {
-  // RFC 3966 §5.1.1: the separators are only for the eye.
+  // Visual separators are not part of the number (RFC 3966 §5.1.1).
   const digits = user.replace(/%3B.*|[().-]/gs, '');
   if (!/^\+?[\d*#]+$/.test(digits)) return undefined;
   const matching = dialPlan.filter(({ prefix }) => digits.startsWith(prefix));

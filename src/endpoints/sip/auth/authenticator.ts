@@ -21,22 +21,22 @@ import { isSame, Nonces } from './nonces.ts';
 export interface Identity {
   id: string;
   tenant: Tenant;
-  /** The name of the trunk that it is. */
+  /** The trunk's name, if it is a trunk. */
   trunk?: string;
-  /** With which it has proved who it is, if it has. */
+  /** The password with which the user has authenticated, if it has. */
   password?: string;
 }
 
-/** From one address, for one user: a burst of wrong passwords, and then one in so many seconds. */
+/** For one user at one address: a burst of 10 wrong passwords is allowed, and then one every 6 s. */
 const GUESSES = 10;
 const SECONDS_PER_GUESS = 6;
-/** A whole office may be behind one address, so for all of a tenant's users together it has more. */
+/** An office may share one address, so all of a tenant's users there together get this many times as much. */
 const USERS_AT_AN_ADDRESS = 20;
 const MAX_GUESSERS = 10_000;
 
 const WRONG: SipRefusal = { code: 403, reason: 'The user name or the password is wrong' };
 
-/** Decides whose a request is that comes outside any dialogue. No credentials go into the log. */
+/** Identifies the sender of a request that is outside any dialogue. No credentials go into the log. */
 export class Authenticator {
   readonly #context: SipContext;
   readonly #tenants: Tenants;
@@ -68,7 +68,10 @@ export class Authenticator {
     return this.#accounts.has(userid);
   }
 
-  /** Whether a sender's word is taken for who it is: as for JSIP, only with no authentication, and on loopback. */
+  /**
+   * Whether a sender's claimed identity is accepted. As for JSIP, no authentication may be configured, and the ports
+   * must be on loopback unless the operator has written `auth: none`.
+   */
   allowsUnauthenticated(tenant: Tenant): boolean {
     const { auth, sip } = this.#context.config.current;
     const isPrivate = [sip?.udp, sip?.tcp, sip?.tls, sip?.ws, sip?.wss].every((at) => !at || isLoopback(at.host));
@@ -76,7 +79,7 @@ export class Authenticator {
     return this.#accounts.size === 0 && !jwt && !authUrl && (isPrivate || auth.isWaived === true);
   }
 
-  /** Whether what it has been let in for still holds. */
+  /** Whether an identity that was admitted earlier is still valid under the current configuration. */
   stillAdmits({ id, tenant, trunk, password }: Identity): boolean {
     if (this.#tenants.get(tenant.name) !== tenant) return false;
     if (trunk !== undefined) return Object.hasOwn(tenant.settings.sip.trunks, trunk);
@@ -87,7 +90,7 @@ export class Authenticator {
   }
 
   identify(request: SipMessage, flow: Flow): Identity | SipRefusal {
-    // A trunk may be a proxy that passes on its users' registrations, so those are never known by address.
+    // A trunk may be a proxy that relays its users' registrations, so a REGISTER is never identified by address.
     const isRegister = request.method === 'REGISTER';
     const trunk = isRegister ? undefined : trunkOf(this.#trunks, request.via, flow)?.identity;
     if (trunk) return trunk;
@@ -98,7 +101,7 @@ export class Authenticator {
       const fault = useridFault(id);
       return fault ? { code: 400, reason: `${isRegister ? 'To' : 'From'} names no user` } : { id, tenant };
     }
-    // It cannot be sent again with credentials (RFC 3261 §22.1).
+    // A CANCEL cannot be challenged, since it cannot be sent again with credentials (RFC 3261 §22.1).
     if (request.method === 'CANCEL') return { code: 481 };
     if (this.#accounts.size === 0) return this.#refuse(tenant, flow, { code: 403, reason: 'You are no trunk of ours' });
     const known = this.#authenticate(request, flow, this.#realmOf(id, tenant));
@@ -113,7 +116,7 @@ export class Authenticator {
     );
   }
 
-  /** The sender's domain, if it is one of the host's. */
+  /** The realm of a challenge: the sender's domain if it is one of the tenant's, and otherwise the host's realm. */
   #realmOf(userid: string, { name }: Tenant): string {
     const { realm, tenants } = this.#context.config.current;
     const domain = domainOf(userid);
@@ -128,9 +131,9 @@ export class Authenticator {
 
     const account = this.#accountOf(digest);
     const tenant = this.#tenants.get(account?.tenant ?? '') ?? this.#tenants.of(toText(digest.realm ?? ''));
-    const place = `${clientNetwork(flow.address)} ${tenant.name}`;
-    const guesser = `${place} ${(account?.login ?? digest.username)?.slice(0, 256)}`;
-    if (Math.max(this.#guesses(guesser, 0), this.#guesses(place, 0)) >= GUESSES)
+    const source = `${clientNetwork(flow.address)} ${tenant.name}`;
+    const guesser = `${source} ${(account?.login ?? digest.username)?.slice(0, 256)}`;
+    if (Math.max(this.#guesses(guesser, 0), this.#guesses(source, 0)) >= GUESSES)
       return this.#refuse(tenant, flow, { code: 503, reason: 'Too many wrong passwords', retryAfter: 60 });
     const algorithm = algorithmOf(digest);
     const password = account?.password.value ?? '';
@@ -138,7 +141,7 @@ export class Authenticator {
     const isRight = isOffered && isSame(digest.response ?? '', proofOf(digest, algorithm, method, password));
     if (!account || !isRight || (digest.qop ?? 'auth') !== 'auth') {
       this.#guesses(guesser, 1);
-      this.#guesses(place, 1 / USERS_AT_AN_ADDRESS);
+      this.#guesses(source, 1 / USERS_AT_AN_ADDRESS);
       return this.#refuse(tenant, flow, WRONG, account?.login);
     }
     const count = digest.qop === undefined ? Infinity : parseInt(digest.nc ?? '', 16);
@@ -147,7 +150,7 @@ export class Authenticator {
     return trunk === undefined ? { id: login, tenant, password } : { id: trunkId(trunk), tenant, trunk };
   }
 
-  /** The user name is `alice`, or `alice@` and a domain, or a trunk's. */
+  /** The digest's user name may be `alice`, `alice@domain`, or a trunk's user name. */
   #accountOf({ username = '', realm = '' }: Digest): Account | undefined {
     const { addresses } = this.#context;
     const name = toText(username);
@@ -166,7 +169,7 @@ export class Authenticator {
     return { code, lines: lines.join('') };
   }
 
-  /** Adds wrong passwords, and returns how many are not yet forgiven. */
+  /** Records `more` wrong passwords, and returns how many the rate limiter still counts. */
   #guesses(guesser: string, more: number): number {
     const guessers = this.#guessers;
     const limiter = guessers.get(guesser) ?? new RateLimiter();

@@ -1,4 +1,4 @@
-/** Digest authentication (RFC 3261 §22, RFC 7616, RFC 8760): the sums, and our answers to a trunk's challenges. */
+/** Digest authentication (RFC 3261 §22, RFC 7616, RFC 8760): the hashes, and our answers to a trunk's challenges. */
 import { createHash } from 'node:crypto';
 import { quoted, readParams, splitAt } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { DigestAlgorithm, Login } from '../../../config/sip.ts';
@@ -22,7 +22,7 @@ export function algorithmOf({ algorithm = 'MD5' }: Digest): DigestAlgorithm | un
   return name === 'MD5' || name === 'SHA-256' ? name : undefined;
 }
 
-/** What `response` has to be. */
+/** The correct value of the `response` field. */
 export function proofOf(digest: Digest, algorithm: DigestAlgorithm, method: string, password: string): string {
   const { username, realm, nonce, uri, qop, nc, cnonce } = digest;
   const sum = (...parts: (Bytes | undefined)[]): string =>
@@ -31,17 +31,20 @@ export function proofOf(digest: Digest, algorithm: DigestAlgorithm, method: stri
   return qop === undefined ? sum(secret, nonce, request) : sum(secret, nonce, nc, cnonce, qop, request);
 }
 
-/** Adds to `given` the line that answers the first challenge that we can. One that is there is tried again only if stale. */
+/**
+ * Answers the first challenge that we support, by adding a header line to `given`. Returns whether it did. A realm that
+ * is already in `given` is answered again only if the challenge is stale.
+ */
 export function answerChallenge(
   { code, headers }: SipMessage,
   { method, uri }: OwnRequest,
   login: Login,
   given: Map<string, Bytes>,
 ): boolean {
-  const [asking, answering] =
+  const [challengeHeader, credentialsHeader] =
     code === 401 ? ['WWW-Authenticate', 'Authorization'] : ['Proxy-Authenticate', 'Proxy-Authorization'];
   for (const challenge of headers
-    .all(asking)
+    .all(challengeHeader)
     .map(readDigest)
     .filter((each) => each !== undefined)) {
     const { realm = '', nonce = '', opaque, qop, stale } = challenge;
@@ -57,7 +60,7 @@ export function answerChallenge(
       ),
       ...Object.entries({ algorithm, ...counted }).map(([name, token]) => `${name}=${token}`),
     ];
-    given.set(`${code} ${realm}`, header(answering, `Digest ${fields.join(', ')}`));
+    given.set(`${code} ${realm}`, header(credentialsHeader, `Digest ${fields.join(', ')}`));
     return true;
   }
   return false;

@@ -9,14 +9,17 @@ export function isSame(a: string, b: string): boolean {
   return left.length === right.length && timingSafeEqual(left, right);
 }
 
-/** Nonces carry their own proof, so a challenge takes no memory. Each is good from one address, and for each count once. */
+/**
+ * Nonces are signed, so issuing a challenge stores nothing. A nonce is valid from one address, and each of its nonce
+ * counts can be used once.
+ */
 export class Nonces {
   readonly #clock: Clock;
   readonly #key = randomBytes(32);
-  /** The highest count of each that has been used, in the order of first use. */
+  /** The highest nonce count seen for each used nonce, in the order of first use. */
   readonly #used = new Map<string, number>();
   #serial = 0;
-  /** Those up to this serial number may have been forgotten before their time. */
+  /** Nonces up to this serial number are refused, since `#used` may have dropped them before they expired. */
   #forgotten = 0;
 
   constructor(clock: Clock) {
@@ -33,10 +36,10 @@ export class Nonces {
     return isLive && isSame(nonce, this.#signed(`${time}.${serial}`, address));
   }
 
-  /** Call once the credentials are found right. Returns `false` if they have been used before. */
+  /** Call once the credentials are verified. Returns `false` if they are a replay. */
   spend(nonce: string, count: number): boolean {
     if (!(count > (this.#used.get(nonce) ?? 0))) return false;
-    // A copy, which keeps no message alive.
+    // The key is a copy, since a slice of the message would keep the whole message in memory.
     this.#used.set(nonce.split('.').join('.'), count);
     for (const oldest of this.#used.keys()) {
       if (!this.#isOld(oldest) && this.#used.size <= MAX_USED) break;

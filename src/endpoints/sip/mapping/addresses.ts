@@ -1,4 +1,4 @@
-/** SIP's URIs as JSIP's, and back. */
+/** Converts URIs between SIP and JSIP. */
 import type { LocalSip } from '../../../../sandbox/contract/protocol/sip-local.ts';
 import {
   HOST_PORT,
@@ -14,10 +14,10 @@ import type { LiveConfig } from '../../../config/schema.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import { toBytes, toText, type Bytes } from '../syntax/message.ts';
 
-/** These say how to reach the next hop, which is the transport's business. */
+/** These parameters only say how to reach the next hop, so they are not passed to JSIP. */
 const HOP_PARAMS = new Set(['transport', 'ob', 'maddr', 'ttl', 'rinstance']);
 
-/** What a JSIP user cannot hold stays escaped. */
+/** The characters that the user part of a JSIP URI cannot hold. They stay escaped. */
 const SPECIAL = /[\s\p{Cc}@;,<>%"]/gu;
 
 function unescapeUser(user: Bytes): string {
@@ -41,12 +41,12 @@ export class Addresses {
     return this.#tenant?.settings.homeDomain ?? this.#config.current.realm;
   }
 
-  /** To a tenant's parties, the host's addresses stand for the tenant's own domain. */
+  /** The mapping for one tenant's endpoints, to whom the host's addresses stand for the tenant's home domain. */
   of(tenant: Tenant): Addresses {
     return new Addresses(this.#local, this.#config, tenant);
   }
 
-  /** Another port of the same machine is somebody else's. */
+  /** Whether a host and port are ours. A port on which we do not listen belongs to another program. */
   isOurs(host: string, port: number): boolean {
     const { hostnames, points } = this.#local;
     const isNamed =
@@ -60,15 +60,18 @@ export class Addresses {
     return `${user && `${unescapeUser(user)}@`}${this.isOurs(host, 0) ? this.realm : host}`;
   }
 
-  /** For `From` and `To`, which plugins compare: a port means nothing there (RFC 3261 §19.1.1), and parameters vary. */
+  /**
+   * Converts `From` or `To`. Plugins compare these, so the port, which means nothing there (RFC 3261 §19.1.1), and the
+   * parameters, which vary, are dropped.
+   */
   partyToJsip(uri: Bytes): string {
     const parts = readSipUri(uri);
     return parts ? this.toJsip({ ...parts, port: 0, params: {} }) : toText(uri);
   }
 
   toJsip({ scheme, user, host, port, params }: SipUri): string {
-    const place = this.isOurs(host, port) ? this.realm : port === 0 ? host : `${host}:${port}`;
-    let text = scheme === 'tel' ? `tel:${unescapeUser(user)}` : `${user && `${unescapeUser(user)}@`}${place}`;
+    const hostPort = this.isOurs(host, port) ? this.realm : port === 0 ? host : `${host}:${port}`;
+    let text = scheme === 'tel' ? `tel:${unescapeUser(user)}` : `${user && `${unescapeUser(user)}@`}${hostPort}`;
     for (const name in params) {
       const value = params[name] as string | true;
       if (!HOP_PARAMS.has(name)) text += toText(`;${name}${value === true ? '' : `=${value}`}`).replaceAll(',', '%2C');
@@ -76,7 +79,7 @@ export class Addresses {
     return text;
   }
 
-  /** Any text makes a URI: what is none becomes the name of a user. `domain` is how the peer writes our realm. */
+  /** Never fails: text that is not a URI becomes a user name. `domain` is how the peer writes our realm. */
   toSip(text: string, domain = this.realm): SipUri {
     const uri = readSipUri(text) ?? fromJsip(text) ?? { scheme: 'sip', user: text, host: '', port: 0, params: {} };
     if (uri.scheme !== 'tel' && (uri.host === '' || uri.host === this.realm.toLowerCase())) uri.host = domain;

@@ -1,4 +1,4 @@
-/** SIP's bodies are bytes, and JSIP's are JSON. */
+/** Converts bodies between SIP, where they are bytes, and JSIP, where they are JSON. */
 import { isUtf8 } from 'node:buffer';
 import { hasBody, type Message } from '../../../../sandbox/contract/protocol/message.ts';
 import { isObject } from '../../../../sandbox/contract/protocol/syntax.ts';

@@ -1,4 +1,4 @@
-/** The headers that pass between a SIP message and a JSIP one. Those that steer the stack are the legs' to write. */
+/** Copies headers between SIP and JSIP messages. The user agents write the headers that control SIP itself. */
 import type { Message } from '../../../../sandbox/contract/protocol/message.ts';
 import { readAddress, splitAt } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import { toBytes, toText, type Bytes, type SipMessage } from '../syntax/message.ts';
@@ -9,25 +9,27 @@ import { bodyOf, copyBody } from './body.ts';
 
 const set = (names: string): Set<string> => new Set(words(names));
 
-/** They describe one hop, and pass in neither direction. */
-const OF_THE_HOP =
+/** These headers describe one hop, and are copied in neither direction. */
+const HOP_BY_HOP =
   set(`Via From To Call-ID CSeq Contact Route Record-Route Path Max-Forwards Content-Length Content-Type
   Authorization Proxy-Authorization WWW-Authenticate Proxy-Authenticate Supported Require Proxy-Require Session-Expires
   Min-SE RSeq RAck`);
 
-/** JSIP gives these a meaning. A SIP header of such a name is known with `SIP:` before it. */
-const OF_JSIP = set(`Type Request-URI Code Desc DialogueID RelatedID Router Expire Body Fork From-Name __proto__`);
+/** These names have their own meaning in JSIP. A SIP header with such a name gets the prefix `SIP:`. */
+const JSIP_RESERVED = set(
+  `Type Request-URI Code Desc DialogueID RelatedID Router Expire Body Fork From-Name __proto__`,
+);
 const ESCAPED = 'SIP:';
 
 const NUMBERS = set('Expires Min-Expires Retry-After');
 const IDENTITY = 'P-Asserted-Identity';
 
-/** Adds a SIP message's body, and its headers that pass, to the JSIP message that stands for it. */
+/** Copies a SIP message's body and end-to-end headers into the corresponding JSIP message. */
 export function copyContent(source: SipMessage, message: Message, addresses: Addresses): void {
   const isSession = source.method === 'INVITE' || source.method === 'UPDATE';
   for (const [name, bytes] of source.headers.lines) {
-    if (OF_THE_HOP.has(name) && !(name === 'Contact' && isRedirect(source.code))) continue;
-    const key = OF_JSIP.has(name) ? ESCAPED + name : name === 'Expires' && !isSession ? 'Expire' : name;
+    if (HOP_BY_HOP.has(name) && !(name === 'Contact' && isRedirect(source.code))) continue;
+    const key = JSIP_RESERVED.has(name) ? ESCAPED + name : name === 'Expires' && !isSession ? 'Expire' : name;
     const text = name === IDENTITY ? identityToJsip(bytes, addresses) : toText(bytes);
     const known = Object.hasOwn(message, key) ? message[key] : undefined;
     if (NUMBERS.has(name) && /^\d{1,10}$/.test(text)) message[key] = Number(text);
@@ -40,7 +42,7 @@ export function copyContent(source: SipMessage, message: Message, addresses: Add
   copyBody(source, message);
 }
 
-/** The body of a JSIP message, and its headers that pass. `withheld` names one that is not to. */
+/** The body and end-to-end headers of a JSIP message, in SIP's form. `withheld` names a header to leave out. */
 export function contentOf(message: Message, method: string, addresses: Addresses, withheld?: string): Content {
   const code = message.Type === 'RESPONSE' ? message.Code : 0;
   let lines = '';
@@ -68,10 +70,10 @@ export function listed(value: unknown, token: string): boolean {
 const isRedirect = (code: number): boolean => (code >= 300 && code < 400) || code === 485;
 
 function nameOf(key: string, code: number): string | undefined {
-  if (OF_JSIP.has(key)) return undefined;
-  if (key.startsWith(ESCAPED) && OF_JSIP.has(key.slice(ESCAPED.length))) return key.slice(ESCAPED.length);
+  if (JSIP_RESERVED.has(key)) return undefined;
+  if (key.startsWith(ESCAPED) && JSIP_RESERVED.has(key.slice(ESCAPED.length))) return key.slice(ESCAPED.length);
   const name = headerName(key);
-  const passes = name === 'Contact' ? isRedirect(code) : name !== undefined && !OF_THE_HOP.has(name);
+  const passes = name === 'Contact' ? isRedirect(code) : name !== undefined && !HOP_BY_HOP.has(name);
   return passes ? name : undefined;
 }
 

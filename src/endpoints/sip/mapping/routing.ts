@@ -6,11 +6,13 @@ import type { Addresses } from './addresses.ts';
 
 const selects = ({ params }: SipUri): boolean => params.type !== undefined || params.relid !== undefined;
 
-/** `Route` as `Router`. A phone has only its dial string, so `type=` and `relid=` count in the Request-URI too. */
+/**
+ * Converts `Route` to `Router`. A phone has only its dial string, so `type=` and `relid=` in the Request-URI count too.
+ */
 export function routerOf({ headers }: SipMessage, uri: SipUri, addresses: Addresses): string | undefined {
   const routes = headers.list('Route').flatMap((route) => readSipUri(readAddress(route)?.uri ?? '') ?? []);
   const [first] = routes;
-  // An outbound proxy, which is all that we are to a phone.
+  // A single `Route` that names us only shows that the phone uses us as its outbound proxy, so it is dropped.
   if (first && routes.length === 1 && !selects(first) && addresses.isOurs(first.host, first.port)) routes.pop();
   if (routes.length > 0) return routes.map((route) => addresses.toJsip(route)).join(', ');
   if (!selects(uri)) return undefined;
@@ -29,7 +31,7 @@ export function routesOf({ Router }: Request, addresses: Addresses): Bytes[] {
   });
 }
 
-/** The parameters of a `Router` that have chosen the SLP, to go into a `Contact` of ours. */
+/** The parameters of a `Router` that selected the SLP. They go into our `Contact`. */
 export function selectionOf(router = ''): Bytes {
   return (
     router

@@ -9,18 +9,18 @@ import type { SipContext } from '../user-agent/context.ts';
 import { SipEndpoint } from '../user-agent/sip-endpoint.ts';
 import type { Registered } from './registrar.ts';
 
-/** Each tenant names its own trunks. */
+/** A trunk's name is unique only within its tenant, so its key includes the tenant. */
 export const keyOf = ({ id, tenant, trunk }: Identity): string => (trunk === undefined ? id : `${tenant.name} ${id}`);
 
 export interface RegistrationObserver {
   registered(endpoint: SipEndpoint, contacts: Registered): void;
-  /** It has no contact left. */
+  /** The endpoint has no registered contact left. */
   unregistered(endpoint: SipEndpoint): void;
 }
 
 /** The SIP users and trunks that have a registration or a dialogue. */
 export class LocationService {
-  /** Gives nothing on a host that is in no cluster. */
+  /** Returns `undefined` on a host that is not in a cluster. */
   readonly observer: () => RegistrationObserver | undefined;
   readonly #context: SipContext;
   readonly #authenticator: Authenticator;
@@ -43,7 +43,10 @@ export class LocationService {
     return [...this.#endpoints.values()];
   }
 
-  /** Gives none if the tenant has all the users that it may. One that is left with nothing must be settled. */
+  /**
+   * Finds or creates the endpoint. Returns `undefined` if the tenant is at `clients.users`. The caller must call
+   * `settle` on an endpoint that then gets neither a binding nor a dialogue.
+   */
   enter(identity: Identity): SipEndpoint | undefined {
     const { tenant, id, trunk } = identity;
     let endpoint = this.#endpoints.get(keyOf(identity));
@@ -58,7 +61,7 @@ export class LocationService {
     return endpoint;
   }
 
-  /** The userid that a URI stands for, if it has one of our addresses in the place of the realm. */
+  /** The userid that a URI stands for, if the URI has one of our addresses instead of the realm. */
   useridAt(tenant: Tenant, { prefix, user, userWithPrefix, host, port }: JsipUri): string | undefined {
     const addresses = this.#context.addresses.of(tenant);
     if (!addresses.isOurs(host.toLowerCase(), port)) return undefined;
@@ -71,15 +74,15 @@ export class LocationService {
     return endpoint?.trunk ? undefined : endpoint;
   }
 
-  /** The same for a user or a trunk, by its key. */
+  /** The user or trunk with this key, if it is registered. */
   registered(key: string): SipEndpoint | undefined {
     const endpoint = this.#endpoints.get(key);
     return endpoint?.bindings.length ? endpoint : undefined;
   }
 
   /**
-   * The tenant's trunk for a request that is for no user. `uri` is where it is addressed, and `userid` whom that would
-   * name. A number is rewritten as the dial plan says.
+   * Chooses the tenant's trunk for a request that matches no user. `uri` is the request's destination, and `userid` is
+   * the user that it would name. A number is rewritten as the dial plan says.
    */
   trunkFor(tenant: Tenant, request: Request, uri: JsipUri, userid: string): SipEndpoint | undefined {
     const { sip, homeDomain } = tenant.settings;
@@ -91,7 +94,7 @@ export class LocationService {
     const { address, domains = [] } = (trunk !== undefined && sip.trunks[trunk]) || {};
     if (trunk === undefined) return undefined;
     const known = this.#endpoints.get(keyOf({ id: trunkId(trunk), tenant, trunk }));
-    // A call for a number that nobody here has would go round and round, and be billed each time.
+    // Sending a call back to the trunk that it came from would make it loop, and be billed on each pass.
     if (number !== undefined && !known?.trunk?.hairpin && known?.hasSent(request.From, uri.user)) return undefined;
     if (number !== undefined) {
       request['Request-URI'] =
@@ -101,7 +104,7 @@ export class LocationService {
     return this.enter({ id: trunkId(trunk), tenant, trunk });
   }
 
-  /** After a reload. Those that would not be let in now lose their registrations; their calls go on. */
+  /** Call after a reload. Endpoints that would no longer be admitted lose their registrations. Their calls go on. */
   review(): void {
     for (const endpoint of this.all) {
       if (this.#authenticator.stillAdmits(endpoint.identity)) continue;

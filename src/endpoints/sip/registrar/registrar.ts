@@ -57,13 +57,13 @@ export class Binding implements Target {
     if (isHidden && !isReliable(flow)) this.#keepOpen();
   }
 
-  /** As a 200 lists it. */
+  /** The binding's `Contact` line in the 200 to a REGISTER. */
   get line(): Bytes {
     const expires = String(Math.ceil((this.#expiresAt - this.#endpoint.context.clock.now()) / 1000));
     return header('Contact', writeAddress({ ...this.contact, params: { ...this.contact.params, expires } }));
   }
 
-  /** The same URI, or the same device at another (RFC 5626 §6). */
+  /** Whether the contact has the same URI, or is the same device at another URI (RFC 5626 §6). */
   isFor({ uri, params }: SipAddress): boolean {
     const { '+sip.instance': instance, 'reg-id': flow } = this.contact.params;
     const isSameDevice = instance !== undefined && instance === params['+sip.instance'] && flow === params['reg-id'];
@@ -94,7 +94,7 @@ export class Binding implements Target {
 /** The contacts that a REGISTER has bound or unbound; `*` for all that there are. */
 export type Registered = SipAddress[] | '*';
 
-/** A REGISTER takes effect whole, or not at all. `done` is called if it has. */
+/** Handles a REGISTER, which takes effect whole or not at all. `done` is called if it takes effect. */
 export function register(endpoint: SipEndpoint, incoming: IncomingRequest, done: (contacts: Registered) => void): void {
   const { request } = incoming;
   const { headers } = request;

@@ -7,7 +7,7 @@ export interface Frames {
   message(bytes: Bytes): void;
   /** RFC 5626 §4.4.1 */
   ping(): void;
-  /** Where the next message begins cannot be known. `head` is as much as there is of the one that is at fault. */
+  /** The stream's framing is lost. `head` is what has arrived of the message at fault. */
   lost(why: 'oversized' | 'unmeasured', head: Bytes): void;
 }
 
@@ -16,7 +16,7 @@ export class Framer {
   readonly #frames: Frames;
   #state: 'between' | 'head' | 'body' | 'lost' = 'between';
   #message: Bytes = '';
-  /** The last few bytes, since the end of a head, or a ping, may be cut in two. */
+  /** The last few bytes, since a ping or the blank line after the headers may be split between chunks. */
   #tail: Bytes = '';
   #missing = 0;
 

@@ -1,12 +1,12 @@
 import { splitAt, type SipAddress, type SipParams } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 
-/** A whole message on any transport. It is what one UDP datagram can carry. */
+/** The largest message on any transport. It is what one UDP datagram can carry. */
 export const MAX_MESSAGE_BYTES = 65_507;
 
-/** The headers that a dialogue keeps may have this much together. */
+/** The limit on the total size of the headers that a dialogue stores. */
 export const MAX_KEPT_BYTES = 8192;
 
-/** Text as it is on the wire, one character for each byte, so that what we repeat or pass on stays exactly as it came. */
+/** Text as it is on the wire, one character for each byte, so that what we echo or forward stays exactly as it came. */
 export type Bytes = string;
 
 const NOT_ASCII = /[^\0-\x7f]/;
@@ -18,7 +18,7 @@ export const toText = (bytes: Bytes): string =>
 export interface Via {
   transport: string;
   host: string;
-  /** 0 if it has none. */
+  /** 0 if the `Via` has no port. */
   port: number;
   params: SipParams;
 }
@@ -63,13 +63,13 @@ export class Headers {
 /** Enough of a request to answer it. */
 export interface Answerable {
   headers: Headers;
-  /** The top one. */
+  /** The topmost `Via`. */
   via: Via;
 }
 
 /** A well-formed message from a peer. */
 export interface SipMessage extends Answerable {
-  /** In a response, that of its request. */
+  /** In a response, the method from `CSeq`. */
   method: string;
   /** `''` in a response. */
   uri: Bytes;
@@ -81,7 +81,7 @@ export interface SipMessage extends Answerable {
   callId: Bytes;
   cseq: number;
   body: Bytes;
-  /** All of it. */
+  /** The whole message as received. */
   bytes: Bytes;
 }
 

@@ -25,7 +25,7 @@ const COMPACT = {
 
 export const words = (text: string): string[] => text.trim().split(/\s+/);
 
-/** Those whose lines mean the same when they are joined with commas (RFC 3261 §7.3.1). */
+/** The headers whose lines may be joined with commas (RFC 3261 §7.3.1). */
 export const LISTS = new Set(
   words(`Accept Accept-Contact Accept-Encoding Accept-Language Alert-Info Allow Allow-Events Call-Info Contact
     Content-Encoding Content-Language Diversion Error-Info History-Info In-Reply-To P-Asserted-Identity
@@ -41,7 +41,7 @@ const SPELLINGS = new Map(Object.entries(COMPACT));
 for (const name of [...Object.values(COMPACT), ...LISTS, ...OTHERS])
   SPELLINGS.set(name, name).set(name.toLowerCase(), name);
 
-/** The usual spelling of a name that we know, and any other as it is; `undefined` if SIP does not allow it. */
+/** The usual spelling of a known header name, or an unknown name unchanged; `undefined` if it is not a token. */
 export function headerName(name: string): string | undefined {
   return SPELLINGS.get(name) ?? SPELLINGS.get(name.toLowerCase()) ?? (TOKEN.test(name) ? name : undefined);
 }

@@ -1,4 +1,4 @@
-/** RFC 3261 §7. It is lenient where that is safe, and takes time linear in its input. */
+/** The SIP parser (RFC 3261 §7). It is lenient where that is safe, and takes time linear in its input. */
 import {
   HOST_PORT,
   isPort,
@@ -18,7 +18,7 @@ const MAX_ROUTES = 32;
 const KEPT = ['From', 'To', 'Call-ID', 'Contact', 'Record-Route', 'Path'];
 const SINGLE = ['From', 'To', 'Call-ID', 'CSeq', 'Content-Length'];
 
-/** What is not a SIP message. */
+/** Input that is not a valid SIP message. */
 export class Malformed {
   readonly fault: string;
   readonly code: number;
@@ -83,7 +83,7 @@ export function parseMessage(bytes: Bytes, isStream = false): SipMessage | Malfo
   };
 }
 
-/** Reads on past a bad line, so that the sender can be told. */
+/** Keeps reading after a bad line, to find the headers that an error response needs. */
 function readHead(bytes: Bytes): { start: Bytes; headers: Headers; rest: Bytes; fault: string | undefined } {
   const headers = new Headers();
   const { lines } = headers;
@@ -115,10 +115,10 @@ function readHead(bytes: Bytes): { start: Bytes; headers: Headers; rest: Bytes; 
   return { start: start ?? '', headers, rest: '', fault: fault ?? 'the headers do not end with an empty line' };
 }
 
-/** A slice keeps the whole of its message alive. */
+/** Copies a slice, which would otherwise keep its whole message in memory. */
 const copyOf = (bytes: Bytes): Bytes => Buffer.from(bytes, 'latin1').toString('latin1');
 
-/** `trim` would also take the byte 0xA0, with which many letters end in UTF-8. */
+/** `trim` would also strip the byte 0xA0, which is the last byte of many letters in UTF-8. */
 function trimmed(line: Bytes, from: number): Bytes {
   let to = line.length;
   while (line[from] === ' ' || line[from] === '\t') from++;

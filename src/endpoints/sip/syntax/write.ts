@@ -1,4 +1,4 @@
-/** Every line that we send is made by {@link line}, so no value can end it and begin another. */
+/** Every line that we send is made by {@link line}, so that no value can inject a line break. */
 import { quoted, splitAt } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import { statusPhrase } from '../../../../sandbox/contract/protocol/status.ts';
 import type { Answerable, Bytes } from './message.ts';
@@ -21,7 +21,7 @@ export interface Content {
 
 export const NO_CONTENT: Content = { lines: '', body: '' };
 
-/** A request of ours, but for what depends on the flow that it takes. */
+/** A request of ours, without `Via` and `Contact`, which depend on the flow that it is sent on. */
 export interface OwnRequest extends Content {
   method: string;
   uri: Bytes;

@@ -1,4 +1,4 @@
-/** RFC 3261 §17.1, as RFC 6026 corrects it; and §9.1, by which a CANCEL waits for a provisional response. */
+/** The client transaction (RFC 3261 §17.1, updated by RFC 6026). A CANCEL waits for a provisional response (§9.1). */
 import type { Timer } from '../../../base/clock.ts';
 import type { Tap } from '../../../dialogue/interfaces.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
@@ -14,7 +14,7 @@ type State =
   | 'holding' // calling, with a CANCEL that may not go yet
   | 'proceeding'
   | 'cancelled'
-  | 'accepted' // further 2xx may come, as repeats or from other forks
+  | 'accepted' // further 2xx may come, as retransmissions or from other forks
   | 'completed' // the failure may come again
   | 'terminated';
 
@@ -50,7 +50,7 @@ const TABLE: Record<State, Transitions> = {
 /** A response, with the flow that it came on; or why there will be none. */
 export type Outcome = { response: SipMessage; flow: Flow } | 'timeout' | 'transportError' | 'cancel';
 
-/** Whose it is. */
+/** Who sends the request: the tenant that it is counted against, and its trace. */
 export interface Sender {
   readonly tenant: Tenant;
   readonly tap: Tap | undefined;
@@ -64,7 +64,7 @@ export class ClientTransaction {
   readonly #report: (outcome: Outcome) => void;
   readonly #weight: number;
   readonly #release: () => void;
-  /** Without its content, which neither its ACK nor its CANCEL has. */
+  /** The request without its content, from which the ACK and the CANCEL are built. */
   readonly #request: OwnRequest;
   #cancel = NO_CONTENT;
   #state: State;
@@ -93,7 +93,7 @@ export class ClientTransaction {
     this.#release = flow.claim(tenant, () => undefined);
     this.#timer = isReliable(flow)
       ? layer.clock.after(TRANSACTION_MS, timedOut)
-      : new RetransmitTimer(layer.clock, isInvite ? Infinity : T2, () => layer.repeat(flow, bytes, tap), timedOut);
+      : new RetransmitTimer(layer.clock, isInvite ? Infinity : T2, () => layer.retransmit(flow, bytes, tap), timedOut);
     layer.clients.set(this.#key, this);
     layer.transmit(flow, bytes, tap, () => this.#handle('transportError', 'transportError'));
   }
@@ -108,13 +108,13 @@ export class ClientTransaction {
     this.#handle(code < 200 ? 'provisional' : code < 300 ? 'success' : 'failure', { response, flow });
   }
 
-  /** An INVITE gets its CANCEL. Any other request is just sent no more. */
+  /** Cancels an INVITE with a CANCEL. Any other request just stops being retransmitted. */
   cancel(content: Content = NO_CONTENT): void {
     if (this.#state !== 'holding') this.#cancel = content;
     this.#handle('cancel', 'cancel');
   }
 
-  /** Ends it with no report. */
+  /** Ends the transaction without reporting an outcome. */
   end(): void {
     this.#state = 'terminated';
     this.#timer.cancel();

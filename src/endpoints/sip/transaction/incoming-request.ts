@@ -17,7 +17,7 @@ export function responseFor({ code, reason, retryAfter, lines = '' }: SipRefusal
   return { code, lines };
 }
 
-/** A request that is new to us. Until it is accepted we keep nothing for it, so a stranger's takes no memory. */
+/** A new request. It has no transaction until `accept` is called, so an unauthenticated request takes no memory. */
 export class IncomingRequest {
   readonly request: SipMessage;
   readonly flow: Flow;
@@ -37,14 +37,14 @@ export class IncomingRequest {
     return this.transaction;
   }
 
-  /** Shows it, and from now on all that belongs to it, to the tap. */
+  /** Shows the request to the tap, and from now on its responses and retransmissions too. */
   watch(tap: Tap | undefined): void {
     this.#tap = tap;
     if (this.transaction) this.transaction.tap = tap;
     tap?.wire('in', this.request.bytes);
   }
 
-  /** `tag` goes into `To`, unless that has one. */
+  /** Serialises a response. `tag` is added to `To`, unless the request's `To` has a tag. */
   write(response: OwnResponse, tag?: Bytes): Bytes {
     const { request, transaction } = this;
     const isNeeded = response.code > 100 && tagOf(request.to) === '';

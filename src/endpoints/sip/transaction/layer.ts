@@ -11,14 +11,14 @@ import type { Transports } from '../transport/transports.ts';
 import { ClientTransaction, type Outcome, type Sender } from './client.ts';
 import { ServerTransaction } from './server.ts';
 
-/** About what a transaction takes beside the text that it keeps. */
+/** Roughly the memory that a transaction takes, besides the text that it stores. */
 const TRANSACTION_BYTES = 512;
 
-/** Those that make a dialogue, or refresh its target. */
+/** The methods that create a dialogue or refresh its target. */
 const WITH_CONTACT = new Set(['INVITE', 'UPDATE', 'SUBSCRIBE', 'NOTIFY']);
 export const takesContact = (method: string): boolean => WITH_CONTACT.has(method);
 
-/** For tags, branches and Call-IDs: knowing one is all that it takes to act in its transaction or dialogue. */
+/** For tags, branches and Call-IDs. It is random, since whoever knows one can act in its transaction or dialogue. */
 export const newToken = (): string => randomUUID().slice(0, 8) + randomUUID().slice(24);
 
 export function contactAt({ transport, host, port }: ListeningPoint, isSips: boolean, params: Bytes = ''): Bytes {
@@ -26,12 +26,12 @@ export function contactAt({ transport, host, port }: ListeningPoint, isSips: boo
   return `<sip:${host}:${port}${transport === 'udp' ? '' : `;transport=${transport === 'wss' ? 'ws' : transport}`}${params}>`;
 }
 
-/** RFC 3261 §17.2.3. With `Call-ID` and `CSeq` in it, it also serves peers whose branches are not unique. */
+/** RFC 3261 §17.2.3. The key also has `Call-ID` and `CSeq`, for peers whose branches are not unique. */
 function keyOf({ via, callId, cseq }: SipMessage, method: string): string {
   return [via.params.branch, via.host, via.port, callId, cseq, method].join(' ');
 }
 
-/** The transaction layer: every request under way, and those that are kept to absorb repeats. */
+/** The transaction layer: every open transaction, and the finished ones that are kept to absorb retransmissions. */
 export class Transactions {
   readonly clock: Clock;
   readonly transports: Transports;
@@ -88,7 +88,7 @@ export class Transactions {
     return `${viaOf(local, branch)};rport`;
   }
 
-  /** The same for each repeat of a request (RFC 3261 §8.2.7). */
+  /** A `To` tag that is the same for each retransmission of a request (RFC 3261 §8.2.7). */
   statelessTag({ via }: Answerable): Bytes {
     return hash('sha256', `${this.#salt}${String(via.params.branch)}`).slice(0, 16);
   }
@@ -105,13 +105,13 @@ export class Transactions {
     flow.send(bytes, failed);
   }
 
-  repeat(flow: Flow, bytes: Bytes, tap: Tap | undefined): void {
+  retransmit(flow: Flow, bytes: Bytes, tap: Tap | undefined): void {
     tap?.wire('out', bytes, true);
     this.#stats.retransmissions++;
     this.transmit(flow, bytes);
   }
 
-  /** Counts what a transaction keeps against its tenant, in the place of its weight so far. Returns the new weight. */
+  /** Replaces a transaction's weight in its tenant's quota, and returns the new one: 0 without `keptBytes`. */
   weigh(tenant: Tenant, before: number, keptBytes?: number): number {
     const weight = keptBytes === undefined ? 0 : TRANSACTION_BYTES + keptBytes;
     tenant.quota.sipBytes += weight - before;

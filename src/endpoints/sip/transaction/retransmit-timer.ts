@@ -7,25 +7,25 @@ export const T4 = 5000;
 /** Timers B, D, F, H and J, and L and M of RFC 6026. */
 export const TRANSACTION_MS = 64 * T1;
 
-/** Sends something again, at intervals that double from T1 up to `longest`, and gives up after 64 T1. */
+/** Retransmits at intervals that double from T1 up to `longest`, and gives up after 64 × T1. */
 export class RetransmitTimer implements Timer {
   readonly #clock: Clock;
   readonly #longest: number;
-  readonly #repeat: () => void;
+  readonly #retransmit: () => void;
   readonly #gaveUp: () => void;
   #left = TRANSACTION_MS;
   #interval = T1;
   #timer: Timer;
 
-  constructor(clock: Clock, longest: number, repeat: () => void, gaveUp: () => void) {
+  constructor(clock: Clock, longest: number, retransmit: () => void, gaveUp: () => void) {
     this.#clock = clock;
     this.#longest = longest;
-    this.#repeat = repeat;
+    this.#retransmit = retransmit;
     this.#gaveUp = gaveUp;
     this.#timer = this.#wait();
   }
 
-  /** Goes to the longest interval after the next repeat. */
+  /** Switches to the longest interval after the next retransmission. */
   slowDown(): void {
     this.#interval = this.#longest;
   }
@@ -40,7 +40,7 @@ export class RetransmitTimer implements Timer {
     return this.#clock.after(this.#interval, () => {
       this.#interval = Math.min(2 * this.#interval, this.#longest);
       this.#timer = this.#wait();
-      this.#repeat();
+      this.#retransmit();
     });
   }
 }

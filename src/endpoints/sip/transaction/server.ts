@@ -1,4 +1,4 @@
-/** RFC 3261 §17.2, as RFC 6026 corrects it. */
+/** The server transaction (RFC 3261 §17.2, updated by RFC 6026). */
 import type { Timer } from '../../../base/clock.ts';
 import type { Tap } from '../../../dialogue/interfaces.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
@@ -12,8 +12,8 @@ type State =
   | 'trying' // any request but INVITE
   | 'answered'
   | 'proceeding' // INVITE
-  | 'accepted' // the leg repeats the 2xx, and gets the ACK
-  | 'completed' // the failure is repeated until its ACK comes
+  | 'accepted' // the user agent retransmits the 2xx, and gets the ACK
+  | 'completed' // the failure is retransmitted until its ACK comes
   | 'confirmed'
   | 'terminated';
 
@@ -41,9 +41,9 @@ const TABLE: Record<State, Partial<Record<Input, [next: State, ...actions: Actio
 };
 
 export class ServerTransaction {
-  /** Takes a CANCEL for it, while it has no final response. */
+  /** Handles a CANCEL that arrives before the final response. */
   onCancel: ((cancel: IncomingRequest) => void) | undefined;
-  /** The tag that its responses add to `To`, if they add one. */
+  /** The tag that the responses add to `To`, if they add one. */
   tag: Bytes = '';
   tap: Tap | undefined;
   readonly tenant: Tenant;
@@ -72,13 +72,13 @@ export class ServerTransaction {
     this.#handle(code < 200 ? 'provisional' : code < 300 ? 'success' : 'failure', bytes);
   }
 
-  /** Sends a response again that its leg has to see delivered. */
+  /** Retransmits a response. The user agent calls this for a 2xx, or a reliable provisional response. */
   sendAgain(bytes: Bytes): void {
     const flow = this.#layer.transports.reach(this.#hop);
-    if (flow) this.#layer.repeat(flow, bytes, this.tap);
+    if (flow) this.#layer.retransmit(flow, bytes, this.tap);
   }
 
-  /** Takes a repeat of its request, or an ACK. Returns `false` for an ACK that is not its own. */
+  /** Takes a retransmitted request, or an ACK. Returns `false` for an ACK that is not part of this transaction. */
   absorbs({ method, bytes }: SipMessage): boolean {
     if (method === 'ACK' && !TABLE[this.#state].ack) return false;
     this.tap?.wire('in', bytes, method !== 'ACK');

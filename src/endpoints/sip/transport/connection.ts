@@ -15,7 +15,7 @@ const MAX_UNREAD_BYTES = 4 * 2 ** 20;
 export interface ConnectionContext {
   readonly clock: Clock;
   readonly receiver: Receiver;
-  /** For those of whom it is not known yet whose they are. */
+  /** The scheduler for connections whose tenant is not known yet. */
   readonly strangers: FairScheduler;
   readonly connections: Set<Connection>;
 }
@@ -25,7 +25,7 @@ export abstract class Connection implements Flow {
   readonly local: ListeningPoint;
   readonly address: string;
   readonly port: number;
-  /** Resolves when it has closed. */
+  /** Resolves when the connection has closed. */
   readonly gone: Promise<void>;
   protected readonly context: ConnectionContext;
   protected readonly socket: Socket;
@@ -88,9 +88,9 @@ export abstract class Connection implements Flow {
     this.socket.destroy();
   }
 
-  /** Takes a message, a ping as `undefined`, or as `''` work that needs no answer. */
+  /** Queues a message for the scheduler. `undefined` is a ping, and `''` is input that is counted but not answered. */
   protected take(bytes: Bytes | undefined): void {
-    // It changes queues only while it has nothing in one, which keeps its messages in order.
+    // The connection changes schedulers only while it has nothing queued, which keeps its messages in order.
     if (this.#waiting++ === 0) this.#scheduler = this.#claimant;
     this.#scheduler.take(this.#reader, bytes);
   }

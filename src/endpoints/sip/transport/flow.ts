@@ -15,9 +15,9 @@ export interface Flow {
   readonly address: string;
   readonly port: number;
   readonly isOpen: boolean;
-  /** `failed` is called, later, if the message is known not to have gone. */
+  /** `failed` is called asynchronously if the message is known not to have been sent. */
   send(bytes: Bytes, failed?: () => void): void;
-  /** One of the tenant's parties uses it. `closed` is called, once, if it ever closes. Returns how to undo that. */
+  /** Marks the flow as used by a tenant's endpoint. `closed` is called once if it closes. Returns an undo function. */
   claim(tenant: Tenant, closed: () => void): () => void;
 }
 
@@ -29,7 +29,7 @@ export interface TransportAddress {
   port: number;
 }
 
-/** The way to a peer: down the flow while that is open, and else to the place. */
+/** How to reach a peer: on the flow while that is open, and otherwise at the address. */
 export interface Hop {
   flow?: Flow;
   address?: TransportAddress;
@@ -38,7 +38,7 @@ export interface Hop {
 /** What a transport passes its messages to. */
 export interface Receiver {
   message(bytes: Bytes, flow: Flow): void;
-  /** It is larger than any may be, and its connection is about to close. */
+  /** A message exceeds `MAX_MESSAGE_BYTES`, and its connection is about to close. */
   oversized(head: Bytes, flow: Flow): void;
 }
 
@@ -46,14 +46,14 @@ export const isReliable = ({ local }: Flow): boolean => local.transport !== 'udp
 export const isSecure = (transport: SipTransport): boolean => transport === 'tls' || transport === 'wss';
 export const isWebSocket = ({ local }: Flow): boolean => local.transport === 'ws' || local.transport === 'wss';
 
-/** Whether the sender believes that it is somewhere else than where its request came from. */
+/** Whether the address in `Via` differs from the one that the request came from. */
 export function isBehindNat({ host, port, params }: Via, flow: Flow): boolean {
   const claimed = unbracketed(host);
   if (claimed !== flow.address && isIP(claimed) !== 0) return true;
   return !isReliable(flow) && params.rport !== undefined && (port || defaultPort('udp')) !== flow.port;
 }
 
-/** Where a request's responses go (RFC 3261 §18.2.2, RFC 3581). They never go to another address than its own. */
+/** Where a request's responses go (RFC 3261 §18.2.2, RFC 3581). They always go to the request's source IP address. */
 export function returnHop(via: Via, flow: Flow): Hop {
   const { transport } = flow.local;
   const port = via.port || defaultPort(transport);

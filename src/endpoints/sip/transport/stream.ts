@@ -10,10 +10,10 @@ const CONNECT_MS = 10_000;
 
 /** SIP over TCP or TLS. */
 export class StreamFlow extends Connection {
-  /** Until it is connected: whom to tell if it never is. */
+  /** While connecting: the callbacks of the queued messages, which are called if the connection fails. */
   #unsent: (() => void)[] | undefined;
 
-  /** `ca` takes the place of the system's authorities. `failed` is told why there will be no connection. */
+  /** `ca` replaces the system's certificate authorities. `failed` gets the error if the connection cannot be made. */
   static dial(
     context: ConnectionContext,
     local: ListeningPoint,
@@ -53,7 +53,7 @@ export class StreamFlow extends Connection {
     });
     socket.on('data', (chunk: Buffer) => {
       framer.push(chunk.toString('latin1'));
-      // Reading is work too, even if no message has come of it.
+      // The scheduler also counts the read itself, even if it completed no message.
       this.take('');
     });
   }

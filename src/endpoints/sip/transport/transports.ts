@@ -59,7 +59,7 @@ export class Transports implements ConnectionContext {
     return this.#local.points.find((point) => point.transport === transport);
   }
 
-  /** The flow to send on, which may still be connecting; or none, if there is no way. */
+  /** The flow to send on, which may still be connecting; `undefined` if the hop cannot be reached. */
   reach({ flow, address }: Hop): Flow | undefined {
     if (this.#isClosed) return undefined;
     if (flow?.isOpen) return flow;

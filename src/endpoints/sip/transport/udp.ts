@@ -8,7 +8,7 @@ import type { Address } from '../../../config/units.ts';
 import type { Bytes } from '../syntax/message.ts';
 import type { Flow, Receiver } from './flow.ts';
 
-/** Asked of the kernel, which may grant less (`net.core.rmem_max`). It holds what arrives during a pause of ours. */
+/** The socket buffer holds what arrives while the host is busy. The kernel may grant less (`net.core.rmem_max`). */
 const SOCKET_BUFFER = 4 * 2 ** 20;
 const NAME_TTL_MS = 60_000;
 
@@ -18,7 +18,7 @@ export class UdpPort {
   readonly local: ListeningPoint;
   readonly #socket: Socket;
   readonly #family: 4 | 6;
-  /** Only trunks are known by name, so the configuration bounds this. */
+  /** A DNS cache. Only trunks are reached by name, so the configuration bounds its size. */
   readonly #names = new Map<string, { address: Promise<string>; until: number }>();
   #isClosed = false;
 
@@ -38,10 +38,10 @@ export class UdpPort {
     });
   }
 
-  /** Returns the port really bound. */
+  /** Returns the port that was actually bound. */
   async listen({ host, port }: Address): Promise<number> {
     const socket = this.#socket;
-    // With our own look-up it may be bound, or have failed, before `bind` returns.
+    // With our own `lookup`, the socket may be bound, or have failed, before `bind` returns.
     const listening = once(socket, 'listening');
     socket.bind(port, host);
     await listening;

@@ -1,4 +1,4 @@
-/** The 2xx to an INVITE and its ACK, which are no transaction's business (RFC 3261 §13.2.2.4, §13.3.1.4). */
+/** The 2xx to an INVITE, and its ACK, which are handled outside any transaction (RFC 3261 §13.2.2.4, §13.3.1.4). */
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { NO_CONTENT, type Content } from '../syntax/write.ts';
 import type { RetransmitTimer } from '../transaction/retransmit-timer.ts';
@@ -8,23 +8,23 @@ import type { RetryingRequest } from './retrying-request.ts';
 import { rejectionOf } from './sdp.ts';
 import type { SipUserAgent } from './user-agent.ts';
 
-/** A 2xx of ours, which is repeated until its ACK comes. */
+/** A 2xx of ours, which is retransmitted until its ACK comes. */
 export interface AwaitedAck {
-  /** The INVITE's, on the wire and for the stack. */
+  /** The INVITE's `CSeq` on the wire (`sipCseq`), and as the stack knows it (`cseq`). */
   sipCseq: number;
   cseq: number;
-  /** The 2xx has made an offer. */
+  /** Whether our 2xx carried an offer, so that the ACK brings the answer. */
   bringsAnswer: boolean;
   retransmitTimer: RetransmitTimer;
 }
 
-/** The ACK for a 2xx of the peer's. It waits for the plugin's, whose headers and body it carries. */
+/** The ACK that we owe for a peer's 2xx. It waits for the plugin's ACK, whose headers and body it carries. */
 export class OwedAck {
   readonly #agent: SipUserAgent;
   readonly #dialogue: SipDialogue;
   readonly #cseq: number;
   readonly #credentials: Bytes;
-  /** If the 2xx has made one. */
+  /** The SDP offer in the 2xx, or `''` if it made none. */
   readonly #offer: Bytes;
   #sent: { bytes: Bytes; flow: Flow } | undefined;
 
@@ -42,7 +42,7 @@ export class OwedAck {
     this.#offer = isOffer ? response.body : '';
   }
 
-  /** With no answer to the offer, if there is one, it rejects every stream. */
+  /** If the 2xx made an offer and `content` has no answer, the ACK's answer rejects every stream. */
   send(content: Content = NO_CONTENT): void {
     const agent = this.#agent;
     const { transactions } = agent.context;
@@ -54,9 +54,12 @@ export class OwedAck {
     transactions.transmit(flow, this.#sent.bytes, agent.tap);
   }
 
-  /** The 2xx has come again. A JSIP party need not send an ACK at all, so we wait no longer, unless for an answer. */
-  repeat(): void {
-    if (this.#sent) this.#agent.context.transactions.repeat(this.#sent.flow, this.#sent.bytes, this.#agent.tap);
+  /**
+   * Handles a retransmitted 2xx. A JSIP peer need not send an ACK at all, so we stop waiting for the plugin's, unless
+   * it has to bring an SDP answer.
+   */
+  retransmit(): void {
+    if (this.#sent) this.#agent.context.transactions.retransmit(this.#sent.flow, this.#sent.bytes, this.#agent.tap);
     else this.hasten();
   }
 

@@ -6,7 +6,7 @@ import type { SipRefusal } from '../transaction/incoming-request.ts';
 export const ALLOW = header('Allow', METHODS.join(', '));
 export const SUPPORTED = header('Supported', '100rel, timer');
 
-/** Methods of SIP that JSIP has no place for. */
+/** The SIP methods that JSIP does not carry. */
 const UNCARRIED = ['REFER', 'PUBLISH'];
 const EXTENSIONS = ['100rel', 'timer', 'path'];
 

@@ -12,6 +12,6 @@ export interface SipContext {
   readonly stack: Stack;
   readonly transactions: Transactions;
   readonly addresses: Addresses;
-  /** By our tag. */
+  /** Every user agent, by its local tag. */
   readonly agents: ChurnMap<string, SipUserAgent>;
 }

@@ -3,12 +3,12 @@ import type { Bytes, SipMessage } from '../syntax/message.ts';
 import type { Content, OwnRequest } from '../syntax/write.ts';
 import type { Hop } from '../transport/flow.ts';
 
-/** The early dialogues that one INVITE may have. */
+/** The most early dialogues that one INVITE may have. */
 export const MAX_FORKS = 32;
 
-/** A dialogue in SIP's sense (RFC 3261 §12). Until its INVITE is answered, a leg may have several. */
+/** A dialogue in SIP's sense (RFC 3261 §12). Until its INVITE is answered, a user agent may have several. */
 export interface SipDialogue {
-  /** Its number within the leg, from 1. */
+  /** The dialogue's number within its user agent, from 1. */
   fork: number;
   localTag: Bytes;
   remoteTag: Bytes;
@@ -28,7 +28,7 @@ export function contactOf({ headers }: SipMessage): Bytes | undefined {
 
 const uriOf = (route: Bytes): Bytes => readAddress(route)?.uri ?? '';
 
-/** Where its requests go first. */
+/** The URI of the next hop of the dialogue's requests. */
 export const nextUriOf = ({ routes: [route], target }: SipDialogue): Bytes => (route ? uriOf(route) : target);
 
 /** RFC 3261 §12.2.1.1 */

@@ -16,20 +16,20 @@ import { originOf } from './sdp.ts';
 import type { SipEndpoint } from './sip-endpoint.ts';
 import { SipUserAgent } from './user-agent.ts';
 
-/** A subscription outlasts its legs, and the `CSeq` of its NOTIFYs must still rise. */
+/** A subscription outlasts its user agents, and its NOTIFYs' `CSeq` must still rise, so that starts from the time. */
 const CSEQ_EPOCH = Date.UTC(2025, 0);
 const risingCseq = (): number => Math.floor((Date.now() - CSEQ_EPOCH) / 500) % 2 ** 31;
 
-/** A leg that a peer has started. */
+/** The user agent of a dialogue that a peer has started. */
 export class IncomingUserAgent extends SipUserAgent {
   readonly ownsCallId = false;
-  /** Until it has its final response. */
+  /** The first request, until it has its final response. */
   #first: IncomingRequest | undefined;
   #cseq = 0;
   #forks = 0;
   /** For a subscription: the parameters by which its refreshes find the same SLP. */
   #selection = '';
-  /** Whose session description each early dialogue has had. */
+  /** For each early dialogue, the SDP origin (`o=`) of the description that we sent in it. */
   #origins: Map<SipDialogue, string> | undefined;
   #reliable: ReliableResponses | undefined;
   #expiry: Timer | undefined;
@@ -72,11 +72,11 @@ export class IncomingUserAgent extends SipUserAgent {
     this.watchFlow(first.flow);
     if (method === 'INVITE') {
       const seconds = headers.number('Session-Expires');
-      const patience = headers.number('Expires');
+      const expires = headers.number('Expires');
       if (seconds) message.Expire = seconds;
       if (headers.lists('Supported', '100rel') || headers.lists('Require', '100rel')) message.Supported = '100rel';
       // RFC 3261 §13.3.1
-      if (patience !== undefined) this.#expiry = clock.after(patience * 1000, () => this.#giveUp(487));
+      if (expires !== undefined) this.#expiry = clock.after(expires * 1000, () => this.#giveUp(487));
     }
     this.#newDialogue(first, 1);
     this.uas.pass({ incoming: first, respond: (response) => this.#respond(response) }, message);
@@ -89,7 +89,7 @@ export class IncomingUserAgent extends SipUserAgent {
     this.#first?.watch(tap);
   }
 
-  /** The stack answers it, unless it has a body or the plugin waits for it. */
+  /** We answer a PRACK here, unless it has a body or the plugin waits for it. Then it is passed on. */
   receivePrack(prack: IncomingRequest, dialogue: SipDialogue): void {
     const { request } = prack;
     const provisional = this.#reliable?.acknowledge(dialogue, request.headers.get('RAck') ?? '');
@@ -115,7 +115,7 @@ export class IncomingUserAgent extends SipUserAgent {
   }
 
   override send(message: Request | Response): void {
-    // The call ends while its 2xx waits for a PRACK, so there is no call yet for a BYE to end.
+    // Our 2xx is still waiting for a PRACK, so the caller has no call for a BYE to end. Its INVITE gets 487.
     if (message.Type !== 'BYE' || !this.#first) return super.send(message);
     this.#conclude({ code: 487 });
     this.dialogues = [];
@@ -142,7 +142,7 @@ export class IncomingUserAgent extends SipUserAgent {
       this.#conclude(response, dialogue);
     };
     if (!this.#reliable) return accept();
-    // The stack takes the call for answered, and would let a CANCEL have no effect.
+    // The stack regards the call as answered and would ignore a CANCEL, so we handle one here while the 2xx waits.
     first.accept(this.endpoint.tenant).onCancel = (cancel) => {
       cancel.respond({ code: 200 });
       this.#giveUp(487);
@@ -174,15 +174,15 @@ export class IncomingUserAgent extends SipUserAgent {
     this.uas.send({ incoming, cseq: this.#cseq }, response, dialogue?.localTag);
   }
 
-  /** Ends the first request with no word from the plugin, which is told that its peer has left. */
+  /** Answers the first request on our own initiative, and tells the plugin that its peer has left. */
   #giveUp(code: number): void {
     this.#conclude({ code });
     queueMicrotask(() => this.handle?.losePeer());
   }
 
   /**
-   * A caller takes only the first answer in each dialogue (RFC 3261 §13.2.1). So when the media come from another party
-   * than before, as after an announcement, the response begins another early dialogue.
+   * A caller accepts only the first SDP answer in each dialogue (RFC 3261 §13.2.1). So when the SDP has another origin
+   * than before, as after an announcement, the response starts another early dialogue.
    */
   #dialogueFor(first: IncomingRequest, named: unknown, { body = '' }: OwnResponse): SipDialogue {
     const fork = typeof named === 'number' && Number.isInteger(named) && named > 1 ? named : 1;
@@ -197,7 +197,7 @@ export class IncomingUserAgent extends SipUserAgent {
     return chosen;
   }
 
-  /** RFC 3261 §12.1.1. The newest comes first, and so is the one that its number names. */
+  /** RFC 3261 §12.1.1. The newest dialogue goes first in the list, so a look-up by fork number finds it. */
   #newDialogue({ request, flow }: IncomingRequest, fork: number): SipDialogue {
     const { headers, from, to, cseq } = request;
     const localTag = tagOf(to) || (this.#forks === 0 ? this.tag : `${this.tag}.${this.#forks}`);

@@ -24,17 +24,20 @@ interface Fork {
   dialogue: SipDialogue;
   branch: RetryingRequest;
   rseq?: number;
-  /** Its reliable provisional response with a session description. */
+  /** The callee's first reliable provisional response that had SDP. */
   described?: SipMessage;
-  /** The `RAck` of a PRACK that has to wait for the plugin's answer to that. */
+  /** The `RAck` of a PRACK that waits for the plugin's answer to the offer in `described`. */
   owedPrack?: Bytes;
   ack?: OwedAck;
 }
 
-/** A leg that a plugin has started. Its first request goes to every target at once, and each may fork it further. */
+/**
+ * The user agent of a dialogue that a plugin has started. The first request goes to every target at once, and each
+ * target may fork it further.
+ */
 export class OutgoingUserAgent extends SipUserAgent implements Open {
   readonly ownsCallId = true;
-  /** A reliable provisional response may have answered it, so only the plugin can know. */
+  /** A reliable provisional response may already have answered the offer, so only the plugin can detect glare. */
   readonly isOffer = false;
   readonly #asked: Asked;
   readonly #method: string;
@@ -63,7 +66,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     const { addresses } = this.endpoint;
     const { Type: method, From, To, 'Max-Forwards': hops } = request;
     const { lines, body } = this.#content;
-    // With no offer of ours, a reliable response would bring one, and only a sender that knows PRACK could answer it.
+    // If we make no offer, a reliable response would bring one, and only a sender that knows PRACK could answer it.
     const takesReliable = body !== '' || listed(request.Supported, '100rel');
     const own = method === 'INVITE' ? ALLOW + (takesReliable ? SUPPORTED : TIMER_ONLY) : '';
     const maxForwards = Number.isInteger(hops) ? Math.max(0, Math.min(hops as number, MAX_FORWARDS)) : MAX_FORWARDS;
@@ -93,7 +96,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     return this.#newFork(branch, tagOf(request.from), request.headers.get('From') ?? '')?.dialogue;
   }
 
-  /** Outside a call, what the plugin sends before any response has no dialogue to go in, and goes as the first did. */
+  /** Outside a call, a request sent before any response has no dialogue yet, so it is addressed like the first. */
   override send(message: Request | Response): void {
     const [branch] = this.#branches;
     if (branch && this.#method !== 'INVITE' && this.dialogues.length === 0 && message.Type !== 'RESPONSE')
@@ -129,7 +132,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
   #progressedReliably(fork: Fork, response: SipMessage): void {
     const rseq = response.headers.number('RSeq');
     if (rseq === undefined || (fork.rseq !== undefined && rseq !== fork.rseq + 1)) return;
-    // It will come again, if its sender answers what it has been sent.
+    // Too many of our requests are unanswered to send a PRACK now. The callee will retransmit this response.
     if (this.uac.isBacklogged) return;
     const rack = `${rseq} ${response.cseq} INVITE`;
     const isFirstDescription = response.body !== '' && !fork.described;
@@ -144,18 +147,18 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
   #answered(fork: Fork, response: SipMessage): void {
     const { dialogue, branch, described } = fork;
     const isOffer = this.#madeNoOffer && !described;
-    if (fork.ack) return fork.ack.repeat();
+    if (fork.ack) return fork.ack.retransmit();
     if (this.#isConcluded || !this.handle?.awaits(this.cseq)) {
-      // Another has answered first, or nobody waits any more (RFC 3261 §13.2.2.4).
+      // Another fork has answered first, or nobody waits any more: send ACK and then BYE (RFC 3261 §13.2.2.4).
       fork.ack = new OwedAck(this, dialogue, branch, response, isOffer);
       fork.ack.send();
       return this.uac.request(dialogue, 'BYE', NO_CONTENT);
     }
     const extra = { ...(this.#forks.length > 1 && { Fork: dialogue.fork }) };
-    // A party that did not get the answer reliably looks for it here.
+    // The SDP answer is copied into the 2xx, where a party that did not get it reliably expects it.
     if (described && response.body === '' && !this.#madeNoOffer) copyBody(described, extra as Request);
     fork.ack = this.uac.owe(this.cseq, dialogue, branch, response, isOffer);
-    // What another fork has allowed says nothing of this one.
+    // The `Allow` that we last saw may have come from another fork.
     if (this.#forks.length > 1) this.allowsUpdate = false;
     this.uac.described(this.#content);
     this.confirm(dialogue);
@@ -163,7 +166,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     this.#conclude({ code: response.code, response }, extra);
   }
 
-  /** RFC 3261 §16.7: a 6xx speaks for all, and otherwise the lowest class says most. */
+  /** Picks the best failure (RFC 3261 §16.7): a 6xx ends every branch, and otherwise the lowest class wins. */
   #failed(result: Result, branch: RetryingRequest): void {
     const rank = ({ code, response }: Result): number => Math.floor(code / 100) + (response ? 0 : 3);
     this.#branches = this.#branches.filter((other) => other !== branch);
@@ -197,7 +200,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     return fork;
   }
 
-  /** Ringing alone cannot use up the room for an answer. */
+  /** A 2xx may use twice `MAX_FORKS`, so that ringing forks cannot leave no room for the one that answers. */
   #newFork(branch: RetryingRequest, remoteTag: Bytes, remote: Bytes, isAnswer = false): Fork | undefined {
     if (this.#forks.length >= (isAnswer ? 2 : 1) * MAX_FORKS) return undefined;
     const { request, hop } = branch;
@@ -221,7 +224,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
   }
 }
 
-/** RFC 3326 §3.1: the phone then shows no missed call. */
+/** With this `Reason` in the CANCEL, a phone shows no missed call (RFC 3326 §3.1). */
 const ANSWERED_ELSEWHERE: Content = {
   lines: header('Reason', 'SIP;cause=200;text="Call completed elsewhere"'),
   body: '',

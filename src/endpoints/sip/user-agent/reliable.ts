@@ -1,4 +1,4 @@
-/** Provisional responses that are repeated until their PRACK comes (RFC 3262 §3). */
+/** Provisional responses that are retransmitted until their PRACK comes (RFC 3262 §3). */
 import { randomInt } from 'node:crypto';
 import type { Clock } from '../../../base/clock.ts';
 import { header, type OwnResponse } from '../syntax/write.ts';
@@ -11,7 +11,7 @@ const MAX_WAITING = 32;
 export interface Provisional {
   dialogue: SipDialogue;
   response: OwnResponse;
-  /** The `RSeq` that its sender gave it, if it gave one, and so expects the PRACK. */
+  /** The `RSeq` that the plugin put in the response, if any. A plugin that gives one expects to get the PRACK. */
   sendersRseq: number | undefined;
 }
 
@@ -19,9 +19,9 @@ export class ReliableResponses {
   readonly #clock: Clock;
   readonly #invite: IncomingRequest;
   readonly #gaveUp: () => void;
-  /** The first is out, and the others wait for its PRACK. */
+  /** The first response has been sent, and the others wait for its PRACK. */
   readonly #queue: Provisional[] = [];
-  /** Each early dialogue counts by itself, since its responses must follow each other with no gap. */
+  /** Each early dialogue has its own `RSeq` counter, since its responses must be numbered with no gap. */
   readonly #rseqs = new Map<SipDialogue, number>();
   #retransmitTimer: RetransmitTimer | undefined;
   #then: (() => void) | undefined;
@@ -37,7 +37,7 @@ export class ReliableResponses {
     if (this.#queue.length < MAX_WAITING && this.#queue.push(provisional) === 1) this.#sendFirst();
   }
 
-  /** Returns the response that the PRACK is for, if it is for the one that is out. Then call {@link proceed}. */
+  /** Returns the outstanding response if the PRACK matches it. The caller must then call {@link proceed}. */
   acknowledge(dialogue: SipDialogue, rack: string): Provisional | undefined {
     const [rseq, cseq, method] = rack.split(/\s+/, 3);
     const isRight = Number(rseq) === this.#rseqs.get(dialogue) && Number(cseq) === this.#invite.request.cseq;
@@ -52,13 +52,13 @@ export class ReliableResponses {
     else this.#sendFirst();
   }
 
-  /** A 2xx must not overtake a session description. */
+  /** Runs `action` once no response with SDP waits for a PRACK, since a 2xx must not overtake such a response. */
   whenFree(action: () => void): void {
     if (this.#holdsMedia) this.#then = action;
     else action();
   }
 
-  /** The final response has gone. A PRACK that crosses it is still known. */
+  /** Call when the final response has been sent. A PRACK that crosses it is still matched. */
   stop(): void {
     this.#isStopped = true;
     this.#retransmitTimer?.cancel();

@@ -5,24 +5,24 @@ import type { ClientTransaction, Outcome } from '../transaction/client.ts';
 import type { Flow, Hop } from '../transport/flow.ts';
 import type { SipUserAgent } from './user-agent.ts';
 
-/** For two challenges, a stale nonce and a session interval. */
+/** Enough for two challenges, a stale nonce and a 422. */
 const MAX_RETRIES = 4;
-/** Left for the lines that every request has. */
+/** Room for the header lines that every request has. */
 const ENVELOPE_BYTES = 1024;
 
-/** What has become of a request: a response, or a code that stands in for one. */
+/** The outcome of a request: a response, or a local code such as 408 when there is none. */
 export interface Result {
   code: number;
   response?: SipMessage;
   flow?: Flow;
 }
 
-/** One request to one peer, sent again when a response says how it would be taken. */
+/** One request to one peer. It is retried with credentials after 401 or 407, and with a longer interval after 422. */
 export class RetryingRequest {
   readonly hop: Hop;
-  /** As it was last sent, but for credentials and session interval. */
+  /** The request as it was last sent, without its credentials and session interval. */
   request: OwnRequest;
-  /** By whom they answer: a proxy and the server behind it may both ask. */
+  /** Our credentials, by status code and realm: a proxy and the server behind it may both challenge. */
   #credentials: Map<string, Bytes> | undefined;
   readonly #agent: SipUserAgent;
   readonly #report: (result: Result, retrying: RetryingRequest) => void;
@@ -42,7 +42,7 @@ export class RetryingRequest {
     this.#send();
   }
 
-  /** The ACK of its 2xx repeats them (RFC 3261 §13.2.2.4). */
+  /** The ACK for the 2xx must carry the same credentials (RFC 3261 §13.2.2.4). */
   get credentials(): Bytes {
     return this.#credentials ? [...this.#credentials.values()].join('') : '';
   }
@@ -79,9 +79,9 @@ export class RetryingRequest {
       this.request = { ...this.request, cseq: this.#agent.nextCseq() };
       return this.#send();
     }
-    // A challenge is for this hop. Passed on, it would ask another party for credentials that are not this peer's to see.
+    // A challenge is for this hop, so it becomes 403. Passed on, it would let this peer ask for another's credentials.
     this.#report(code === 401 || code === 407 ? { code: 403 } : { code, response, flow }, this);
-    // What is left to do, for 64 T1, is to acknowledge.
+    // The content is freed: for the remaining 64 × T1 the request is needed only to acknowledge responses.
     if (code >= 200) this.request = { ...this.request, lines: '', body: '' };
   }
 

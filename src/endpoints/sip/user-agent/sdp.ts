@@ -2,15 +2,15 @@
 import type { Bytes } from '../syntax/message.ts';
 import { header, NO_CONTENT, type Content } from '../syntax/write.ts';
 
-/** Whose description it is: the origin line without its version. */
+/** Identifies the author of a session description: the `o=` line without its version. */
 export function originOf(body: Bytes): string | undefined {
   const at = body.indexOf('\no=');
   if (at < 0) return undefined;
-  const [user, session, , ...place] = body.slice(at + 3, body.indexOf('\n', at + 1)).split(' ', 6);
-  return [user, session, ...place].join(' ');
+  const [user, session, , ...address] = body.slice(at + 3, body.indexOf('\n', at + 1)).split(' ', 6);
+  return [user, session, ...address].join(' ');
 }
 
-/** An offer in a 2xx must be answered, even by one who is about to hang up (RFC 3261 §13.2.2.4). */
+/** An answer that rejects every stream. An offer in a 2xx must be answered even before a BYE (RFC 3261 §13.2.2.4). */
 export function rejectionOf(offer: Bytes): Content {
   const streams = offer.split(/\r?\n/).filter((line) => line.startsWith('m='));
   if (streams.length === 0) return NO_CONTENT;

@@ -1,4 +1,4 @@
-/** RFC 4028. A peer that does not know it is refreshed by us, so that no call outlasts its peer for long. */
+/** Session timers (RFC 4028). If the peer does not support them we refresh, so that a dead peer's call still ends. */
 import { readValue } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { Clock, Timer } from '../../../base/clock.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
@@ -6,7 +6,7 @@ import { header } from '../syntax/write.ts';
 import type { SipRefusal } from '../transaction/incoming-request.ts';
 import { T1, TRANSACTION_MS } from '../transaction/retransmit-timer.ts';
 
-/** In seconds. */
+/** The bounds of the session interval, in seconds. */
 const SHORTEST = 90;
 const LONGEST = 86_400;
 
@@ -17,14 +17,14 @@ const refresherIn = ({ headers }: SipMessage): string =>
   String(readValue(headers.get('Session-Expires') ?? '').params.refresher).toLowerCase();
 
 export function checkMinSe(request: SipMessage): SipRefusal | undefined {
-  const isTooBrief = (request.headers.number('Session-Expires') ?? SHORTEST) < SHORTEST && knowsTimer(request);
-  return isTooBrief ? { code: 422, lines: header('Min-SE', SHORTEST) } : undefined;
+  const isBelowMinSe = (request.headers.number('Session-Expires') ?? SHORTEST) < SHORTEST && knowsTimer(request);
+  return isBelowMinSe ? { code: 422, lines: header('Min-SE', SHORTEST) } : undefined;
 }
 
 export interface Timed {
   /** It is time for a refresh request. */
   refresh(): void;
-  /** The peer's has not come. */
+  /** The peer's refresh, or its response to ours, has not come in time. */
   expire(): void;
 }
 
@@ -79,7 +79,7 @@ export class SessionTimer {
     return header('Session-Expires', value) + (isKnown ? header('Require', 'timer') : '');
   }
 
-  /** §10. `ms` is for a refresh that has to be tried again. */
+  /** Restarts the timer (§10). `ms` is the delay before a failed refresh is tried again. */
   restart(ms?: number): void {
     const seconds = this.#seconds;
     this.#timer?.cancel();
@@ -90,7 +90,9 @@ export class SessionTimer {
         : this.#clock.after(ms ?? seconds * 500, () => this.#session.refresh());
   }
 
-  /** A refresh of ours has gone. After a provisional response, no transaction's timer would end the wait. */
+  /**
+   * Call when we send a refresh. This bounds the wait, since after a provisional response no transaction timer does.
+   */
   awaitRefresh(): void {
     this.#timer = this.#clock.after(TRANSACTION_MS + T1, () => this.#session.expire());
   }

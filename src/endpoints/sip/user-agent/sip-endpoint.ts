@@ -32,9 +32,9 @@ export interface Target {
 }
 
 const IDENTITY = 'P-Asserted-Identity';
-/** Parameters of a Request-URI that have done their work once the user is found. */
+/** The Request-URI parameters that are dropped once the user is found. */
 const SPENT_PARAMS = ['transport', 'user', 'lr', 'maddr', 'type', 'relid'];
-/** Of `limits.sipBuffers`. The rest is kept for the dialogues that exist. */
+/** The share of `limits.sipBuffers` up to which new dialogues are admitted. The rest is kept for existing ones. */
 const SHARE_FOR_NEW = 0.75;
 
 /** A user or a trunk that speaks SIP. To the stack it is a peer like any other. */
@@ -55,7 +55,7 @@ export class SipEndpoint implements Callee {
   readonly #arrivals = new Set<string>();
   #trunk: TrunkConfig | undefined;
 
-  /** `unbound` is called whenever it has no binding after one, or a leg, has gone. */
+  /** `unbound` is called whenever a binding or a user agent ends and the endpoint has no binding left. */
   constructor(context: SipContext, identity: Identity, unbound: (endpoint: SipEndpoint) => void) {
     this.context = context;
     this.addresses = context.addresses.of(identity.tenant);
@@ -65,13 +65,13 @@ export class SipEndpoint implements Callee {
     this.#unbound = unbound;
   }
 
-  /** As it is configured now, or was last. */
+  /** The trunk's current configuration, or its last one if a reload has removed the trunk. */
   get trunk(): TrunkConfig | undefined {
     const { trunk: name } = this.identity;
     return name === undefined ? undefined : (this.#trunk = this.tenant.settings.sip.trunks[name] ?? this.#trunk);
   }
 
-  /** A trunk that has no address, and has not registered here. */
+  /** Whether this is a trunk that has no address and has not registered here. */
   get isUnplaced(): boolean {
     return this.trunk !== undefined && !this.trunk.address && this.bindings.length === 0;
   }
@@ -80,7 +80,7 @@ export class SipEndpoint implements Callee {
     return this.trunk?.login;
   }
 
-  /** What a request gets that cannot be sent to it. */
+  /** The status code for a request that cannot be sent to this endpoint. */
   get unreachable(): number {
     return this.trunk ? 503 : 480;
   }
@@ -95,19 +95,22 @@ export class SipEndpoint implements Callee {
     return !refusal;
   }
 
-  /** Counts a request of its own, or says why that cannot be taken. Datagrams cannot be left unread as a socket can. */
+  /**
+   * Counts a request from the endpoint, and returns the reason to refuse it, if any. Overload has to be refused,
+   * because UDP cannot be paused as a connection can.
+   */
   refusal(isNew: boolean): Refusal | undefined {
     if (this.isPaused) return { code: 503, reason: 'The SLP has too much to do', retryAfter: 1 };
     const isInTime = this.#rate.take(this.tenant.settings.clients.messageRate, this.context.clock.now());
     return isInTime ? this.#fullness(isNew) : this.tenant.clientOverloaded('messageRate', this.id);
   }
 
-  /** Counts a provisional response, which can be left out when the party sends too much. */
+  /** Counts a provisional response. Returns `false` if it should be dropped because the endpoint sends too much. */
   takesResponse(): boolean {
     return this.refusal(false) === undefined;
   }
 
-  /** For a trunk: a request for that number has come from it. Returns what to call when that has been answered. */
+  /** For loop detection: notes that this trunk has sent a request for `number`. Call the result once it is answered. */
   noteArrival(from: string, number = ''): () => void {
     const key = `${from} ${number}`;
     this.#arrivals.add(key);
@@ -148,7 +151,7 @@ export class SipEndpoint implements Callee {
     this.warn(reason, `dropped a SIP message: ${detail}`);
   }
 
-  // For its legs and its bindings.
+  // For the endpoint's user agents and bindings.
 
   warn(topic: string, message: string): void {
     this.tenant.throttledLog.warn(`sip ${topic}`, { userid: this.id }, message);
@@ -163,13 +166,13 @@ export class SipEndpoint implements Callee {
     if (this.bindings.length === 0) this.#unbound(this);
   }
 
-  /** A trunk is trusted to say who is calling (RFC 3325 §5). A user who has authenticated is who it has proved to be. */
+  /** A trunk is trusted to say who is calling (RFC 3325 §5). An authenticated user always gets its own userid. */
   assertIdentity(message: Message): void {
     if (this.identity.password !== undefined) message[IDENTITY] = this.id;
     else if (!this.trunk && message.Type !== 'RESPONSE') message[IDENTITY] ??= this.id;
   }
 
-  /** A user is not told an identity that its owner has asked to have withheld (RFC 3325 §7). */
+  /** With `Privacy: id`, `P-Asserted-Identity` is withheld from a user, though not from a trunk (RFC 3325 §7). */
   contentOf(message: Message, method: string): Content {
     const isPrivate =
       !this.trunk && typeof message.Privacy === 'string' && listed(message.Privacy.replaceAll(';', ','), 'id');
@@ -177,12 +180,12 @@ export class SipEndpoint implements Callee {
   }
 
   /**
-   * The place that a URI of the peer's names, if we may send there. That is only at the address that it has written
-   * from, or another of a trunk's: so no peer can aim the host at a third party.
+   * The transport address that a peer's URI names, if we may send there. It must be the peer's source IP address, or
+   * another address of the same trunk, so that no peer can aim the host at a third party.
    */
   addressOf(text: Bytes, flow: Flow): TransportAddress | undefined {
     const uri = readSipUri(text);
-    // Its certificate would have to name the address.
+    // We do not dial back a TLS peer, since its certificate would have to name the address.
     if (!uri || isWebSocket(flow) || isSecure(flow.local.transport)) return undefined;
     const host = unbracketed(uri.host);
     const { trunk } = this;
@@ -192,12 +195,12 @@ export class SipEndpoint implements Callee {
     return isUsable ? { transport, host, port: uri.port || defaultPort(transport) } : undefined;
   }
 
-  /** A connection serves for as long as it lasts, if it leads to the same machine. */
+  /** An existing connection is preferred while it stays open, if it leads to the same IP address. */
   hopTo(address: TransportAddress, flow: Flow): Hop {
     return isReliable(flow) && isSameAddress(address.host, flow.address) ? { flow, address } : { address };
   }
 
-  /** For a dialogue whose connection has closed. */
+  /** Another way to reach the target of a dialogue whose connection has closed. */
   otherHopTo(target: Bytes): Hop | undefined {
     return this.bindings.find(({ uri }) => uri === target)?.hop ?? this.#trunkHop;
   }

@@ -9,20 +9,20 @@ import { RetryingRequest, type Result } from './retrying-request.ts';
 import type { Timed } from './session-timer.ts';
 import type { SipUserAgent } from './user-agent.ts';
 
-/** Enough of a request of the stack's to make its responses. */
+/** The fields of a request from the stack that are needed to build its responses. */
 export type Asked = Pick<Request, 'From' | 'To' | 'DialogueID' | 'CSeq'>;
 
 export const askedOf = ({ From, To, DialogueID, CSeq }: Request): Asked => ({ From, To, DialogueID, CSeq });
 
 /** A request that has no final response yet. */
 export interface Open {
-  /** As the stack knows it; 0 for one of the leg's own. */
+  /** The `CSeq` as the stack knows it; 0 for a request that the user agent makes itself. */
   cseq: number;
   isOffer: boolean;
   cancel(content?: Content): void;
 }
 
-/** An INVITE with no body asks for one, which is the same to any other. */
+/** An INVITE without SDP also opens an offer/answer exchange, so it counts as an offer when we check for glare. */
 const makesOffer = (method: string, { body }: Content): boolean =>
   method === 'INVITE' || (method === 'UPDATE' && body !== '');
 
@@ -30,15 +30,15 @@ const MAX_BACKLOG = 16;
 
 const UPDATE_LINES = header('Supported', 'timer');
 
-/** The half of a leg that sends requests, the stack's and its own refreshes, and takes the peer's responses. */
+/** The client half of a user agent. It sends the stack's requests and its own refreshes, and takes the responses. */
 export class Uac implements Timed {
-  /** A BYE has gone or come, or waits to go. */
+  /** Whether a BYE has been sent or received, or is waiting to be sent. */
   isLeaving = false;
   readonly #agent: SipUserAgent;
   #open: readonly Open[] = [];
   #owed: { cseq: number; ack: OwedAck } | undefined;
   #heldBye: (() => void) | undefined;
-  /** Our session description, which a refresh by re-INVITE repeats. */
+  /** Our last session description, which a refresh by re-INVITE sends again. */
   #description = NO_CONTENT;
 
   constructor(agent: SipUserAgent) {
@@ -68,7 +68,7 @@ export class Uac implements Timed {
       return this.#answerLater(asked, 200);
     }
     const dialogue = agent.dialogueFor(request);
-    // The leg has sent most PRACKs itself. A new offer in the plugin's can as well go in an UPDATE.
+    // The user agent sends most PRACKs itself. If none is owed, an offer in the plugin's PRACK goes in an UPDATE.
     const rack = dialogue && method === 'PRACK' ? agent.takeOwedPrack(dialogue) : undefined;
     const isSpare = method === 'PRACK' && rack === undefined;
     if (isSpare && content.body === '') return this.#answerLater(asked, 200);
@@ -86,7 +86,7 @@ export class Uac implements Timed {
     else start();
   }
 
-  /** Sends a request within a dialogue. `cseq` is the stack's, if it is the stack's request. */
+  /** Sends a request within a dialogue. `cseq` is the stack's number for it, or 0 if the stack did not send it. */
   request(dialogue: SipDialogue, method: string, content: Content, cseq = 0, report?: (result: Result) => void): void {
     const agent = this.#agent;
     const isRefresh = method === 'INVITE' || method === 'UPDATE';
@@ -96,7 +96,7 @@ export class Uac implements Timed {
     this.#owed?.ack.hasten();
     const retrying = new RetryingRequest(agent, agent.hopOf(dialogue), request, (result) => {
       const { code, response, flow } = result;
-      if (ack) return ack.repeat();
+      if (ack) return ack.retransmit();
       if (code >= 200) this.remove(open);
       if (code >= 200 && code < 300 && isRefresh && response && flow) {
         agent.retarget(dialogue, response, flow, dialogue.hop);
@@ -107,7 +107,7 @@ export class Uac implements Timed {
       if (code >= 200 && code < 300 && method === 'PRACK') this.described(content);
       if (code >= 200 || agent.endpoint.takesResponse()) report?.(result);
     });
-    // The others go on being repeated when the stack has stopped waiting.
+    // BYE and PRACK are still retransmitted after the stack has stopped waiting for them.
     const isUrgent = method === 'BYE' || method === 'PRACK';
     const open: Open = {
       cseq,
@@ -125,13 +125,13 @@ export class Uac implements Timed {
     this.#open = this.#open.filter((other) => other !== open);
   }
 
-  /** Its sender has been told that it has failed. */
+  /** Cancels a request whose sender has already been told that it failed. */
   withdraw(cseq: number): void {
     const open = this.#open.find((each) => each.cseq === cseq);
     if (open) queueMicrotask(() => open.cancel());
   }
 
-  /** Notes a 2xx to an INVITE. If the stack will not acknowledge it, the leg does so at once. */
+  /** Notes a 2xx to an INVITE. If the stack will not acknowledge it, the user agent does so at once. */
   owe(cseq: number, dialogue: SipDialogue, invite: RetryingRequest, response: SipMessage, isOffer: boolean): OwedAck {
     const ack = new OwedAck(this.#agent, dialogue, invite, response, isOffer);
     if (this.#agent.handle?.awaits(cseq)) this.#owed = { cseq, ack };
@@ -139,7 +139,7 @@ export class Uac implements Timed {
     return ack;
   }
 
-  /** Gives the stack a response, if it waits for one. `extra` has headers that the leg has worked out. */
+  /** Gives the stack a response, if it waits for one. `extra` has headers that the user agent adds. */
   report(asked: Asked, { code, response }: Result, dialogue?: SipDialogue, extra?: object): void {
     const agent = this.#agent;
     if (!agent.handle?.awaits(asked.CSeq)) return;
@@ -151,7 +151,7 @@ export class Uac implements Timed {
     if (code === 481 && agent.isConfirmed && response?.method !== 'PRACK') this.expire();
   }
 
-  /** Notes content that the peer has accepted from us. */
+  /** Records a session description of ours that the peer has accepted. */
   described({ lines = '', body }: Partial<Content>): void {
     if (!body) return;
     const type = /^Content-Type: .*\r\n/m.exec(lines)?.[0] ?? '';
@@ -159,7 +159,7 @@ export class Uac implements Timed {
     this.#description = { lines: type, body };
   }
 
-  /** Our 2xx waits for its ACK no longer. */
+  /** Call when our 2xx no longer waits for its ACK. Sends the BYE that was held back, if any. */
   proceed(): void {
     const bye = this.#heldBye;
     this.#heldBye = undefined;
@@ -178,7 +178,7 @@ export class Uac implements Timed {
     const { sessionTimer, allowsUpdate, dialogues } = agent;
     const pause = agent.ownsCallId ? 2100 + Math.random() * 1900 : Math.random() * 2000;
     if (this.hasOpenOffer || agent.handle?.hasPendingInvite) return sessionTimer.restart(pause);
-    // An INVITE with no offer would have us answer one.
+    // With no SDP of ours we use UPDATE, since an INVITE without an offer would oblige us to answer the peer's.
     const isUpdate = allowsUpdate || this.#description.body === '';
     const [method, content] = isUpdate ? ['UPDATE', NO_CONTENT] : ['INVITE', this.#description];
     sessionTimer.awaitRefresh();
@@ -199,7 +199,7 @@ export class Uac implements Timed {
     for (const open of this.#open) open.cancel();
   }
 
-  /** The stack may not be called back at once. */
+  /** Answers in a microtask, because the stack must not be called back synchronously. */
   #answerLater(asked: Asked, code: number): void {
     const agent = this.#agent;
     queueMicrotask(() => agent.handle?.awaits(asked.CSeq) && agent.pass(responseTo(asked, code)));

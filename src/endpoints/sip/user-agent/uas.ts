@@ -15,14 +15,14 @@ const MAX_PHRASE = 256;
 /** A request of the peer's that the stack has yet to answer. */
 export interface Served {
   incoming: IncomingRequest;
-  /** As the stack knows it. */
+  /** The `CSeq` as the stack knows it. */
   cseq: number;
-  /** Takes the place of {@link Serving.send}. */
+  /** If set, it is called instead of {@link Uas.send}. */
   respond?: (response: Response) => void;
   dialogue?: SipDialogue;
 }
 
-/** The half of a leg that takes the peer's requests and sends the stack's responses. */
+/** The server half of a user agent. It takes the peer's requests and sends the stack's responses. */
 export class Uas {
   readonly #agent: SipUserAgent;
   #served: readonly Served[] = [];
@@ -43,7 +43,7 @@ export class Uas {
     const { method } = request;
     incoming.watch(agent.tap);
     if (method === 'ACK') return this.#receiveAck(incoming);
-    // A BYE is the one request that frees more than it takes, but only the first time.
+    // A BYE frees resources, so it is exempt from overload control, provided that its `CSeq` is new.
     const overload = method === 'BYE' && request.cseq > dialogue.remoteCseq ? undefined : agent.endpoint.refusal(false);
     if (overload) return incoming.refuse(overload);
     incoming.accept(agent.endpoint.tenant);
@@ -81,7 +81,7 @@ export class Uas {
     else this.send(served, this.translate(served.incoming, response));
   }
 
-  /** One that is too large to send becomes a 500. */
+  /** Converts the stack's response to SIP. A final response that is too large to send becomes a 500. */
   translate(
     { request, flow }: IncomingRequest,
     response: Response,
@@ -136,18 +136,18 @@ export class Uas {
     };
   }
 
-  /** The stack has answered all that it was given, unless it never took the dialogue. */
+  /** Refuses the open requests. There are some only if the stack never accepted the dialogue. */
   close(): void {
     for (const { incoming } of this.#served) incoming.refuse({ code: 481 });
     this.#served = [];
   }
 
-  /** Frees what is kept, with nothing more sent. */
+  /** Stops retransmitting the 2xx, and sends nothing more. */
   abandon(): void {
     this.#awaited?.retransmitTimer.cancel();
   }
 
-  /** Offers that cross: RFC 3261 §14.2, RFC 3311 §5.2, and RFC 5407 §3.1.5 and §3.3.2. */
+  /** Checks for glare: RFC 3261 §14.2, RFC 3311 §5.2, and RFC 5407 §3.1.5 and §3.3.2. */
   #conflict({ request }: IncomingRequest): SipRefusal | undefined {
     const { method } = request;
     if (method !== 'INVITE' && method !== 'UPDATE') return undefined;
@@ -171,14 +171,14 @@ export class Uas {
   #receiveBye(bye: IncomingRequest, dialogue: SipDialogue): void {
     const agent = this.#agent;
     if (agent.dialogues.length > 1) {
-      // It ends one early dialogue, and the INVITE goes on (RFC 3261 §15).
+      // The BYE ends one early dialogue, and the INVITE goes on (RFC 3261 §15).
       agent.dialogues = agent.dialogues.filter((other) => other !== dialogue);
       return bye.respond({ code: 200 });
     }
     agent.uac.peerHasLeft();
     if (agent.isClosed) bye.respond({ code: 200 });
     else this.pass({ incoming: bye }, agent.translate(bye.request));
-    // It has had the 2xx, or wants it no more (RFC 5407 §3.1.3).
+    // The peer has received our 2xx, or no longer wants it (RFC 5407 §3.1.3).
     this.#stopAwaiting();
   }
 

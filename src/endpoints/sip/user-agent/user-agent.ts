@@ -16,8 +16,9 @@ import { Uac } from './uac.ts';
 import { Uas } from './uas.ts';
 
 /**
- * The SIP side of one of the stack's dialogues. The stack decides what is said; the leg keeps what only SIP needs to say
- * it: tags, targets, route sets and sequence numbers. Its two kinds differ in how they treat the first request.
+ * The SIP side of one of the stack's dialogues. The stack decides what is sent. The user agent keeps the state that
+ * only SIP needs: tags, targets, route sets and sequence numbers. Its two subclasses differ in how they treat the first
+ * request.
  */
 export abstract class SipUserAgent {
   readonly context: SipContext;
@@ -27,13 +28,13 @@ export abstract class SipUserAgent {
   readonly callId: Bytes;
   readonly tag = newToken();
   readonly sessionTimer: SessionTimer;
-  /** The peer's requests, and ours. */
+  /** `uas` handles the peer's requests, and `uac` ours. */
   readonly uas = new Uas(this);
   readonly uac = new Uac(this);
-  /** The early ones, and from the answer on the only one. */
+  /** The early dialogues, or after the answer the one confirmed dialogue. */
   dialogues: SipDialogue[] = [];
   isConfirmed = false;
-  /** The stack has let go of it. */
+  /** Whether the stack has finished with this user agent. */
   isClosed = false;
   allowsUpdate = false;
   tap: Tap | undefined;
@@ -68,12 +69,12 @@ export abstract class SipUserAgent {
     this.tap = tap;
   }
 
-  /** The stack's side. */
+  /** The stack's dialogue, while the user agent is open. */
   get handle(): DialogueHandle | undefined {
     return this.isClosed ? undefined : (this.endpoint.dialogues.get(this.id) ?? this.endpoint.proxied?.get(this.id));
   }
 
-  /** Who owns the `Call-ID` waits longer after glare (RFC 3261 §14.1). */
+  /** The side that chose the `Call-ID` waits longer after glare (RFC 3261 §14.1). */
   abstract readonly ownsCallId: boolean;
 
   // From the peer.
@@ -87,7 +88,7 @@ export abstract class SipUserAgent {
 
   abstract receivePrack(prack: IncomingRequest, dialogue: SipDialogue): void;
 
-  /** The request as the stack is to see it. Its number is its own, unless that would not be new. */
+  /** Converts a request to JSIP. It keeps its `CSeq`, unless that is not above the last one passed to the stack. */
   translate(request: SipMessage, dialogue?: SipDialogue): Request {
     const { addresses } = this.endpoint;
     const To = addresses.partyToJsip(request.to.uri);
@@ -104,7 +105,7 @@ export abstract class SipUserAgent {
     return message;
   }
 
-  /** Completes a message for the stack from the SIP message that it stands for. */
+  /** Copies a SIP message's headers and body into the corresponding message for the stack. */
   copy(source: SipMessage, message: Request | Response, dialogue: SipDialogue | undefined): void {
     copyContent(source, message, this.endpoint.addresses);
     this.endpoint.assertIdentity(message);
@@ -116,7 +117,7 @@ export abstract class SipUserAgent {
     if (!this.isClosed) this.context.stack.receive(this.endpoint, message);
   }
 
-  /** Takes a new target from the peer, and the way to it (RFC 3261 §12.2). */
+  /** Updates the dialogue's remote target from the peer's `Contact`, and the hop that reaches it (RFC 3261 §12.2). */
   retarget(dialogue: SipDialogue, message: SipMessage, flow: Flow, usual?: Hop): void {
     dialogue.target = contactOf(message) ?? dialogue.target;
     const isHidden = usual ? !usual.address : isBehindNat(message.via, flow);
@@ -124,14 +125,14 @@ export abstract class SipUserAgent {
     dialogue.hop = address ? this.endpoint.hopTo(address, flow) : (usual ?? { flow });
   }
 
-  /** From now on it has this dialogue alone. */
+  /** Confirms this dialogue, and drops the other early ones. */
   confirm(dialogue: SipDialogue): void {
     this.dialogues = [dialogue];
     this.isConfirmed = true;
     this.watchFlow();
   }
 
-  /** A call whose connection has closed ends after the reconnect grace, unless there is another way to its peer by then. */
+  /** A call whose connection has closed ends after the reconnect grace, unless the peer is reachable by then. */
   watchFlow(flow = this.dialogues[0]?.hop.flow): void {
     const { clock, config } = this.context;
     this.#unclaim?.();
@@ -162,10 +163,12 @@ export abstract class SipUserAgent {
     return typeof Fork === 'number' ? this.dialogues.find(({ fork }) => fork === Fork) : this.dialogues[0];
   }
 
-  /** The `RAck` line of a PRACK that has waited for the plugin's, if one has. It is then no longer owed. */
+  /**
+   * Takes the `RAck` line of the PRACK that waits for the plugin's PRACK, if there is one. It is then no longer owed.
+   */
   abstract takeOwedPrack(dialogue: SipDialogue): Bytes | undefined;
 
-  /** Counts what it keeps of the peer's against the tenant, until it closes. */
+  /** Counts stored bytes against the tenant's quota, until the user agent closes. */
   keep(bytes: number): void {
     if (this.isClosed) return;
     this.#keptBytes += bytes;
@@ -176,7 +179,7 @@ export abstract class SipUserAgent {
     return ++this.#lastCseq;
   }
 
-  /** The stack is done with it. It stays known for as long as a 2xx of ours waits for its ACK. */
+  /** Call when the stack has finished. The user agent stays findable while a 2xx of ours waits for its ACK. */
   close(): void {
     if (this.isClosed) return;
     this.keep(-this.#keptBytes);
