@@ -4,17 +4,17 @@ import type { Tenant } from '../tenants/tenant.ts';
 import type { HttpRefusal } from './browser-guard.ts';
 
 /** This many connections past the limit are kept long enough to be told why they are refused. */
-const TOLD = 16;
+const MAX_EXPLAINED_REFUSALS = 16;
 
 const TOO_MANY: HttpRefusal = { status: 429, text: 'too many connections from your address (clients.connections)' };
 
-/** Holds each address to `clients.connections` on one port, from the moment that a socket is accepted. */
+/** Limits each address to `clients.connections` on one port, from the moment that a socket is accepted. */
 export class AddressLimit {
   readonly #counts = new Map<string, number>();
-  /** By address and port, which a TLS socket has in common with the socket under it. */
+  /** The connections over the limit, by remote address and port, which a TLS socket shares with its TCP socket. */
   readonly #excess = new Set<string>();
 
-  /** Nobody's tenant is known yet, so hits are counted against the operator's. */
+  /** The tenant of a new connection is not known yet, so limit hits are counted against the operator's tenant. */
   constructor(server: Server, operator: Tenant) {
     server.on('connection', (socket: Socket) => {
       const address = clientNetwork(socket.remoteAddress ?? '');
@@ -26,7 +26,7 @@ export class AddressLimit {
       });
       if (excess <= 0) return;
       operator.clientLimitHit('connections', { address });
-      if (excess > TOLD) socket.destroy();
+      if (excess > MAX_EXPLAINED_REFUSALS) socket.destroy();
       else this.#excess.add(end);
     });
   }

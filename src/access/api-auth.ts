@@ -11,10 +11,10 @@ export function bearerToken({ authorization = '' }: IncomingHttpHeaders): string
   return /^Bearer +(\S+)$/i.exec(authorization)?.[1];
 }
 
-/** Tokens are looked up by their hashes, so the time that a look-up takes says nothing about them. */
+/** Tokens are looked up by their hashes, so that the time of a look-up reveals nothing about them. */
 const digest = (token: string): string => createHash('sha256').update(token).digest('hex');
 
-/** The API's tokens, as one configuration has them. */
+/** Identifies API callers by the tokens of one configuration. */
 export class ApiGate {
   readonly #callers = new Map<string, Caller>();
   readonly #isOpen: boolean;

@@ -1,6 +1,7 @@
 /**
- * Without authentication, all that keeps strangers out is that they cannot reach the port. A web page in the operator's
- * browser can: directly, or under a name of its own that it has pointed at us (DNS rebinding).
+ * Without authentication, the only protection is that strangers cannot reach the port. A web page in the operator's
+ * browser can reach it, either directly or under its own name pointed at us (DNS rebinding). These checks refuse such
+ * pages.
  */
 import type { IncomingHttpHeaders } from 'node:http';
 import { isLoopback } from '../base/addresses.ts';
@@ -26,7 +27,7 @@ function foreignPage({ origin, host }: IncomingHttpHeaders, listed: string[]): H
   return forbidden('pages from this Origin may not connect (rtc.origins)');
 }
 
-/** Why a WebSocket may not be opened. Where its user has to authenticate, only `rtc.origins` restricts the page. */
+/** The reason to refuse a WebSocket, if any. If the user must authenticate, only `rtc.origins` restricts the page. */
 export function screenWebSocket(
   headers: IncomingHttpHeaders,
   { auth, rtc }: Config,

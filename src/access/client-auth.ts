@@ -17,7 +17,7 @@ export interface Admission {
 }
 
 const MAX_USERID_LENGTH = 256;
-/** To each `authUrl`. Further questions wait for one, within their time-out. */
+/** The most connections to each `authUrl`. Further requests wait for a free one, within their time-out. */
 const AUTH_CONNECTIONS = 64;
 const CLOCK_TOLERANCE_S = 5;
 
@@ -51,7 +51,7 @@ export class ClientGate {
     const fault = useridFault(userid);
     if (fault) return fault;
 
-    // The name is only a claim so far, but it says whose keys can bear it out.
+    // The userid is not verified yet, but it selects the tenant whose keys must verify it.
     const tenant = this.#tenants.of(userid);
     const { auth } = tenant.settings;
     // Read as a URI, `boss@x;y=@acme` is a user of x, for whom acme's keys cannot vouch.
@@ -70,7 +70,7 @@ export class ClientGate {
     return this.#agent.destroy();
   }
 
-  /** With both ways configured, either admits. */
+  /** If both `jwt` and `authUrl` are configured, passing either is enough. */
   async #authenticate(
     { jwt, authUrl }: ClientAuth,
     request: IncomingMessage,

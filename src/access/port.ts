@@ -20,20 +20,20 @@ const REQUEST_MS = 60_000;
 
 export const pem = ({ cert, key }: NonNullable<Tls>) => ({ cert: cert.value, key: key.value });
 
-/** `key` names the setting. */
+/** `key` is the configuration key of the address, for the error message. */
 export function cannotListen(address: Address, key: string, error: unknown): OperatorError {
   const { code = '', message } = error as NodeJS.ErrnoException;
   return new OperatorError(`cannot listen on ${showAddress(address)} (${key}): ${CAUSES[code] ?? message}`);
 }
 
-/** Returns the port really bound. */
+/** Returns the port that was actually bound. */
 export async function bind(server: Listener, address: Address, key: string): Promise<number> {
   try {
     await once(server.listen({ ...address, backlog: 4096 }), 'listening');
   } catch (error) {
     throw cannotListen(address, key, error);
   }
-  // As when there is no file descriptor left to accept a connection with. The port stays open.
+  // Accepting can fail, as when no file descriptor is left. The port stays open.
   server.on('error', () => undefined);
   return (server.address() as AddressInfo).port;
 }
@@ -42,7 +42,7 @@ export async function bind(server: Listener, address: Address, key: string): Pro
 export class Port {
   readonly server: Server;
   readonly addressLimit: AddressLimit;
-  /** Those that are still in a handshake too, which the server itself would not close. */
+  /** Every open socket, including those still in a handshake, which the server itself would not close. */
   readonly #sockets = new Set<Socket>();
 
   constructor(tls: Tls, operator: Tenant) {
@@ -54,7 +54,7 @@ export class Port {
     this.server.on('connection', (socket) => this.#sockets.add(socket.on('close', () => this.#sockets.delete(socket))));
   }
 
-  /** Returns its URL, with the port really bound. `key` names the setting, for the error. */
+  /** Returns the URL, with the port that was actually bound. `key` is the configuration key, for errors. */
   async listen(scheme: 'http' | 'ws', address: Address, key: string): Promise<string> {
     const { server } = this;
     const port = await bind(server, address, key);

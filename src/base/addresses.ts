@@ -3,7 +3,7 @@ import ipaddr from 'ipaddr.js';
 export const unbracketed = (host: string): string => (host.startsWith('[') ? host.replace(/^\[(.*)\]$/, '$1') : host);
 export const bracketed = (host: string): string => (host.includes(':') && !host.startsWith('[') ? `[${host}]` : host);
 
-/** An IPv4 peer of an IPv6 socket, in its own form. */
+/** Turns an IPv4-mapped IPv6 address (`::ffff:192.0.2.1`) into plain IPv4. */
 export const unmapped = (address: string): string => (/^::ffff:\d+\./.test(address) ? address.slice(7) : address);
 
 function parse(host: string): ipaddr.IPv4 | ipaddr.IPv6 | undefined {
@@ -16,7 +16,7 @@ export function isLoopback(host: string): boolean {
   return host === 'localhost' || parse(host)?.range() === 'loopback';
 }
 
-/** Whether it stands for every address of the machine. */
+/** Whether `host` stands for every address of the machine. */
 export function isWildcard(host: string): boolean {
   return host === '0.0.0.0' || host === '::';
 }
@@ -37,12 +37,12 @@ export function clientNetwork(address: string): string {
   return `${new ipaddr.IPv6([...parsed.parts.slice(0, 4), 0, 0, 0, 0]).toString()}/64`;
 }
 
-/** Some addresses, and one port of theirs or, with 0, all. */
+/** A range of IP addresses, with one port. Port 0 stands for every port. */
 export interface Network {
   base: ipaddr.IPv4 | ipaddr.IPv6;
   bits: number;
   port: number;
-  /** The same for all ways of writing it. */
+  /** The canonical form, which is the same however the network was written. */
   text: string;
 }
 

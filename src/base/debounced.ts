@@ -26,7 +26,7 @@ export class Debounced {
       this.#waitingSince = performance.now();
       this.#timer = setTimeout(() => void this.run(), this.#quietMs);
     } else if (performance.now() - this.#waitingSince < 25 * this.#quietMs) {
-      // Only for so long, or a file that is written all the time would put the job off for ever.
+      // The delay is capped at 25 quiet periods, or a file that keeps changing would put the job off for ever.
       this.#timer.refresh();
     }
   }

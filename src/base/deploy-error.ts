@@ -1,6 +1,6 @@
 /** Why a change that was asked for through the API has not been made. */
 export class DeployError extends Error {
-  /** What is wrong: the plugin itself, the thing named, the moment, or the host itself. */
+  /** The cause: the plugin is faulty, the thing named is missing, the current state forbids it, or the host cannot. */
   readonly kind: 'unfit' | 'missing' | 'conflict' | 'unavailable';
 
   constructor(kind: DeployError['kind'], message: string) {

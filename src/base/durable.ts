@@ -4,7 +4,7 @@ import type { z } from 'zod';
 import { decodeText } from '../../sandbox/platform/text.ts';
 import { OperatorError } from './operator-error.ts';
 
-/** After a crash the file is the old one or the new one, whole. Two writes to one path must not overlap. */
+/** Replaces a file atomically: after a crash it is the old one or the new one. Writes to one path must not overlap. */
 export async function writeDurably(path: string, content: string | (string | Uint8Array)[]): Promise<void> {
   await mkdir(dirname(path), { recursive: true, mode: 0o700 });
   await writeFile(`${path}.new`, content, { mode: 0o600, flush: true });
@@ -13,7 +13,7 @@ export async function writeDurably(path: string, content: string | (string | Uin
   await folder.sync().finally(() => folder.close());
 }
 
-/** Reads one of the host's own JSON files, each of which says its `format`. `undefined` if there is none. */
+/** Reads one of the host's own JSON files, and checks its `format`. Returns `undefined` if there is no such file. */
 export async function readStored<Content>(
   path: string,
   format: number,

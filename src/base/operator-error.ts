@@ -1,4 +1,4 @@
-/** A mistake that the operator can put right. It is shown as its one line, with no stack. */
+/** An error that the operator can fix. It is shown as one line, with no stack. */
 export class OperatorError extends Error {
   readonly exitCode: number;
 

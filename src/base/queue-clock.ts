@@ -1,9 +1,9 @@
 import { systemClock, type Clock, type Timer } from './clock.ts';
 
-/** A queue for a longer time is given up as soon as it is empty, so that there can be only so many empty ones. */
+/** A queue for a longer duration than this is closed as soon as it is empty, which bounds the empty queues. */
 const LONGEST_KEPT_MS = 60_000;
 
-/** A link in a ring, of which the queue itself is the first. */
+/** A node of a circular doubly linked list, whose head is the queue itself. */
 class Entry implements Timer {
   previous: Entry = this;
   next: Entry = this;
@@ -69,8 +69,8 @@ class Queue extends Entry {
 }
 
 /**
- * The host's clock. Nearly every protocol timer is cancelled long before it is due, and here that costs a fraction of
- * what a timer of Node's does, in time and in memory.
+ * The host's clock. Nearly every protocol timer is cancelled long before it is due. Setting and cancelling one here
+ * takes a fraction of the time and memory of a Node timer.
  */
 export class QueueClock implements Clock {
   readonly skew = 0;
@@ -81,13 +81,13 @@ export class QueueClock implements Clock {
   }
 
   after(ms: number, action: () => void): Timer {
-    // Up to a millisecond late is too much only for these.
+    // A queued timer may fire up to 1 ms late, which matters only for timers under 100 ms.
     if (ms < 100) return systemClock.after(ms, action);
     const whole = Math.ceil(ms);
     return (this.#queues.get(whole) ?? new Queue(whole, this.#queues)).add(action);
   }
 
-  /** Lets the process end. */
+  /** Cancels the queued timers, so that the process can exit. */
   close(): void {
     for (const queue of this.#queues.values()) queue.close();
   }

@@ -25,7 +25,7 @@ export async function loadConfig(root: string): Promise<Config> {
   return config;
 }
 
-/** The same with its secrets unread, for a command that runs without the host's environment. */
+/** Like {@link loadConfig}, but reads no secrets. It is for commands that run without the host's environment. */
 export async function loadSettings(root: string): Promise<Config> {
   return (await read(root)).config;
 }
@@ -62,7 +62,7 @@ function parse(text: string, path: string): { config: Config; issueError: (found
   // The parser may quote the text that it stumbled on, which may be a token.
   const [syntax] = [...document.errors, ...document.warnings];
   if (syntax) throw at(syntax.pos[0], syntax.message.replace(/(: ["!*|>]|\n).*/s, ''));
-  // Left out, as other empty keys are, it would leave a user or a trunk with no password.
+  // Other empty keys count as absent. An empty password is an error, or a user or trunk would have none.
   visit(document, {
     Pair(_, { key, value }, path) {
       const names = [...path.filter(isPair).map((pair) => pair.key), key].map(String).join('.');
@@ -72,14 +72,14 @@ function parse(text: string, path: string): { config: Config; issueError: (found
   });
   let values: unknown;
   try {
-    // A key with nothing after it, as when all that was under it is commented out, is as good as absent.
+    // A key with no value, as when all under it is commented out, counts as absent.
     values = document.toJS({ reviver: (_key, value) => value ?? undefined }) ?? {};
   } catch (error) {
     throw at(undefined, (error as Error).message.replace(/: .*/s, ''));
   }
   const { data: config, error } = configSchema.safeParse(values);
   if (!config) {
-    // A key that is misspelt is also missing, and the first says more.
+    // A misspelt key is reported both as unknown and as missing. The "unknown" message is the more helpful.
     const issue = error.issues.find(({ code }) => code === 'unrecognized_keys') ?? error.issues[0];
     const { keys, problem } = explain(issue as z.core.$ZodIssue, values);
     throw at(offsetOf(document, keys), problem);
@@ -97,7 +97,7 @@ const valueAt = (values: unknown, keys: PropertyKey[]): unknown =>
 function explain(issue: z.core.$ZodIssue, values: unknown): { keys: PropertyKey[]; problem: string } {
   if (issue.code !== 'unrecognized_keys') {
     const message = issue.code === 'invalid_key' ? (issue.issues[0]?.message ?? issue.message) : issue.message;
-    // A section that was written as one value has no key to name.
+    // If a section was written in shorthand, as a single value, the message leaves out the implied key.
     const keys = issue.path.filter(
       (_, index) => index === 0 || typeof valueAt(values, issue.path.slice(0, index)) === 'object',
     );

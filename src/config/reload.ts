@@ -6,7 +6,10 @@ import { exposureIssues } from './validate.ts';
 
 type Kept = <Value>(key: string, old: Value, wanted: Value) => Value;
 
-/** The new configuration, less the changes that need a restart. What is left must be safe on the ports that are open. */
+/**
+ * The new configuration, without the changes that need a restart. Throws if the result would leave a port that is
+ * already open exposed without authentication.
+ */
 export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
   const kept: Kept = (key, old, wanted) => {
     if (!isDeepStrictEqual(old, wanted)) log.warn(`${key} has changed, which takes a restart`);
@@ -32,7 +35,7 @@ export function keepFixedKeys(next: Config, running: Config, log: Log): Config {
   return config;
 }
 
-/** The servers and the credentials hold from the next connection on. */
+/** Changed servers and credentials apply from the next connection to NATS. */
 function keepCluster(next: Config['cluster'], running: Config['cluster'], kept: Kept): Config['cluster'] {
   if (!running || !next) return kept('cluster', running, next);
   return { ...next, name: kept('cluster.name', running.name, next.name) };

@@ -7,7 +7,7 @@ type Source = { text: string } | { env: string } | { file: string };
 
 const MAX_FILE_SIZE = 2 ** 20;
 
-/** A token, key or password. It is private, so that no log line or dump of the configuration can hold it by accident. */
+/** A token, key or password. The value is private, so that no log or dump of the configuration can leak it. */
 export class Secret {
   readonly #source: Source;
   #value = '';
@@ -16,7 +16,7 @@ export class Secret {
     this.#source = source;
   }
 
-  /** Empty until it has been read. */
+  /** Empty until {@link read} has been called. */
   get value(): string {
     return this.#value;
   }

@@ -42,8 +42,8 @@ const trunk = section({
   address: own.address && { ...own.address, port: own.address.port || defaultPort(own.transport) },
 }));
 
-/** What each tenant has of its own. */
-const PARTIES = {
+/** The keys that each tenant sets for itself. */
+const ENDPOINT_KEYS = {
   users: table(userName, secret).default({}),
   trunks: table(name, trunk).default({}),
   dialPlan: list(
@@ -51,7 +51,7 @@ const PARTIES = {
   ).default([]),
 };
 
-export const sipParties = section(PARTIES);
+export const sipParties = section(ENDPOINT_KEYS);
 
 export const sipSection = section({
   udp: address.optional(),
@@ -67,7 +67,7 @@ export const sipSection = section({
     .min(1, { error: 'must have MD5, SHA-256 or both' })
     .default(['MD5']),
   maxExpires: duration('1s').prefault('1h'),
-  ...PARTIES,
+  ...ENDPOINT_KEYS,
 });
 
 export type SipConfig = z.output<typeof sipSection>;
@@ -78,18 +78,20 @@ export type DigestAlgorithm = SipConfig['digest'][number];
 
 export const NO_PARTIES: SipParties = sipParties.parse({});
 
-/** Somebody with a password. */
+/** A SIP user or trunk that has a password. */
 export interface Account {
   /** A user's userid, or a trunk's user name. */
   login: string;
   password: Secret;
   tenant: string;
   trunk?: string;
-  /** Where it is written. */
+  /** The path of its key in the configuration. */
   keys: string[];
 }
 
-/** Each tenant's section, with the keys that lead to it, and the domain of the users who are named with none. */
+/**
+ * Yields, for each tenant: its name, its `sip` section, the section's key path, and the default domain of its users.
+ */
 export function* partiesOf({ sip, realm, tenants }: Config): Generator<[string, SipParties, string[], string]> {
   if (sip) yield ['default', sip, ['sip'], realm];
   for (const [name, own] of Object.entries(tenants))
@@ -110,7 +112,7 @@ export function* accountsOf(config: Config): Generator<Account> {
 
 const implied = new WeakMap<TrunkConfig, Network[]>();
 
-/** The addresses by which a trunk is known: unless it says otherwise, or has a password, the one that we send to. */
+/** The source addresses that identify a trunk. Without `from` or a password, that is the address that we send to. */
 export function sourcesOf(config: TrunkConfig): Network[] {
   let sources = config.from ?? implied.get(config);
   if (!sources) {
@@ -121,7 +123,7 @@ export function sourcesOf(config: TrunkConfig): Network[] {
   return sources;
 }
 
-/** A port that is 0 here is known once it is bound. */
+/** Our listening points and host names. A port configured as 0 is filled in once it is bound. */
 export function localSipOf(sip: SipConfig | undefined): LocalSip {
   const names = [sip?.advertise ?? [], sip?.aliases ?? []].flat();
   const points = SIP_TRANSPORTS.flatMap((transport) => {

@@ -47,7 +47,7 @@ export const hostName = word.regex(/^[^\s@:;,/[\]]+$|^\[[\da-f:.]+\]$/i, {
   error: 'must be a host name, such as example.com',
 });
 
-/** A userid with no `@` is a domain itself, as when another server connects. */
+/** A userid with no `@` is itself a domain, as when another server connects. */
 export const domainOf = (userid: string): string => userid.slice(userid.lastIndexOf('@') + 1);
 
 export interface Address {
@@ -76,13 +76,13 @@ export const section = <Shape extends z.ZodRawShape>(shape: Shape) =>
       issue.code === 'unrecognized_keys' ? Object.keys(shape).join(' ') : 'must be a section with keys under it',
   });
 
-/** Keys of the operator's choosing. */
+/** A section whose keys the operator chooses. */
 export const table = <Value extends z.ZodType>(key: z.ZodString, value: Value) =>
   z.record(key, value, {
     error: (issue) => (issue.code === 'invalid_key' ? undefined : 'must be a section with keys under it'),
   });
 
-/** The same keys with no defaults, for a section that lies over another. */
+/** The same keys with no defaults, for a section that overrides another. */
 export function overrides<Shape extends Record<string, z.ZodDefault | z.ZodPrefault>>(shape: Shape) {
   const optional = Object.entries(shape).map(([key, value]) => [key, z.optional(value.unwrap())] as const);
   return section(Object.fromEntries(optional)).default({}) as unknown as z.ZodDefault<

@@ -20,11 +20,11 @@ export function* sipIssues(config: Config): Generator<ConfigIssue> {
     if (isWildcard(sip[transport].host) && !sip.advertise)
       yield { keys, problem: 'stands for every address, so sip.advertise must say at which one peers reach the host' };
   }
-  yield* trunkMistakes(config);
-  yield* accountMistakes(config);
+  yield* trunkIssues(config);
+  yield* accountIssues(config);
 }
 
-/** As for JSIP: a port that others can reach needs authentication, unless the operator has said otherwise. */
+/** As for JSIP, a port that others can reach needs authentication, unless the operator has written `auth: none`. */
 export function* sipExposureMistakes(config: Config): Generator<ConfigIssue> {
   const knowsAnyone = [...partiesOf(config)].some(
     ([, { users, trunks }]) => Object.keys({ ...users, ...trunks }).length,
@@ -39,7 +39,7 @@ export function* sipExposureMistakes(config: Config): Generator<ConfigIssue> {
   }
 }
 
-function* trunkMistakes(config: Config): Generator<ConfigIssue> {
+function* trunkIssues(config: Config): Generator<ConfigIssue> {
   const claimed = new Map<string, string>();
   for (const [, { trunks, dialPlan }, path] of partiesOf(config)) {
     if (!config.sip) yield { keys: path, problem: 'needs the host to listen for SIP: set sip.udp, for one' };
@@ -64,7 +64,7 @@ function* trunkMistakes(config: Config): Generator<ConfigIssue> {
   }
 }
 
-function* accountMistakes(config: Config): Generator<ConfigIssue> {
+function* accountIssues(config: Config): Generator<ConfigIssue> {
   const owners = new Map([[config.realm.toLowerCase(), DEFAULT_TENANT]]);
   const logins = new Map<string, string>();
   for (const [name, { domains }] of Object.entries(config.tenants))

@@ -38,7 +38,7 @@ export function hasApiTokens({ auth, tenants }: Config): boolean {
   return Boolean(auth.operatorToken ?? auth.scrapeToken) || Object.values(tenants).some(({ token }) => token);
 }
 
-/** A port that others can reach needs authentication, unless the operator has said otherwise. */
+/** A port that others can reach needs authentication, unless the operator has written `auth: none`. */
 export function* exposureIssues(config: Config): Generator<ConfigIssue> {
   const { auth, rtc, api } = config;
   const remedies = {
@@ -56,7 +56,7 @@ export function* exposureIssues(config: Config): Generator<ConfigIssue> {
   yield* clusterExposureMistakes(config);
 }
 
-/** Once the secrets have been read. */
+/** Checks the values of the secrets, which must have been read. */
 export function* secretIssues(config: Config): Generator<ConfigIssue> {
   const all = [...secretsIn(config)];
   const isGranted = (keys: PropertyKey[]): boolean => keys.length > 3 && keys.at(-2) === 'secrets';

@@ -1,4 +1,4 @@
-/** Opens connections to NATS, and the buckets in it. The main thread, the store's thread and the command line each have one. */
+/** Opens NATS connections and buckets. The main thread, the store's thread and the CLI each have a connection. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { JetStreamApiCodes, JetStreamApiError } from '@nats-io/jetstream';
@@ -8,7 +8,7 @@ import { showAddress } from '../config/units.ts';
 import type { NatsSettings } from './settings.ts';
 
 const CONNECT_MS = 2000;
-/** A server that is silent for three of these is given up. */
+/** The ping interval. The connection is closed after three unanswered pings. */
 const PING_MS = 1000;
 /** How long JetStream may take to answer. */
 export const REQUEST_MS = 3000;
@@ -17,13 +17,13 @@ const ELECTION_TRIES = 8;
 
 const isUnanswered = (error: unknown): boolean => (error as Error).name === 'JetStreamNotEnabled';
 
-/** The library reads only lines that end with LF, and have no stray spaces. */
+/** Normalises a credentials file: the library reads only lines that end with LF and have no stray spaces. */
 const tidied = (text: string): Buffer => Buffer.from(`${text}\n`.replace(/[ \t]*(\r\n?|\n)[ \t]*/g, '\n'));
 
-/** It does not connect again by itself: whoever has subscribed or cached on it starts afresh on the next. */
+/** The connection does not reconnect by itself. Its user dials again, and rebuilds its subscriptions and caches. */
 export function dial(settings: NatsSettings, purpose: string): Promise<NatsConnection> {
   const { servers, user, password, token, credentials, tls } = settings;
-  // The library would hold the certificate of a server that is listed by its IP address against `localhost`.
+  // For a server listed by IP address, the library would check the certificate against `localhost`.
   const isListed = (_name: string, certificate: PeerCertificate): Error | undefined => {
     const objections = servers.map(({ host }) => checkServerIdentity(host, certificate));
     return objections.includes(undefined) ? undefined : objections[0];
@@ -54,7 +54,7 @@ export function causeOf(error: unknown): string {
     : message;
 }
 
-/** Makes the bucket if there is none. Each says its format under the key `format`, and a newer one is left untouched. */
+/** Opens a bucket, creating it if needed. Its key `format` has its format; a newer format is an error. */
 export async function openBucket(nats: NatsConnection, name: string, replicas: number, format: number): Promise<KV> {
   // A direct read may be answered by a replica that is behind.
   const bucket = await new Kvm(nats).create(name, { history: 1, replicas, allow_direct: false, timeout: REQUEST_MS });
@@ -73,7 +73,7 @@ export async function openBucket(nats: NatsConnection, name: string, replicas: n
   return bucket;
 }
 
-/** For a write that names the revision which it replaces: `undefined` if another has come first. */
+/** Awaits a conditional write. Resolves to `undefined` if another write has changed the revision first. */
 export async function unlessOvertaken<Result>(write: Promise<Result>): Promise<Result | undefined> {
   const overtaken: number[] = [
     JetStreamApiCodes.StreamWrongLastSequence,

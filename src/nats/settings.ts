@@ -3,7 +3,7 @@ import type { Address } from '../config/units.ts';
 
 /** Plain values, which can be given to another thread. */
 export interface NatsSettings {
-  /** Begins every subject and bucket of the cluster. */
+  /** The prefix of every subject and bucket of the cluster. */
   name: string;
   servers: Address[];
   replicas: number;

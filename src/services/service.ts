@@ -10,7 +10,7 @@ export interface Principal {
   readonly limits: Record<PluginLimit, number>;
 }
 
-/** Something that the host does for plugins. `call` is as the isolate gave it, and so is yet to be checked. */
+/** Something that the host does for plugins. `call` comes straight from the isolate, and must be validated. */
 export interface Service {
   perform(principal: Principal, call: unknown, signal: AbortSignal): Promise<unknown>;
 }

@@ -2,7 +2,7 @@ import { styleText } from 'node:util';
 
 const COLOURS: Record<string, 'gray' | 'green' | 'yellow' | 'red'> = { debug: 'gray', info: 'green', warn: 'yellow' };
 
-/** A plugin's or a client's text can neither move the cursor nor pass for a line of the host's. */
+/** Escapes control characters, so that untrusted text can neither move the cursor nor forge a log line. */
 function inert(text: string): string {
   return text
     .replace(
@@ -14,7 +14,7 @@ function inert(text: string): string {
 
 export const oneLine = (text: string): string => inert(text.replace(/[\n\t]/g, ' '));
 
-/** One line of at most that many characters. */
+/** The text on one line of at most `width` characters. */
 export function fitted(text: string, width: number): string {
   const line = oneLine(text);
   return line.length > width ? `${line.slice(0, width - 1)}…` : line;

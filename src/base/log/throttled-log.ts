@@ -3,7 +3,10 @@ import type { Log } from './log.ts';
 
 const INTERVAL_MS = 1000;
 
-/** For what a client or a plugin can cause at will: one line a second on each topic, which says how many it stands for. */
+/**
+ * A log for warnings that a client or a plugin can cause at will. It writes at most one line a second on each topic,
+ * and the line says how many were skipped.
+ */
 export class ThrottledLog {
   readonly #log: Log;
   readonly #clock: Clock;

@@ -4,7 +4,7 @@ import type { Ledger } from '../ledger.ts';
 export const CDR_FOLDER = 'data/cdr';
 export const CDR_VERSION = 1;
 
-/** A call whose books are not closed yet. Times are in milliseconds since 1970. */
+/** A call whose charging is not finished yet. Times are in milliseconds since 1970. */
 export interface OpenCall {
   id: string;
   tenant: string;
@@ -13,15 +13,15 @@ export interface OpenCall {
   startedAt: number;
   answeredAt?: number;
   endedAt?: number;
-  /** How many CDRs it has. */
+  /** How many interim CDRs have been written for the call. */
   written: number;
   credit?: Ledger;
   ending?: Ending;
-  /** Its session CDR is on disk. */
+  /** Whether the call's session CDR is on disk. */
   isRecorded?: boolean;
 }
 
-/** Whether a crash would leave nothing to be done for it. */
+/** Whether the call needs no recovery after a crash: it has ended, is recorded, and has no open credit session. */
 export function isSettled({ ending, isRecorded, details, credit }: OpenCall): boolean {
   return ending !== undefined && (isRecorded === true || !details.sessionCdr) && !credit?.isOpen;
 }
@@ -37,7 +37,7 @@ const iso = (time: number | undefined): string | null => (time === undefined ? n
 
 let lastMinute = { number: NaN, text: '' };
 
-/** As `toISOString`, which is slow. The ten times of a CDR are mostly of one minute. */
+/** A faster `toISOString`. It caches the minute, which most of the ten times in a CDR share. */
 export function isoOf(time: number): string {
   const whole = Math.floor(time);
   const number = Math.floor(whole / 60_000);

@@ -3,7 +3,7 @@ import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
 import { OperatorError } from '../../base/operator-error.ts';
 
-/** In the order in which they were begun. */
+/** The names of the CDR files, oldest first. */
 export async function cdrFiles(folder: string): Promise<string[]> {
   const names = await readdir(folder).catch((error: unknown) => {
     const { code, message } = error as NodeJS.ErrnoException;
@@ -13,7 +13,7 @@ export async function cdrFiles(folder: string): Promise<string[]> {
   return names.filter((name) => /^cdr-.*\.jsonl$/.test(name)).sort();
 }
 
-/** The value of each line from byte `start` on; `undefined` for one that is not JSON. */
+/** Parses each line from byte `start` on. A line that is not JSON gives `undefined`. */
 export async function* jsonLines<Line>(path: string, start = 0): AsyncGenerator<Line | undefined> {
   for await (const line of linesOf(path, start)) {
     if (line.trim() === '') continue;
@@ -25,7 +25,7 @@ export async function* jsonLines<Line>(path: string, start = 0): AsyncGenerator<
   }
 }
 
-/** `readline` would also end a line at U+2028, which JSON leaves as it is. */
+/** Splits only at LF. `readline` would also split at U+2028, which JSON does not escape. */
 async function* linesOf(path: string, start: number): AsyncGenerator<string> {
   let rest = '';
   for await (const chunk of createReadStream(path, { start, encoding: 'utf8' })) {
@@ -36,10 +36,10 @@ async function* linesOf(path: string, start: number): AsyncGenerator<string> {
   yield rest;
 }
 
-/** No line is longer. */
+/** No line of a CDR file is longer than this. */
 const TAIL_BYTES = 256 * 1024;
 
-/** Cuts off a last line that has no end. Returns how many bytes that was. */
+/** Truncates a last line that has no newline. Returns the number of bytes removed. */
 export async function repairTail(path: string): Promise<number> {
   const file = await open(path, 'r+');
   try {
@@ -62,7 +62,7 @@ export class LineFile {
   static async open(folder: string, name: string): Promise<LineFile> {
     await mkdir(folder, { recursive: true, mode: 0o700 });
     const handle = await open(join(folder, name), 'a', 0o640);
-    // So that the file's name, too, is on disk.
+    // Syncing the folder puts the file's name on disk too.
     const parent = await open(folder);
     await parent.sync().finally(() => parent.close());
     return new LineFile(handle, (await handle.stat()).size);
@@ -73,7 +73,7 @@ export class LineFile {
     this.size = size;
   }
 
-  /** Resolves when they are on disk. If it rejects, none of them is in the file. */
+  /** Resolves when the lines are on disk. If it rejects, none of them is in the file. */
   async append(lines: string[]): Promise<void> {
     const bytes = Buffer.from(lines.join(''));
     try {

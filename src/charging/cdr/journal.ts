@@ -1,6 +1,6 @@
 /**
- * The calls that are open, so that the next start can close them after a crash. Each line is a call as it now stands, or a
- * checkpoint: how far the CDRs are on disk, which calls are settled, and the time.
+ * The journal of open calls, from which the next start closes them after a crash. Each line is either a call's current
+ * state or a checkpoint. A checkpoint has the offset up to which CDRs are on disk, the settled calls, and the time.
  */
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';

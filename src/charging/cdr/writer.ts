@@ -9,27 +9,27 @@ import { cdrOf, isSettled, type Cdr, type OpenCall } from './cdr.ts';
 import { LineFile } from './files.ts';
 import { JOURNAL, JOURNAL_FORMAT, type Checkpoint } from './journal.ts';
 
-/** These are in real time. While calls are open, a checkpoint each second says that the host is still there. */
+/** Both intervals are in real time. While calls are open, a checkpoint each second shows that the host is alive. */
 const BATCH_MS = 100;
 const HEARTBEAT_MS = 1000;
 const MAX_BACKLOG_BYTES = 64 * 2 ** 20;
 const LEAST_COMPACTED_BYTES = 4 * 2 ** 20;
 const LINES_AT_ONCE = 1000;
 
-/** It is made when the first CDR comes. */
+/** The current CDR file, which is created on disk when its first CDR is written. */
 interface CdrFile {
   name: string;
   since: number;
   file?: LineFile;
 }
 
-/** Many readers end a line at these. */
+/** Many readers treat these characters as line ends, so they are escaped. */
 const LINE_SEPARATORS = /[\u0085\u2028\u2029]/g;
 
 const lineOf = (value: object): string =>
   `${JSON.stringify(value).replace(LINE_SEPARATORS, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)}\n`;
 
-/** Puts CDRs and the journal on disk, in batches. The writing and the waiting are done by Node's own threads. */
+/** Writes CDRs and the journal to disk in batches. Node's thread pool does the I/O, so the main thread never waits. */
 export class CdrWriter {
   readonly stats = { written: 0, failures: 0, dropped: 0 };
   /** Why the last batch could not be written. */
@@ -39,12 +39,12 @@ export class CdrWriter {
   readonly #clock: Clock;
   readonly #log: Log;
   readonly #batches = new Mutex();
-  /** Each call's last line in the journal, until it is settled. */
+  /** Each call's last line in the journal, until the call is settled. */
   readonly #open = new Map<string, string>();
   readonly #changed = new Set<OpenCall>();
   #lines: string[] = [];
   #backlogBytes = 0;
-  /** Those whose session CDRs are among the lines. */
+  /** The calls whose session CDRs are waiting in `#lines`. */
   #ended: OpenCall[] = [];
   #closed: string[] = [];
   #cdrs: CdrFile | undefined;
@@ -64,7 +64,7 @@ export class CdrWriter {
     return this.#lines.length;
   }
 
-  /** The call has changed. */
+  /** Notes that the call has changed, so that the next batch writes it to the journal. */
   track(call: OpenCall): void {
     this.#changed.add(call);
     this.#schedule(BATCH_MS);
@@ -126,11 +126,11 @@ export class CdrWriter {
   async #writeBatch(): Promise<void> {
     const [lines, ended] = [this.#lines.slice(), this.#ended.slice()];
     let changes = this.#takeChanges();
-    // There is a journal before there is a CDR, so that the next start knows to look for a torn one.
+    // The journal is created before any CDR, so that the next start knows to look for a half-written CDR.
     const journal = (this.#journal ??= await this.#newJournal());
 
     if (lines.length > 0) {
-      // That a call has ended must be known even if its CDR cannot be written, or it would seem to have gone on.
+      // The journal is written first. If the CDR then fails, recovery still knows when the call ended.
       if (changes.length > 0) await journal.append(changes);
       await (await this.#cdrFile()).append(lines);
       this.#lines.splice(0, lines.length);

@@ -13,24 +13,24 @@ export interface Exchange {
   avps: Avps;
   /** The peer to try first. */
   peer: Peer | undefined;
-  /** Whether it waits for a peer to come back, as the end of a session must. */
+  /** Whether the request waits for a peer to come back up. A session's termination request must. */
   isPatient?: boolean;
   tap?: DiameterTap | undefined;
   endToEnd?: number;
-  /** An earlier run of the host may have sent it. */
+  /** Whether the host may have sent the request before a restart. If so, it gets the T (retransmitted) flag. */
   mayRepeat?: boolean | undefined;
-  /** It may still be called after `failed`, if the answer is late. */
+  /** Takes the answer. A late answer may still arrive after `failed` has been called. */
   answered(avps: Avps, peer: Peer | undefined): void;
-  /** Only if it is `unanswered` may a server have acted on it. */
+  /** A server may have acted on the request only if its fate is `unanswered`. */
   failed(fate: 'unsent' | 'declined' | 'unanswered'): void;
-  /** It has failed unanswered, and now not even a late answer can come. */
+  /** Called after `failed('unanswered')`, once not even a late answer can come. */
   lost?(): void;
 }
 
-/** A credit session, as the server can address it. */
+/** A credit session, as the target of the server's RAR and ASR. */
 export interface Addressee {
   readonly tap: DiameterTap | undefined;
-  /** Returns whether an update will follow. */
+  /** Whether an update request will follow a RAR. */
   mayReauthorise(): boolean;
   reauthorise(): void;
   abort(): void;
@@ -40,7 +40,7 @@ interface Pending extends Exchange {
   id: number;
   tried: Peer[];
   at: Peer | undefined;
-  /** How often it has been sent, and how often a peer has said that it could not take it. */
+  /** How many times the request has been sent, and how many times a peer has declined it with 3002 or 3004. */
   sent: number;
   declined: number;
   deadline: number;
@@ -48,10 +48,10 @@ interface Pending extends Exchange {
   timer: Timer | undefined;
 }
 
-/** How long a patient request waits for a peer, and any other for an answer that is late. */
-const PATIENCE_MS = 600_000;
+/** How long an `isPatient` request waits for a peer, and how long a failed request waits for a late answer. */
+const MAX_WAIT_MS = 600_000;
 const MAX_PENDING = 200_000;
-const GOODBYE_MS = 500;
+const DISCONNECT_MS = 500;
 
 /** Sends credit-control requests to the first peer that is up, and to the next if that one fails (RFC 6733 §5.5.4). */
 export class DiameterClient {
@@ -101,32 +101,32 @@ export class DiameterClient {
       at: undefined,
       sent: 0,
       declined: 0,
-      deadline: this.#clock.now() + PATIENCE_MS,
+      deadline: this.#clock.now() + MAX_WAIT_MS,
       hasFailed: false,
       timer: undefined,
     };
-    // The oldest gives way: by now it has most likely failed, and waits only for a late answer.
+    // The oldest request is dropped. It has most likely failed by now, and waits only for a late answer.
     if (this.#pending.size >= MAX_PENDING) this.#forget(this.#pending.values().next().value as Pending);
     this.#pending.set(pending.id, pending);
     this.#dispatch(pending);
   }
 
-  /** Gives what is under way up to `waitMs` of real time. */
+  /** Gives the requests under way up to `waitMs` of real time to finish, and then disconnects. */
   async close(waitMs: number): Promise<void> {
     await this.#drain(waitMs / 2);
-    // Their sessions can then be ended while there is still a peer to tell.
+    // Failing these requests now lets their sessions send a termination while a peer is still connected.
     for (const pending of this.#underWay) if (!pending.isPatient) this.#fail(pending);
     await this.#drain(waitMs / 2);
     for (const { timer } of this.#pending.values()) timer?.cancel();
     this.#pending.clear();
-    await Promise.all(this.peers.map((peer) => peer.close(GOODBYE_MS)));
+    await Promise.all(this.peers.map((peer) => peer.close(DISCONNECT_MS)));
   }
 
   async #drain(waitMs: number): Promise<void> {
     for (let waited = 0; waited < waitMs && this.#underWay.some(({ at }) => at); waited += 10) await sleep(10);
   }
 
-  /** Without those that have failed, and wait only for a late answer. */
+  /** The pending requests, except those that have failed and wait only for a late answer. */
   get #underWay(): Pending[] {
     return [...this.#pending.values()].filter(({ hasFailed }) => !hasFailed);
   }
@@ -164,7 +164,7 @@ export class DiameterClient {
     pending.hasFailed = true;
     pending.timer?.cancel();
     this.results.add('failed');
-    if (sent > declined) this.#wait(pending, PATIENCE_MS, () => this.#forget(pending));
+    if (sent > declined) this.#wait(pending, MAX_WAIT_MS, () => this.#forget(pending));
     else this.#pending.delete(pending.id);
     pending.failed(sent > declined ? 'unanswered' : sent > 0 ? 'declined' : 'unsent');
   }
@@ -196,7 +196,7 @@ export class DiameterClient {
     pending.answered(avps, peer);
   }
 
-  /** RFC 8506 §5.5, and RFC 6733 §8.5 */
+  /** Handles RAR (RFC 8506 §5.5) and ASR (RFC 6733 §8.5). */
   #asked({ command, avps }: DiameterMessage, peer: Peer): [code: number, then?: () => void] {
     if (command !== CommandCode.reAuth && command !== CommandCode.abortSession) return [ResultCode.commandUnsupported];
     const session = this.sessions.get(first(avps, 'Session-Id') ?? '');

@@ -19,7 +19,7 @@ export const HEADER_SIZE = 20;
 const MAX_MESSAGE_SIZE = 64 * 1024;
 const MAX_DEPTH = 16;
 const [HAS_VENDOR, MANDATORY] = [0x80, 0x40];
-/** From 1900 to 1970. The count wraps in 2036, and is then read as RFC 4330 §3 says. */
+/** The seconds from 1900 to 1970. NTP time wraps in 2036, and is then read as RFC 4330 §3 says. */
 const NTP_OFFSET = 2_208_988_800;
 
 type Definition = readonly [code: number, type: AvpType, vendor?: number];

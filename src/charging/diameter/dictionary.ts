@@ -88,7 +88,7 @@ type ValueOf<Name extends AvpName> = {
   group: Avps;
 }[(typeof AVPS)[Name][1]];
 
-/** In the order in which they are sent. One that is there several times is a list. */
+/** AVPs by name, in the order in which they are sent. An AVP that occurs several times has an array of values. */
 export type Avps = { [Name in AvpName]?: ValueOf<Name> | ValueOf<Name>[] };
 
 export function first<Name extends AvpName>(avps: Avps | undefined, name: Name): ValueOf<Name> | undefined {

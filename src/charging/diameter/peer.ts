@@ -18,11 +18,11 @@ interface PeerEvents {
 const MAX_UNSENT_BYTES = 16 * 2 ** 20;
 const REBOOTING = 0;
 
-/** RFC 6733 §3: the low 12 bits of the time, and then a count. One serves for both of a request's identifiers. */
+/** RFC 6733 §3: the low 12 bits of the time, then a counter. One value serves as both Hop-by-Hop and End-to-End. */
 let lastId = ((Math.floor(Date.now() / 1000) % 2 ** 12) * 2 ** 20 + randomInt(2 ** 20)) >>> 0;
 export const newIdentifier = (): number => (lastId = (lastId + 1) >>> 0);
 
-/** The connection to one Diameter peer, which we open, watch (RFC 3539) and open again (RFC 6733 §5). */
+/** The connection to one Diameter peer. We open it, run its watchdog (RFC 3539), and reconnect (RFC 6733 §5). */
 export class Peer {
   readonly name: string;
   state: 'connecting' | 'open' | 'down' | 'closed' = 'down';
@@ -79,7 +79,7 @@ export class Peer {
     if (socket && socket.writableLength > MAX_UNSENT_BYTES) socket.destroy(new Error('it does not read'));
   }
 
-  /** Says goodbye, and resolves when the peer has, or after `waitMs` of real time. */
+  /** Sends a DPR, and resolves when the connection has closed, or after `waitMs` of real time. */
   async close(waitMs: number): Promise<void> {
     const socket = this.#socket;
     const wasOpen = this.state === 'open';
@@ -135,7 +135,7 @@ export class Peer {
     then?.();
   }
 
-  /** A peer that has been silent for one interval is asked, and after the next is given up. */
+  /** After one silent interval the peer is sent a DWR. After a second one the connection is closed. */
   #watch(): void {
     this.#isProbing = !this.#wasHeard;
     this.#wasHeard = false;
@@ -148,7 +148,7 @@ export class Peer {
   #lose(why: string): void {
     const socket = this.#socket;
     this.#socket = undefined;
-    // What we have written, such as the answer to its DPR, is with the kernel already.
+    // Destroying the socket loses nothing: what we have written, such as a DPA, is already with the kernel.
     socket?.destroy();
     if (this.state === 'closed') return;
     this.state = 'down';

@@ -13,7 +13,7 @@ const systemResolver: Resolver = (hostname) => lookup(hostname, { all: true });
 
 /** Makes the requests that a tenant may make. */
 export interface HttpDispatcher {
-  /** Throws if the tenant may not go there. */
+  /** Throws if the URL is not in the tenant's egress. */
   dispatcher(tenant: Tenant, url: URL): { request(options: HttpRequest): Promise<HttpResponse> };
   close(): Promise<void>;
 }
@@ -35,12 +35,12 @@ export interface HttpResponse {
 }
 
 /**
- * Where a tenant's plugins may connect. A name's addresses are checked as the socket takes them, so there is no second
- * look-up that could give another answer. An origin that is an address needs no check: the operator wrote it.
+ * Restricts where a tenant's plugins may connect. A name's addresses are checked in the socket's own look-up, so no
+ * second look-up can give another answer. An origin that is an IP address needs no check: the operator wrote it.
  */
 export class Egress implements HttpDispatcher {
   readonly #resolve: Resolver;
-  /** No tenant uses another's connection, and no strict entry one that a lenient entry opened. */
+  /** One pool for each tenant and value of `private`, so that no connection is reused under other rules. */
   readonly #agents = new Map<string, Agent>();
   /** One look-up for a name at a time: each takes a thread that the whole host shares. */
   readonly #lookups = new Map<string, Promise<LookupAddress[]>>();

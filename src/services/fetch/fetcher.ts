@@ -9,7 +9,7 @@ import type { HttpDispatcher, HttpResponse } from './egress.ts';
 
 const MAX_REDIRECTS = 5;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
-/** These decide where a request goes and where it ends, so they are ours to write. Nothing is compressed. */
+/** We write these headers ourselves, since they control routing and framing. Compression is never requested. */
 const OURS =
   /^(host|connection|keep-alive|upgrade|expect|te|trailer|transfer-encoding|content-length|accept-encoding)$/i;
 const CREDENTIALS = /^((proxy-)?authorization|cookie)$/i;
@@ -51,7 +51,7 @@ export class Fetcher implements Service {
       return await abortable(this.#follow(principal, first, signal), signal);
     } catch (error) {
       if (error instanceof ServiceError) throw error;
-      // The message may hold addresses of the operator's network.
+      // Only the error's code is given, since its message may hold addresses of the operator's network.
       const { code, name } = error as NodeJS.ErrnoException;
       throw new ServiceError('TypeError', `the request to ${first.url.origin} failed: ${code ?? name}`);
     } finally {

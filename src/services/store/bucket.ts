@@ -7,7 +7,7 @@ import type { NatsSettings } from '../../nats/settings.ts';
 
 const FORMAT = 1;
 const EXPIRES = 'Slphost-Expires';
-/** As every client of NATS's buckets marks a key that has been deleted. */
+/** The header with which every NATS KV client marks a deleted key. */
 const OPERATION = 'KV-Operation';
 /** Room for the headers, which count towards the server's `max_payload`. */
 const HEADER_BYTES = 256;
@@ -19,7 +19,7 @@ export interface Change {
   owner: string;
   key: string;
   revision: number;
-  /** `undefined` if it has deleted the key. */
+  /** `undefined` if the write deleted the key. */
   valueBytes: number | undefined;
   expires: number;
 }
@@ -60,14 +60,14 @@ export class Bucket {
     return (this.nats.info?.max_payload ?? Infinity) - HEADER_BYTES;
   }
 
-  /** An entry that has expired is still given. */
+  /** Returns the entry even if it has expired. */
   async read(owner: string, key: string): Promise<Entry> {
     const found = await this.#manager.streams.getMessage(this.#stream, { last_by_subj: this.#subject(owner, key) });
     const value = !found || found.header.has(OPERATION) ? null : Buffer.from(found.data).toString();
     return { revision: found?.seq ?? 0, value, expires: expiryIn(found?.header) };
   }
 
-  /** With a revision, it writes only if that is the key's last, and else resolves to `undefined`. */
+  /** With a `revision`, writes only if that is the key's latest, and otherwise resolves to `undefined`. */
   async write(
     owner: string,
     key: string,
@@ -91,7 +91,7 @@ export class Bucket {
     );
   }
 
-  /** Takes writes out of the bucket, and tells no node. One that another node has erased already is no error. */
+  /** Erases revisions from the bucket without notifying other nodes. One that is already erased is no error. */
   async erase(revisions: number[]): Promise<void> {
     const { streams } = this.#manager;
     for (let at = 0; at < revisions.length && !this.nats.isClosed(); at += ERASED_AT_ONCE)
@@ -100,7 +100,7 @@ export class Bucket {
       );
   }
 
-  /** That of the tenant's last write. */
+  /** The revision of the tenant's last write. */
   async lastRevision(tenant: string): Promise<number> {
     return (await this.#manager.streams.getMessage(this.#stream, { last_by_subj: this.#subjects(tenant) }))?.seq ?? 0;
   }
@@ -132,7 +132,7 @@ export class Bucket {
     return `KV_${this.#name}`;
   }
 
-  /** Names of tenants and plugins have no dot and no wildcard; a key may have anything. */
+  /** The key is encoded, since it may hold dots and wildcards. The names of tenants and plugins cannot. */
   #subject(owner: string, key: string): string {
     return `$KV.${this.#name}.${owner.replace('/', '.')}.${Buffer.from(key).toString('base64url')}`;
   }

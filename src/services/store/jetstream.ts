@@ -7,17 +7,17 @@ import { Bucket } from './bucket.ts';
 import { bytesOf, type Answer, type Database, type Operation } from './operation.ts';
 import { TenantIndex } from './tenant-index.ts';
 
-/** How often the bucket is cleared, and how long the mark of a deletion stays, so that every node has seen it. */
+/** How often the bucket is swept, and how long a deletion marker stays so that every node can see it. */
 const SWEEP_MS = 30_000;
-/** A tenant with more bytes of marks waits for them to be this old, and has them erased then. */
+/** When a tenant's deletion markers exceed 4 MiB, a delete first waits 2 s and erases the markers of that age. */
 const MAX_MARK_BYTES = 4 * 2 ** 20;
 const LEAST_MARK_MS = 2000;
-/** For a `compareAndSet` whose key is written by others again and again, always with the value that it expects. */
+/** Bounds the retries of a `compareAndSet` whose key other nodes keep rewriting with the expected value. */
 const MOST_TRIES = 50;
 
 type Write = Extract<StoreRequest, { op: 'set' }>;
 
-/** All that lasts as long as one connection: after a gap, an index may have missed deletions. */
+/** The state of one NATS connection. It is rebuilt on reconnecting, since an index may have missed deletions. */
 interface Session {
   bucket: Bucket;
   tenants: Map<string, TenantIndex>;
@@ -35,7 +35,7 @@ export class JetStreamStore implements Database {
     this.#settings = settings;
   }
 
-  /** Each plugin's calls take effect in order, and those of different plugins side by side. */
+  /** Each plugin's operations run in order. Those of different plugins run concurrently. */
   async perform(operations: Operation[], now: number): Promise<Answer[]> {
     const answers = new Map<Operation, Answer>();
     this.#skew = now - Date.now();
@@ -88,7 +88,7 @@ export class JetStreamStore implements Database {
     return index;
   }
 
-  /** Each node that has written for a tenant does this, and all but the first find nothing left to erase. */
+  /** Every node that has an index for a tenant sweeps it. All but the first find nothing left to erase. */
   #sweep(): void {
     for (const index of this.#session?.tenants.values() ?? []) void index.sweep(SWEEP_MS);
   }
@@ -107,7 +107,7 @@ async function write(
     return { failed: `a value may have ${bucket.maxValueBytes} bytes, by the max_payload of NATS` };
   if (value === null && index.total('markBytes') > MAX_MARK_BYTES)
     await sleep(LEAST_MARK_MS).then(() => index.sweep(LEAST_MARK_MS));
-  // What has expired takes room in NATS until it is erased, and so counts until then.
+  // Expired entries count against the limits until they are erased from NATS, so erase them before refusing.
   if (exceededBy(index, operation, call)) await index.sweep(SWEEP_MS, now);
 
   const mayBeAbsent = value === null && index.of(owner).bytesAt(key) === 0;
@@ -126,7 +126,7 @@ async function write(
   return { failed: 'other nodes have kept writing that key' };
 }
 
-/** A store that is over a limit that has been lowered can still shrink. */
+/** The limit that the write would exceed. A write that adds no bytes passes, even over a lowered limit. */
 function exceededBy(
   tenant: TenantIndex,
   { owner, maxBytes }: Operation,

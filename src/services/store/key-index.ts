@@ -1,7 +1,7 @@
 import type { Change } from './bucket.ts';
 import { bytesOf } from './operation.ts';
 
-/** Its UTF-8 with a character for each byte, which sorts as SQLite sorts text. */
+/** The key's UTF-8 with one character for each byte, which sorts as SQLite sorts text. */
 const sortable = (key: string): string => Buffer.from(key).toString('latin1');
 const readable = (key: string): string => Buffer.from(key, 'latin1').toString();
 
@@ -11,7 +11,7 @@ interface Indexed {
   expires: number;
 }
 
-/** What a deletion has left in the bucket, by which the other nodes learn of it. */
+/** A deletion marker in the bucket, from which the other nodes learn of the deletion. */
 interface Mark {
   revision: number;
   bytes: number;
@@ -20,13 +20,13 @@ interface Mark {
 
 /** What is known of one plugin's keys without their values: enough to list them, and to add up their size. */
 export class KeyIndex {
-  /** Of its entries, with those that have expired and are still in the bucket. */
+  /** The size of the entries, including expired ones that are still in the bucket. */
   bytes = 0;
   markBytes = 0;
   readonly #entries = new Map<string, Indexed>();
   /** Oldest first. */
   readonly #marks = new Map<string, Mark>();
-  /** The keys of the entries. It is kept only from the first time that they are listed. */
+  /** The keys in order. The list is maintained only after the plugin has first listed its keys. */
   #sorted: string[] | undefined;
   /** No entry expires before this. */
   #nextExpiry = Infinity;
@@ -48,7 +48,7 @@ export class KeyIndex {
     const sorted = (this.#sorted ??= [...this.#entries.keys()].sort());
     const [stem, last] = [sortable(prefix), sortable(after)];
     const found: string[] = [];
-    for (let at = this.#place(stem > last ? stem : last); found.length < limit; at++) {
+    for (let at = this.#lowerBound(stem > last ? stem : last); found.length < limit; at++) {
       const name = sorted[at];
       if (!name?.startsWith(stem)) break;
       if (name !== last && (this.#entries.get(name)?.expires ?? 0) > now) found.push(readable(name));
@@ -72,7 +72,7 @@ export class KeyIndex {
     return revisions;
   }
 
-  /** The same for the marks that were seen before that time. */
+  /** Forgets the deletion markers seen before `before`, and returns their revisions, which are to be erased. */
   takeMarks(before: number): number[] {
     const revisions: number[] = [];
     for (const [name, { seenAt, revision }] of this.#marks) {
@@ -95,12 +95,12 @@ export class KeyIndex {
     this.#nextExpiry = Math.min(this.#nextExpiry, entry?.expires ?? Infinity);
     if (entry) this.#entries.set(name, entry);
     else this.#entries.delete(name);
-    if (entry && !old) this.#sorted?.splice(this.#place(name), 0, name);
-    if (old && !entry) this.#sorted?.splice(this.#place(name), 1);
+    if (entry && !old) this.#sorted?.splice(this.#lowerBound(name), 0, name);
+    if (old && !entry) this.#sorted?.splice(this.#lowerBound(name), 1);
   }
 
-  /** Of the first sorted key that is not less. */
-  #place(name: string): number {
+  /** The index of the first sorted key that is not less than `name`. */
+  #lowerBound(name: string): number {
     const sorted = this.#sorted ?? [];
     let [low, high] = [0, sorted.length];
     while (low < high) {

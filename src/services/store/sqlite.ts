@@ -23,7 +23,7 @@ const MIGRATIONS = [
    END;`,
 ];
 
-/** Expired entries that one batch clears away. */
+/** The most expired entries that one batch deletes. */
 const SWEPT = 500;
 const LOCK_WAIT_MS = 5000;
 
@@ -65,7 +65,7 @@ export class Sqlite implements Database {
     this.#queries = Object.fromEntries(prepared) as Record<keyof typeof QUERIES, StatementSync>;
   }
 
-  /** One transaction, and so one wait for the disk, for all. */
+  /** All operations share one transaction, and so one wait for the disk. */
   perform(operations: Operation[], now: number): Answer[] {
     return this.#inTransaction(() => {
       this.#queries.sweep.run(now);
@@ -73,7 +73,7 @@ export class Sqlite implements Database {
     });
   }
 
-  /** Every entry that has not expired. It throws if a host has the file open, and keeps any from opening it meanwhile. */
+  /** Every entry that has not expired. Takes an exclusive lock, and so throws if a host has the file open. */
   takeAll(now: number): Iterable<Row> {
     this.#db.exec('PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE');
     return this.#db
@@ -99,7 +99,7 @@ export class Sqlite implements Database {
     if (expected !== undefined && expected !== (live?.value ?? null)) return { result: false };
     const bytes = value === null ? 0 : bytesOf(key, Buffer.byteLength(value));
     const growth = bytes - (live?.bytes ?? 0);
-    // A store that is over a limit that has been lowered can still shrink.
+    // A write that adds no bytes always passes, so that a store over a lowered limit can still shrink.
     const exceeds = (whose: string, quota: keyof typeof maxBytes): boolean =>
       growth > 0 && this.#usage(whose) + growth > maxBytes[quota];
     if (exceeds(owner, 'storeSize')) sweepOwner.run(owner, now);

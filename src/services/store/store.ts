@@ -20,7 +20,7 @@ import type { Batch } from './thread.ts';
 export const STORE_FILE = 'data/store.sqlite';
 export const UNMOVED = `${STORE_FILE} is not read in a cluster: \`slphost move-store\` moves what it holds to NATS`;
 
-/** One tenant's part of a batch. Every tenant that waits is in each batch, so none waits behind another's queue. */
+/** The most operations of one tenant in a batch. Each batch serves every waiting tenant, so none can starve another. */
 const SHARE = 32;
 const LONGEST_TTL_MS = 100 * 365 * 86_400_000;
 
@@ -56,10 +56,10 @@ interface Waiting {
 }
 
 /**
- * Has one batch under way at a time. On SQLite all tenants share one, and so one wait for the disk. In a cluster each has
- * its own, since one tenant's batch can take long while the thread is free.
+ * Runs one batch at a time. On SQLite all tenants share one queue, and so one wait for the disk. In a cluster each
+ * tenant has its own, since one tenant's batch can wait long for NATS while the thread is free.
  */
-interface Lane {
+interface BatchQueue {
   queues: Map<Tenant, Waiting[]>;
   working: Promise<void>;
 }
@@ -69,7 +69,7 @@ export class Store implements Service {
   readonly #path: string;
   readonly #clock: Clock;
   readonly #config: LiveConfig;
-  readonly #lanes = new Map<Tenant | 'all', Lane>();
+  readonly #batchQueues = new Map<Tenant | 'all', BatchQueue>();
   #pool: Piscina<Batch, Answer[]> | undefined;
 
   constructor(root: string, clock: Clock, config: LiveConfig) {
@@ -86,7 +86,7 @@ export class Store implements Service {
     const maxBytes = { storeSize: limits.storeSize, storeTotal: tenant.settings.limits.storeTotal };
     const operation = { owner: `${tenant.name}/${name}`, call, maxBytes };
     const answer = await new Promise<Answer>((resolve, reject) => {
-      const { queues } = this.#laneOf(tenant);
+      const { queues } = this.#batchQueueOf(tenant);
       const queue = queues.get(tenant) ?? [];
       queue.push({ operation, resolve, reject });
       queues.set(tenant, queue);
@@ -99,30 +99,33 @@ export class Store implements Service {
   }
 
   get isBusy(): boolean {
-    return this.#lanes.size > 0;
+    return this.#batchQueues.size > 0;
   }
 
-  /** Whether it is in a cluster, and there is still a file from before. */
+  /** Whether the host is in a cluster but still has a SQLite file, whose entries have not been moved to NATS. */
   async hasUnmoved(): Promise<boolean> {
     return this.#config.current.cluster !== undefined && stat(this.#path).then(Boolean, () => false);
   }
 
-  /** What has been asked is still done. */
+  /** Finishes the operations that are already queued, and then stops the thread. */
   async close(): Promise<void> {
-    await Promise.all(this.#lanes.values().map(({ working }) => working));
+    await Promise.all(this.#batchQueues.values().map(({ working }) => working));
     await this.#pool?.run('close');
     await this.#pool?.destroy();
   }
 
-  #laneOf(tenant: Tenant): Lane {
+  #batchQueueOf(tenant: Tenant): BatchQueue {
     const key = this.#config.current.cluster ? tenant : 'all';
-    const queues: Lane['queues'] = new Map();
-    const lane = this.#lanes.get(key) ?? { queues, working: Promise.resolve().then(() => this.#work(key, queues)) };
-    this.#lanes.set(key, lane);
-    return lane;
+    const queues: BatchQueue['queues'] = new Map();
+    const batchQueue = this.#batchQueues.get(key) ?? {
+      queues,
+      working: Promise.resolve().then(() => this.#work(key, queues)),
+    };
+    this.#batchQueues.set(key, batchQueue);
+    return batchQueue;
   }
 
-  async #work(key: Tenant | 'all', queues: Lane['queues']): Promise<void> {
+  async #work(key: Tenant | 'all', queues: BatchQueue['queues']): Promise<void> {
     while (queues.size > 0) {
       const batch = this.#takeBatch(queues);
       try {
@@ -136,13 +139,13 @@ export class Store implements Service {
         for (const { reject } of batch) reject(error);
       }
     }
-    this.#lanes.delete(key);
+    this.#batchQueues.delete(key);
   }
 
-  #takeBatch(queues: Lane['queues']): Waiting[] {
+  #takeBatch(queues: BatchQueue['queues']): Waiting[] {
     const batch: Waiting[] = [];
     for (const [tenant, queue] of queues) {
-      // The answers to reads could be far larger than the questions.
+      // A tenant whose buffers are full is refused, since the answers to reads can be far larger than the requests.
       if (tenant.quota.fullness >= 1) {
         const error = buffersFull();
         tenant.limitHit('buffers');
@@ -161,7 +164,7 @@ function startThread(): Piscina<Batch, Answer[]> {
     filename: join(PACKAGE_ROOT, 'dist/src/services/store/thread.js'),
     minThreads: 1,
     maxThreads: 1,
-    // Or the thread's event loop would stand still between batches, and with it the connection to NATS.
+    // Otherwise the thread's event loop would block between batches, and stall the connection to NATS.
     atomics: 'disabled',
     concurrentTasksPerWorker: 2 ** 16,
     idleTimeout: Infinity,

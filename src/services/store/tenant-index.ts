@@ -5,14 +5,14 @@ import { KeyIndex } from './key-index.ts';
 
 const POLL_MS = 1;
 
-/** The indexes of one tenant's plugins, kept up with what every node writes. */
+/** The indexes of one tenant's plugins, kept up to date with the writes of every node. */
 export class TenantIndex {
   readonly #stop = new AbortController();
   readonly #bucket: Bucket;
   readonly #tenant: string;
   readonly #now: () => number;
   readonly #owners = new Map<string, KeyIndex>();
-  /** Writes of this node's that have yet to come back. By then they may have been erased, and must not count again. */
+  /** This node's writes that the bucket has not echoed yet. They may be erased by then, and must not count twice. */
   readonly #echoes = new Set<number>();
   #revision = 0;
   #hasCaughtUp = false;
@@ -26,7 +26,7 @@ export class TenantIndex {
       .then(() => this.#stop.abort());
   }
 
-  /** It no longer follows the bucket. */
+  /** Whether the index has stopped following the bucket. */
   get isOver(): boolean {
     return this.#stop.signal.aborted;
   }
@@ -35,7 +35,7 @@ export class TenantIndex {
     return this.#owners.values().reduce((sum, index) => sum + index[what], 0);
   }
 
-  /** Erases what has expired, and the marks that have been there for that long. */
+  /** Erases the expired entries, and the deletion markers older than `markMs`. */
   sweep(markMs: number, now = this.#now()): Promise<void> {
     const indexes = [...this.#owners.values()];
     return this.#bucket.erase(
@@ -49,21 +49,21 @@ export class TenantIndex {
     return index;
   }
 
-  /** Takes a write of this node's, ahead of the bucket. */
+  /** Applies a write of this node's before the bucket echoes it. */
   wrote(change: Change): void {
     if (change.revision <= this.#revision) return;
     this.#echoes.add(change.revision);
     this.of(change.owner).note(change, this.#now());
   }
 
-  /** Resolves when it has all that was written before. With `once`, a copy that has been whole will do. */
+  /** Resolves when the index has every earlier write. With `once`, having caught up at any time before is enough. */
   async catchUp({ once = false } = {}): Promise<void> {
     if (once && this.#hasCaughtUp) return;
     let goal = await this.#bucket.lastRevision(this.#tenant);
     for (let seen = -1, idleMs = 0; this.#revision < goal; await sleep(POLL_MS)) {
       idleMs = seen === this.#revision ? idleMs + POLL_MS : 0;
       seen = this.#revision;
-      // The last write may have been cleared away before it was read.
+      // The write that we wait for may have been erased before we read it.
       if (idleMs > 0 && idleMs % 100 === 0) goal = Math.min(goal, await this.#bucket.lastRevision(this.#tenant));
       if (idleMs > REQUEST_MS) this.#stop.abort();
       if (this.isOver) throw new Error('the keys cannot be read');

@@ -3,7 +3,7 @@ import type { NatsSettings } from '../../nats/settings.ts';
 import type { Answer, Database, Operation } from './operation.ts';
 import { Sqlite } from './sqlite.ts';
 
-/** `place` is the path of the file, or the way to the cluster's bucket. */
+/** `place` is the path of the SQLite file, or the settings for the cluster's NATS. */
 export type Batch = { place: string | NatsSettings; now: number; operations: Operation[] } | 'close';
 
 let database: Promise<Database> | undefined;
