@@ -25,13 +25,13 @@ import type { Heartbeat } from './membership/protocol.ts';
 import { Deploys } from './replication/deploys.ts';
 import { HttpForwarder } from './replication/http-forwarder.ts';
 
-/** Time for a beat to reach the others, and for what they had sent until then to arrive. */
+/** Time for a heartbeat to reach the other nodes, and for the messages that they sent before it to arrive. */
 const ROUND_TRIP_MS = 200;
-/** How long a node that stops waits for its last messages to be acknowledged. */
-const FAREWELL_MS = 500;
+/** How long a stopping node waits for its last messages to be acknowledged. */
+const FINAL_ACK_MS = 500;
 const MAX_LISTED_BEHIND = 20;
 
-/** Of the settings by which a node decides whose a user is, and whom it may reach. */
+/** A digest of the settings that decide which tenant a user belongs to, and whom a tenant may reach. */
 function tenancyOf({ realm, tenants }: Config): string {
   const all = Object.entries(tenants).map(([name, { domains, grants }]) => JSON.stringify([name, domains, grants]));
   return hash('sha1', [realm, ...all.sort()].join(), 'base64url');
@@ -81,7 +81,7 @@ export class Cluster {
     this.clients = new Clients(context, members, anchor, edge);
     this.registrations = new RegistrationPublisher(context);
 
-    const undecided = new WeakMap<Promise<boolean>, PendingPartitionQueue>();
+    const pendingQueues = new WeakMap<Promise<boolean>, PendingPartitionQueue>();
     this.routing = {
       isCutOff: () => !bus.isUp,
       find: (query, request) => locator.find(query, request),
@@ -94,13 +94,13 @@ export class Cluster {
         const owner = this.#partitions.ownerOf(partition);
         if (typeof owner === 'string') return owner === 'here' ? undefined : NODE_UNREACHABLE;
         if (!(owner instanceof Promise)) return edge.forwardTo(owner);
-        if (!undecided.has(owner)) undecided.set(owner, new PendingPartitionQueue(parts.stack, owner));
-        return undecided.get(owner);
+        if (!pendingQueues.has(owner)) pendingQueues.set(owner, new PendingPartitionQueue(parts.stack, owner));
+        return pendingQueues.get(owner);
       },
     };
   }
 
-  /** Resolves when it knows the other nodes and the board, or that it cannot for now. */
+  /** Resolves when this node knows the other nodes and has loaded the KV bucket, or has found that it cannot yet. */
   async open(): Promise<void> {
     const { bus, log, settings } = this.#context;
     await this.deploys.load();
@@ -115,7 +115,7 @@ export class Cluster {
     await this.#joined;
   }
 
-  /** Takes up what has been deployed, and then work. Call it when the plugins in the root have loaded. */
+  /** Applies the cluster's deploys, and then starts taking work. Call when the plugins in the root have loaded. */
   async serve(): Promise<void> {
     if (this.#state === 'starting') await this.deploys.follow();
     if (this.#state === 'starting') this.#become('up');
@@ -127,7 +127,7 @@ export class Cluster {
     if (this.#state === 'up') await this.deploys.follow();
   }
 
-  /** Gives up its partitions, and takes no more clients. */
+  /** Gives up this node's partitions, and takes no more clients. */
   drain(): void {
     this.deploys.stop();
     this.clients.drain();
@@ -136,7 +136,7 @@ export class Cluster {
     this.#drained = this.#partitions.giveUp();
   }
 
-  /** Call at intervals while it drains. Returns whether other nodes or its clients still need it. */
+  /** Call at intervals while the node drains. Returns whether other nodes or local clients still need this node. */
   isNeeded(): boolean {
     return this.clients.drain() || this.#edge.size > 0 || performance.now() < this.#busyUntil;
   }
@@ -146,8 +146,8 @@ export class Cluster {
       this.#members.all.some(({ isReachable, channel }) => isReachable && channel.backlog > 0);
     this.#edge.close();
     this.#anchor.close();
-    const end = performance.now() + FAREWELL_MS;
-    await Promise.race([this.#drained, sleep(FAREWELL_MS, undefined, { ref: false })]);
+    const end = performance.now() + FINAL_ACK_MS;
+    await Promise.race([this.#drained, sleep(FINAL_ACK_MS, undefined, { ref: false })]);
     while (hasBacklog() && performance.now() < end) await sleep(10);
     this.#become('left');
     this.#members.stop();
@@ -158,16 +158,16 @@ export class Cluster {
     const { bus, stats } = this.#context;
     const partitions = this.#partitions.byOwner();
     const read = (
-      { sessions, tenancy, ...beat }: Heartbeat,
+      { sessions, tenancy, ...fields }: Heartbeat,
       state: NodeReading['state'],
       backlog = 0,
     ): NodeReading => ({
-      ...beat,
+      ...fields,
       state,
       hasOtherTenants: tenancy !== this.#tenancy,
-      isSelf: beat.id === this.#context.id,
+      isSelf: fields.id === this.#context.id,
       sessions: sessions.reduce((sum, [, count]) => sum + count, 0),
-      partitions: partitions.get(beat.id)?.length ?? 0,
+      partitions: partitions.get(fields.id)?.length ?? 0,
       backlog,
     });
     const others = this.#members.all.map(({ heartbeat, isLost, isReachable, channel }) =>

@@ -12,12 +12,12 @@ import type { AliasTable } from '../routing/alias-table.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { Bus } from './membership/bus.ts';
 
-/** The parts of the host that a cluster joins to those of others. */
+/** The parts of the host that the cluster connects to other nodes. */
 export interface HostParts {
-  /** This node's, for this run of its process. */
+  /** This node's id. It is new for each run of the process. */
   readonly id: string;
   readonly root: string;
-  /** For the timers of dialogues. Those that watch over NATS and the nodes run in real time. */
+  /** For the timers of dialogues. The timers that monitor NATS and the other nodes run in real time. */
   readonly clock: Clock;
   readonly config: LiveConfig;
   readonly log: Log;

@@ -15,12 +15,12 @@ import {
 import { Subjects } from '../membership/subjects.ts';
 import { RemotePeer } from './remote-peer.ts';
 
-/** A far peer with no dialogue is kept for one or two of these, so that it need not be looked for again. */
+/** A remote peer with no dialogue is kept for one or two of these intervals, which saves looking it up again. */
 const SWEEP_MS = 30_000;
 
 const keyOf = (peerId: PeerId, edge: Node): string => (peerId.startsWith('client ') ? peerId : `${peerId} ${edge.id}`);
 
-/** Other nodes' peers in dialogues that this node keeps. */
+/** The anchor's side of dialogues across nodes: the remote peers of the dialogues that this node keeps. */
 export class Anchor {
   readonly #context: ClusterContext;
   readonly #members: Members;
@@ -40,7 +40,7 @@ export class Anchor {
     return this.#peers.get(clientPeerId(userid));
   }
 
-  /** The peer that has been found at that node. None, if this node does not have its tenant. */
+  /** Returns the remote peer that was found at `edge`, or `undefined` if this node does not have the peer's tenant. */
   peerAt(edge: Node, peerId: PeerId): RemotePeer | undefined {
     const peer = this.#peers.get(keyOf(peerId, edge)) ?? this.#add(edge, peerId);
     if (peer && peer.edge !== edge && !peer.isMoving) void peer.moveTo(edge);
@@ -67,7 +67,7 @@ export class Anchor {
     }
   }
 
-  /** A client of this node has connected to that one. Its dialogues stay here, and what has waited for it is sent there. */
+  /** A local client has connected to `edge`. Its dialogues stay on this node, and its waiting messages go to `edge`. */
   follow(user: JsipEndpoint, edge: Node, waiting: Message[]): void {
     const peer = this.peerAt(edge, clientPeerId(user.id)) as RemotePeer;
     if (peer.isMoving) void peer.moveTo(edge);
@@ -75,7 +75,7 @@ export class Anchor {
     peer.adopt(waiting);
   }
 
-  /** All that was under way with that node is over. If it `isThere`, it has told its peers so. */
+  /** Every dialogue through `edge` is over. If `isThere`, that node is alive and has told its peers. */
   part(edge: Node, isThere: boolean): void {
     const { config, settings } = this.#context;
     const graceMs = Math.min(config.current.jsip.reconnectGrace, settings().failTime);
@@ -92,7 +92,7 @@ export class Anchor {
   }
 
   #receive(edge: Node, peerId: PeerId, known: RemotePeer | undefined, message: Message): void {
-    // A client's last words through its old node can come after it has arrived here.
+    // A client's last messages through its old node can arrive after the client has connected here.
     const user = known ? undefined : clientOf(this.#context.peers, peerId);
     if (user) return this.#context.stack.receive(user, message);
     const isNew = startsDialogue(message.Type) && !known?.dialogues.has(message.DialogueID);
@@ -121,7 +121,10 @@ export class Anchor {
     return peer;
   }
 
-  /** The client's new node does not read it until each anchor that has answered has made its claim. */
+  /**
+   * Handles news of a client. The client's new node does not read from it until each anchor that replies here has sent
+   * its claim.
+   */
   #hear(peer: RemotePeer, message: Msg): void {
     const news = message.json<ClientNews>();
     const node = this.#members.get(news.node);
@@ -129,7 +132,7 @@ export class Anchor {
     if (!node) return;
     if ('hasLeft' in news) return void (peer.isStale ||= isItsEdge);
     if (isItsEdge) return void (peer.isStale = news.isAway);
-    // If that node's claim to it is the better one, its edge will say that it has moved.
+    // If the announcing node wins the client, the client's present edge will send `moved`.
     if (news.isAway) return;
     if (!peer.isIdle) message.respond(this.#context.id);
     void peer.moveTo(node);

@@ -10,7 +10,7 @@ import { openOf, type DialogueSummary, type Open, type PeerId } from '../members
 
 const ANCHOR_LOST: Refusal = { code: 503, reason: 'The node that had the dialogue cannot be reached', retryAfter: 1 };
 
-/** How a dialogue stands that begins with this request, before it is passed on. */
+/** The summary of a dialogue that begins with this request, before the request is passed on. */
 export function initialSummary(
   { From, To, DialogueID, 'Request-URI': uri }: Request,
   direction: 'in' | 'out',
@@ -20,8 +20,8 @@ export function initialSummary(
 }
 
 /**
- * The edge's side of a dialogue. It decides nothing while there is an anchor, and only keeps up with what passes, so
- * that it can end the dialogue properly when there is none.
+ * The edge's side of a dialogue. While the anchor is alive, the edge decides nothing. It only tracks the messages that
+ * pass, so that it can end the dialogue properly if the anchor is lost.
  */
 export class EdgeDialogue implements ProxiedDialogue {
   readonly id: string;
@@ -31,7 +31,7 @@ export class EdgeDialogue implements ProxiedDialogue {
   readonly summary: DialogueSummary;
   readonly #context: ClusterContext;
   readonly #dropped: (dialogue: EdgeDialogue) => void;
-  /** Once the anchor is lost: until the peer has answered our farewell. */
+  /** Runs after the anchor is lost, until the peer has answered our BYE or CANCEL. */
   #lingering: Timer | undefined;
 
   constructor(
@@ -98,25 +98,28 @@ export class EdgeDialogue implements ProxiedDialogue {
     if (request) this.peer.withdraw(request as Request);
   }
 
-  /** A request that has crossed this word will have an answer, and then the same word again. */
+  /**
+   * The anchor has closed the dialogue. If a request from the peer is still unanswered, keep our state: the anchor will
+   * answer it and send `closed` again.
+   */
   closed(): void {
     if (this.summary.asked.length === 0) this.drop();
   }
 
-  /** The anchor is lost. */
+  /** Ends the dialogue towards the peer, because the anchor is lost. */
   abandon(): void {
     const { asked, sent, bye, isEstablished } = this.summary;
     const { clock, config } = this.#context;
     const invite = sent.find(({ Type }) => Type === 'INVITE');
     if (this.#lingering) return;
     for (const request of asked.toReversed()) {
-      const isFarewell = request.Type === 'BYE' || request.Type === 'CANCEL';
-      this.deliver(isFarewell ? responseTo(request, 200) : refusalOf(request, ANCHOR_LOST));
+      const isByeOrCancel = request.Type === 'BYE' || request.Type === 'CANCEL';
+      this.deliver(isByeOrCancel ? responseTo(request, 200) : refusalOf(request, ANCHOR_LOST));
     }
     if (isEstablished) this.deliver({ ...bye });
     else if (invite && !sent.some(({ Type }) => Type === 'CANCEL'))
       this.deliver({ ...bye, Type: 'CANCEL', RelatedID: invite.CSeq });
-    // A SIP leg sees to the rest by itself.
+    // A SIP user agent completes the teardown by itself.
     if (this.peer.speaksSip || this.summary.sent.length === 0) return this.drop();
     this.#lingering = clock.after(config.current.jsip.transTimer, () => this.drop());
   }
@@ -137,18 +140,18 @@ export class EdgeDialogue implements ProxiedDialogue {
     if (message.Type === 'BYE') summary.isEstablished = false;
     const { Type, CSeq } = message;
     const others = summary[own].filter((open) => open.CSeq !== CSeq || open.Type !== Type);
-    // One that waits for the peer is kept whole, since it is withdrawn by its identity.
+    // A request to the peer is kept whole, since `withdraw` finds it in the peer's queue by object identity.
     summary[own] = [...others.slice(-MAX_OPEN_TRANSACTIONS), own === 'sent' ? message : openOf(message)];
   }
 
-  /** Returns the request that it concludes, if it does. */
+  /** Returns the request that the response concludes, if any. */
   #noteResponse({ Code, CSeq }: Response, list: 'asked' | 'sent'): Open | undefined {
     const request = Code < 200 ? undefined : this.#takeOpen(list, CSeq);
     if (request?.Type === 'INVITE' && Code < 300) this.summary.isEstablished = true;
     return request;
   }
 
-  /** A CANCEL may have the number of its INVITE, and is answered first. */
+  /** A CANCEL may have its INVITE's CSeq and is answered first, so the latest match is taken. */
   #takeOpen(list: 'asked' | 'sent', cseq: number): Open | undefined {
     const request = this.summary[list].findLast(({ CSeq }) => CSeq === cseq);
     this.summary[list] = this.summary[list].filter((open) => open !== request);
@@ -164,7 +167,7 @@ export class EdgeDialogue implements ProxiedDialogue {
     const hasHadBye = summary.sent.some(({ Type }) => Type === 'BYE');
     if (this.#noteResponse(message, 'sent')?.Type === 'INVITE')
       this.deliver({ ...summary.bye, Type: 'ACK', RelatedID: message.CSeq });
-    // Its 2xx has crossed our CANCEL.
+    // The peer's 2xx has crossed our CANCEL.
     if (summary.isEstablished && !hasHadBye) this.deliver({ ...summary.bye });
     if (summary.sent.length === 0) this.drop();
   }

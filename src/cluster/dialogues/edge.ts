@@ -27,13 +27,13 @@ export const NODE_UNREACHABLE: Refusal = {
 
 const keyOf = (anchor: Node, peerId: PeerId, id = ''): string => `${anchor.id} ${peerId}\n${id}`;
 
-/** This node's peers in dialogues that other nodes keep. */
+/** The edge's side of dialogues across nodes: this node's peers in the dialogues that other nodes keep. */
 export class Edge {
   readonly #context: ClusterContext;
   readonly #members: Members;
   readonly #claimed: (peerId: PeerId, anchor: Node) => void;
   readonly #dialogues = new ChurnMap<string, EdgeDialogue>();
-  /** What ends each pause that an anchor has asked for. */
+  /** For each pause that an anchor has asked for, the function that ends the pause. */
   readonly #pauses = new Map<string, () => void>();
 
   constructor(context: ClusterContext, members: Members, claimed: (peerId: PeerId, anchor: Node) => void) {
@@ -46,7 +46,7 @@ export class Edge {
     return this.#dialogues.size;
   }
 
-  /** For a new dialogue that is that node's to take. */
+  /** Returns a destination that forwards a new dialogue to `anchor`. */
   forwardTo(anchor: Node): NodeForward {
     const { stack, peers } = this.#context;
     return {
@@ -86,8 +86,8 @@ export class Edge {
   }
 
   /**
-   * The client has connected to `next`. Each of its anchors is told, and gets back what has waited here. Returns the
-   * rest of that.
+   * The client has connected to `next`. Tells each of the client's anchors, and sends back that anchor's waiting
+   * messages. Returns the other waiting messages.
    */
   handOver(user: JsipEndpoint, next: Node): Message[] {
     const peerId = clientPeerId(user.id);
@@ -95,8 +95,8 @@ export class Edge {
     const live = dialogues.filter(({ isAbandoned }) => !isAbandoned);
     user.disconnect(CloseCode.replaced, REPLACED);
     for (const dialogue of dialogues) dialogue.drop();
-    // Those that have no node yet are refused, and the refusal follows the client.
-    for (const undecided of [...(user.proxied?.values() ?? [])]) undecided.losePeer();
+    // Dialogues that still wait for a partition's owner are refused. The refusals follow the client to `next`.
+    for (const pending of [...(user.proxied?.values() ?? [])]) pending.losePeer();
     const { waiting, unread } = user.giveWay();
     const byDialogue = new Map(live.map(({ id, anchor }) => [id, anchor]));
     const byAnchor = Map.groupBy(waiting, ({ DialogueID }) => byDialogue.get(DialogueID));
@@ -106,7 +106,7 @@ export class Edge {
       const summaries = own.map(({ summary }) => summary);
       anchor.tellAnchor(['moved', peerId, next.id]);
       for (const message of messages) anchor.tellAnchor(['returned', peerId, message], user.tenant);
-      // If the anchor has died and has not been missed yet, nobody else knows of these.
+      // If the anchor has died unnoticed, only this node knows these dialogues, so `next` must be told to end them.
       void anchor
         .ask(['echo'])
         .then((answer) => answer ?? next.tellEdge(['orphans', peerId, summaries, messages], user.tenant));
@@ -114,13 +114,13 @@ export class Edge {
     return byAnchor.get(undefined) ?? [];
   }
 
-  /** Ends every dialogue that the node kept. */
+  /** Ends every dialogue that `anchor` kept. */
   abandon(anchor: Node): void {
     for (const key of this.#pauses.keys()) if (key.startsWith(anchor.id)) this.#resume(key);
     for (const dialogue of [...this.#dialogues.values()]) if (dialogue.anchor === anchor) dialogue.abandon();
   }
 
-  /** As this node stops. Its clients keep their calls, if they connect to another. */
+  /** Call as this node stops. Its JSIP clients keep their calls if they connect to another node. */
   close(): void {
     for (const dialogue of [...this.#dialogues.values()]) {
       if (readPeerId(dialogue.peerId).kind !== 'client') dialogue.abandon();
@@ -136,7 +136,7 @@ export class Edge {
     this.#add(peerId, peer, anchor, initialSummary(request, 'out')).deliver(request);
   }
 
-  /** A client gets even what belongs to no dialogue any more, such as a BYE that has followed it from another node. */
+  /** A client also gets messages whose dialogue has ended, such as a BYE that has followed it from another node. */
   #deliver(anchor: Node, peerId: PeerId, dialogue: EdgeDialogue | undefined, message: Message): void {
     if (dialogue) return dialogue.deliver(message);
     const user = clientOf(this.#context.peers, peerId);
@@ -164,7 +164,7 @@ export class Edge {
     for (const summary of unknown) this.#add(peerId, user, from, summary).abandon();
   }
 
-  /** If it has moved on again, the entry goes after it. */
+  /** Returns the entry's client. If the client has moved again, forwards the entry to the client's new node instead. */
   #clientFor(entry: ToEdge): JsipEndpoint | undefined {
     const user = clientOf(this.#context.peers, entry[1]);
     if (!user) void this.#members.nodeOf(readPeerId(entry[1]).id).then((node) => node?.tellEdge(entry));

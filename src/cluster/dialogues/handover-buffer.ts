@@ -1,13 +1,13 @@
 import { startsDialogue, type Message } from '../../../sandbox/contract/protocol/message.ts';
 import { MessageQueue } from '../../dialogue/message-queue.ts';
 
-/** Whether it would begin a dialogue for the peer that has ended here. */
+/** Whether the peer would take the message as the start of a dialogue, although that dialogue has ended here. */
 export const isObsolete = (message: Message, dialogues: { has(id: string): boolean }): boolean =>
   startsDialogue(message.Type) && !dialogues.has(message.DialogueID);
 
-/** What an anchor keeps for a client while it does not know a node to send it to. */
+/** The messages that an anchor keeps for a client while it does not know the client's node. */
 export class HandoverBuffer {
-  /** What its last edge has given back, which is older than all that has been sent since. */
+  /** The messages that the client's previous edge has returned. They are older than all messages in `later`. */
   readonly returned: Message[] = [];
   readonly later = new MessageQueue();
   /** The dialogues that have ended meanwhile. */

@@ -5,15 +5,15 @@ import { hasDialogue, type NodeForward, type Stack } from '../../dialogue/stack.
 import { weightOf } from '../../dialogue/weight.ts';
 import { NODE_UNREACHABLE } from './edge.ts';
 
-/** Keeps the messages of new dialogues, in order, until it is settled which node has their partition. */
+/** Queues the messages of new dialogues, in order, until their partition has been assigned to a node. */
 export class PendingPartitionQueue implements NodeForward {
   readonly #stack: Stack;
   readonly #waiting: { peer: Peer; tenant: TenantRef; standIn: ProxiedDialogue; request: Request; weight: number }[] =
     [];
 
-  constructor(stack: Stack, settled: Promise<boolean>) {
+  constructor(stack: Stack, assigned: Promise<boolean>) {
     this.#stack = stack;
-    void settled.then((isSettled) => this.#conclude(isSettled));
+    void assigned.then((isAssigned) => this.#conclude(isAssigned));
   }
 
   forwardToNode(peer: Peer, first: Request): void {
@@ -33,7 +33,7 @@ export class PendingPartitionQueue implements NodeForward {
     if (this.#keep(peer, standIn, first)) (peer.proxied ??= new ChurnMap()).set(standIn.id, standIn);
   }
 
-  /** Returns whether there was room. A response can be to nothing yet. */
+  /** Returns whether the message was queued. A response is dropped, since no request has been sent to the peer yet. */
   #keep(peer: Peer, standIn: ProxiedDialogue, request: Message): boolean {
     const { tenant } = peer;
     const refusal = tenant.quota.requestRefusal();
@@ -46,12 +46,12 @@ export class PendingPartitionQueue implements NodeForward {
     return true;
   }
 
-  #conclude(isSettled: boolean): void {
+  #conclude(isAssigned: boolean): void {
     for (const { tenant, weight } of this.#waiting) tenant.quota.bytes -= weight;
     const live = this.#waiting.filter(({ peer, standIn }) => peer.proxied?.get(standIn.id) === standIn);
     for (const { peer, standIn } of live) peer.proxied?.delete(standIn.id);
     for (const { peer, request } of live) {
-      if (isSettled) this.#stack.receive(peer, request);
+      if (isAssigned) this.#stack.receive(peer, request);
       else this.#stack.reject(peer, request, NODE_UNREACHABLE);
     }
     for (const { peer, standIn } of live) if (!hasDialogue(peer, standIn.id)) peer.closed?.(standIn);

@@ -11,13 +11,13 @@ import type { Node } from '../membership/node.ts';
 import { openOf, readPeerId, type DialogueSummary, type PeerId, type ToEdge } from '../membership/protocol.ts';
 import { HandoverBuffer, isObsolete } from './handover-buffer.ts';
 
-/** Where a client has gone; `unknown` has it looked for. */
+/** Where a client has gone. `unknown` starts a lookup. */
 export type Destination = Node | 'here' | 'unknown';
 
-interface Keeper {
+interface RemotePeerOwner {
   /** Asks the other nodes which of them has the client. */
   locate(): Promise<Node | undefined>;
-  /** The peer is of no more use. */
+  /** The remote peer is no longer needed. */
   ended(): void;
 }
 
@@ -31,7 +31,7 @@ function summaryOf({ nextBye, session, served, sent }: Dialogue): DialogueSummar
   };
 }
 
-/** The anchor's side: a peer whose socket is on another node. To the stack it is a peer like any other. */
+/** The anchor's side: a peer whose socket is on another node. The stack treats it like any other peer. */
 export class RemotePeer implements Callee {
   readonly peerId: PeerId;
   readonly id: string;
@@ -40,16 +40,16 @@ export class RemotePeer implements Callee {
   readonly isClient: boolean;
   readonly speaksSip: boolean;
   readonly dialogues = new ChurnMap<string, Dialogue>();
-  /** The last that it is known to have been at. */
+  /** The peer's last known node. */
   edge: Node;
-  /** Its edge has said that it is away, or not there, so a new dialogue looks for it afresh. */
+  /** The edge has reported that the peer is away or gone, so a new dialogue looks the peer up again. */
   isStale = false;
-  /** It has had a message since the anchor last looked. */
+  /** A message to or from the peer has passed since the anchor's last sweep. */
   isInUse = true;
   readonly #context: ClusterContext;
   readonly #tenant: Tenant;
-  readonly #keeper: Keeper;
-  /** For each dialogue that the edge has been told of: whether the peer has said anything in it. */
+  readonly #owner: RemotePeerOwner;
+  /** For each dialogue that the edge has been told of: whether the peer has sent a message in that dialogue. */
   readonly #heard = new ChurnMap<string, boolean>();
   readonly #pauses = new Set<Promise<void>>();
   #lastHeard = '';
@@ -57,7 +57,7 @@ export class RemotePeer implements Callee {
   #move: { to: Destination; done: Promise<void> } | undefined;
   #grace: Timer | undefined;
 
-  constructor(context: ClusterContext, peerId: PeerId, tenant: Tenant, edge: Node, keeper: Keeper) {
+  constructor(context: ClusterContext, peerId: PeerId, tenant: Tenant, edge: Node, owner: RemotePeerOwner) {
     const { kind, id } = readPeerId(peerId);
     this.#context = context;
     this.peerId = peerId;
@@ -66,10 +66,10 @@ export class RemotePeer implements Callee {
     this.speaksSip = kind === 'sip';
     this.#tenant = tenant;
     this.edge = edge;
-    this.#keeper = keeper;
+    this.#owner = owner;
   }
 
-  /** A client changes hands with its domain. */
+  /** A client's tenant is looked up each time, since a reload can give its domain to another tenant. */
   get tenant(): Tenant {
     return this.isClient ? this.#context.tenants.of(this.id) : this.#tenant;
   }
@@ -98,7 +98,7 @@ export class RemotePeer implements Callee {
     this.#tell(isFirst ? ['open', this.peerId, message] : ['down', this.peerId, message], dialogue);
     // The request has been refused before it made a dialogue.
     if (!dialogue) this.#closed(id);
-    // Its dialogue cannot go on with messages missing, and may be calling us.
+    // The dialogue cannot go on with messages missing. End it in a microtask, since the dialogue may be our caller.
     else if (this.edge.isFullOf(dialogue.tenant)) queueMicrotask(() => this.#cutOff(dialogue));
   }
 
@@ -123,7 +123,7 @@ export class RemotePeer implements Callee {
     this.tenant.throttledLog.warn(reason, { userid: this.id }, `dropped a frame: ${detail}`);
   }
 
-  // From its edge.
+  // From the peer's edge.
 
   receive(message: Message): void {
     const { DialogueID: id } = message;
@@ -131,12 +131,12 @@ export class RemotePeer implements Callee {
     this.#lastHeard = id;
     this.#heard.set(id, true);
     this.#context.stack.receive(this, message);
-    // It may have taken the place of an old dialogue with the same id.
+    // The message may have begun a new dialogue in the place of an old dialogue with that id.
     if (this.dialogues.has(id)) this.#heard.set(id, true);
     else this.#heard.delete(id);
   }
 
-  /** That node does not have the peer. */
+  /** Takes back a message that `from` could not deliver, because that node does not have the peer. */
   takeBack(from: Node, message: Message): void {
     if (from === this.edge && this.isClient && !this.#held) void this.moveTo('unknown');
     if (this.#held) this.#held.returned.push(message);
@@ -144,7 +144,9 @@ export class RemotePeer implements Callee {
     else if (!isObsolete(message, this.dialogues)) this.#tell(['down', this.peerId, message]);
   }
 
-  /** A client has the rest of its grace to connect to another node. */
+  /**
+   * The edge is lost. A client with dialogues has `graceMs` to connect to another node; any other peer is lost at once.
+   */
   loseEdge(graceMs: number): void {
     if (this.isMoving || this.#grace) return;
     if (!this.isClient || this.isIdle) return this.lose();
@@ -153,7 +155,7 @@ export class RemotePeer implements Callee {
     this.#grace = this.#context.clock.after(graceMs, () => this.lose());
   }
 
-  /** The client has connected there. Resolves when all that was on its way to the old edge has been sent after it. */
+  /** The client has connected to `to`. Resolves when all messages on their way to the old edge have been redirected. */
   moveTo(to: Destination): Promise<void> {
     if (this.#move) return Object.assign(this.#move, { to }).done;
     this.#held ??= new HandoverBuffer();
@@ -162,36 +164,36 @@ export class RemotePeer implements Callee {
     return this.#move.done;
   }
 
-  /** It has been given the dialogues that the client had on this node, in which these messages have yet to be sent. */
+  /** Call after moving a local client's dialogues to this peer. `waiting` are the dialogues' unsent messages. */
   adopt(waiting: Message[]): void {
     for (const { id } of this.dialogues.values()) if (!this.#heard.has(id)) this.#heard.set(id, true);
     if (this.#held) this.#held.returned.push(...waiting);
     else this.#claim(waiting);
   }
 
-  /** Ends its dialogues. */
+  /** Ends the peer's dialogues. */
   lose(): void {
     this.#grace?.cancel();
     this.#move = undefined;
     this.#held = new HandoverBuffer();
-    this.#keeper.ended();
+    this.#owner.ended();
     this.#context.stack.losePeer(this);
   }
 
   async #changeEdge(): Promise<void> {
-    // With a grace running, those that went down with the edge have been ended already.
+    // If the grace timer is running, `loseEdge` has already ended the dialogues in which the peer had sent nothing.
     const unsure = this.#grace ? [] : [...this.#heard.entries()].map(([id]) => id);
     if (!(await this.edge.caughtUp())) this.#loseUnheard(unsure);
-    const found = this.#move?.to === 'unknown' ? await this.#keeper.locate() : undefined;
+    const found = this.#move?.to === 'unknown' ? await this.#owner.locate() : undefined;
     const [move, held] = [this.#move, this.#held];
     if (!move || !held) return;
     const user = this.#context.peers.user(this.id);
     const edge = typeof move.to === 'string' ? found : move.to;
     this.#move = this.#grace = this.#held = undefined;
-    // Whatever has been heard meanwhile, a client that is still on this node has prevailed.
+    // A client that is connected to this node wins, whatever other nodes have announced meanwhile.
     if (user) {
       const waiting = held.take(this.dialogues);
-      this.#keeper.ended();
+      this.#owner.ended();
       for (const dialogue of [...this.dialogues.values()]) dialogue.moveTo(user);
       for (const message of waiting) user.send(message);
     } else if (edge && !edge.isLost) {
@@ -205,12 +207,15 @@ export class RemotePeer implements Callee {
   #claim(waiting: Message[], closed: string[] = []): void {
     this.#tell(['claim', this.peerId, [...this.dialogues.values()].map(summaryOf)]);
     for (const message of waiting) this.#tell(['down', this.peerId, message]);
-    // The edge may have had the client all along, and so still have passages for these.
+    // The edge may have had the client all along, and so may still have edge dialogues for these ids.
     for (const id of new Set([...closed, ...waiting.map(({ DialogueID }) => DialogueID)]))
       if (!this.dialogues.has(id)) this.#closed(id);
   }
 
-  /** Their first requests may have gone down with the edge, and a caller should not wait a minute to learn that. */
+  /**
+   * Ends the dialogues in which the peer has sent nothing. Their first requests may have been lost with the edge, and a
+   * caller should not wait a minute to learn that.
+   */
   #loseUnheard(ids = [...this.#heard.entries()].map(([id]) => id)): void {
     for (const id of ids) if (this.#heard.get(id) === false) this.dialogues.get(id)?.losePeer();
   }
@@ -241,7 +246,7 @@ export class RemotePeer implements Callee {
     else this.#tell(['closed', this.peerId, id]);
   }
 
-  /** It counts against the tenant whose dialogue it is. */
+  /** The entry counts against the backlog of the dialogue's tenant. */
   #tell(entry: ToEdge, dialogue?: Dialogue): void {
     this.edge.tellEdge(entry, dialogue?.tenant ?? this.tenant);
   }

@@ -17,37 +17,39 @@ import {
 import { Subjects } from '../membership/subjects.ts';
 import { Drain } from './drain.ts';
 
-/** How long a client's new node waits to hear which nodes have dialogues of its, and then for their claims. */
-const ROLL_CALL_MS = 150;
+/** How long a client's new node waits for the anchors of the client's dialogues to reply, and then for their claims. */
+const ANCHOR_REPLIES_MS = 150;
 const CLAIMS_MS = 3000;
-/** Two connections that are both this young are told apart by the nodes' clocks, and others by their ages. */
+/** If two connections are both younger than this, the nodes' clocks decide which is newer. Otherwise their ages do. */
 const SAME_MOMENT_MS = 1000;
-/** After NATS has come back, the other nodes get this long to do the same. */
+/** After this node has reconnected to NATS, the other nodes get this long to reconnect too. */
 const RECONNECTING_MS = 1500;
 const ANNOUNCED_AT_ONCE = 500;
 
-/** Whether the first is the connection to keep. */
+/** Whether `own` is the connection to keep: an open connection wins, and then the newer connection. */
 export function prevails(own: Presence, other: Presence): boolean {
   if (own.isAway !== other.isAway) return other.isAway;
   const lead = Math.max(own.ageMs, other.ageMs) < SAME_MOMENT_MS ? own.at - other.at : other.ageMs - own.ageMs;
   return lead === 0 ? own.node > other.node : lead > 0;
 }
 
-interface Resident {
+interface LocalClient {
   at: number;
   /** By `performance.now()`. */
   since: number;
   subscriptions: (() => void)[];
 }
 
-/** Lets the other nodes find this one's JSIP clients, and moves a client's dialogues after it when it changes nodes. */
+/** Lets the other nodes find this node's JSIP clients, and moves a client's dialogues when the client changes nodes. */
 export class Clients implements PeersObserver {
   readonly #context: ClusterContext;
   readonly #members: Members;
   readonly #anchor: Anchor;
   readonly #edge: Edge;
-  readonly #residents = new Map<JsipEndpoint, Resident>();
-  /** For each client that is not read yet: the nodes that have claimed, and what to call at the next claim. */
+  readonly #localClients = new Map<JsipEndpoint, LocalClient>();
+  /**
+   * For each client that is not being read yet: the anchors that have sent a claim, and what to call at the next claim.
+   */
   readonly #arrivals = new Map<PeerId, { claimed: Set<string>; wake?: () => void }>();
   #drain: Drain | undefined;
 
@@ -59,34 +61,37 @@ export class Clients implements PeersObserver {
   }
 
   get size(): number {
-    return this.#residents.size;
+    return this.#localClients.size;
   }
 
-  /** One that has calls to finish here may come back. */
+  /** Why a draining node refuses this user's connection. A user with calls to finish here may reconnect. */
   refusal(userid: string): string | undefined {
     const user = this.#context.peers.user(userid);
     const isRefused = this.#drain && this.#members.serving.length > 0 && !(user && this.#drain.keeps(user));
     return isRefused ? 'this node is shutting down' : undefined;
   }
 
-  /** Call at intervals from when the node drains. Returns whether to wait for any client. The last node keeps them all. */
+  /**
+   * Call at intervals while the node drains. Returns whether to wait for any client. The last serving node keeps all
+   * its clients.
+   */
   drain(): boolean {
-    const clients = [...this.#residents.keys()];
+    const clients = [...this.#localClients.keys()];
     this.#drain ??= new Drain(clients);
     return this.#members.serving.length > 0 && this.#drain.proceed(clients);
   }
 
   connected(user: JsipEndpoint): void {
-    const known = this.#residents.get(user);
+    const known = this.#localClients.get(user);
     const subscriptions = known?.subscriptions ?? this.#listen(user);
-    this.#residents.set(user, { at: Date.now(), since: performance.now(), subscriptions });
+    this.#localClients.set(user, { at: Date.now(), since: performance.now(), subscriptions });
     if (known) this.#announce(user);
     else user.hold(this.#arrive(user));
   }
 
   forgotten(user: JsipEndpoint): void {
     const { bus, id } = this.#context;
-    if (this.#release(user))
+    if (this.#remove(user))
       bus.publish(Subjects.client(user.id).news, JSON.stringify({ node: id, hasLeft: true } satisfies ClientNews));
   }
 
@@ -96,23 +101,26 @@ export class Clients implements PeersObserver {
     arrival?.wake?.();
   }
 
-  /** While NATS was down, clients may have changed nodes unheard. */
+  /** Announces every local client, since a client may have changed nodes unnoticed while NATS was down. */
   async announceAll(): Promise<void> {
     let count = 0;
     await sleep(RECONNECTING_MS, undefined, { ref: false });
-    for (const user of this.#residents.keys()) {
+    for (const user of this.#localClients.keys()) {
       this.#announce(user);
       if (++count % ANNOUNCED_AT_ONCE === 0) await nextRound();
     }
   }
 
-  /** Resolves when every dialogue that it has on any node is known here, so that its first message finds its place. */
+  /**
+   * Resolves when this node knows all the client's dialogues on all nodes, so that the client's first message finds its
+   * dialogue.
+   */
   async #arrive(user: JsipEndpoint): Promise<void> {
     const peerId = clientPeerId(user.id);
     const arrival: { claimed: Set<string>; wake?: () => void } = { claimed: new Set() };
     this.#arrivals.set(peerId, arrival);
     const [anchors] = await Promise.all([
-      this.#context.bus.gather(Subjects.client(user.id).news, JSON.stringify(this.#presence(user)), ROLL_CALL_MS),
+      this.#context.bus.gather(Subjects.client(user.id).news, JSON.stringify(this.#presence(user)), ANCHOR_REPLIES_MS),
       this.#anchor.client(user.id)?.moveTo('here'),
     ]);
     await new Promise<void>((resolve) => {
@@ -130,10 +138,10 @@ export class Clients implements PeersObserver {
   #listen(user: JsipEndpoint): (() => void)[] {
     const { bus, id } = this.#context;
     const { where, news } = Subjects.client(user.id);
-    const place = (): UserLocation => ({ node: id, who: clientPeerId(user.id), isAway: !user.connection });
+    const location = (): UserLocation => ({ node: id, who: clientPeerId(user.id), isAway: !user.connection });
     user.onAway = () => this.#announce(user);
     return [
-      bus.subscribe(where, (question) => question.respond(JSON.stringify(place()))),
+      bus.subscribe(where, (question) => question.respond(JSON.stringify(location()))),
       bus.subscribe(news, (message) => this.#hear(user, message)),
     ];
   }
@@ -141,15 +149,15 @@ export class Clients implements PeersObserver {
   #hear(user: JsipEndpoint, message: Msg): void {
     const news = message.json<ClientNews>();
     const next = this.#members.get(news.node);
-    const resident = this.#residents.get(user);
-    if (!next || !resident || 'hasLeft' in news) return;
+    const localClient = this.#localClients.get(user);
+    if (!next || !localClient || 'hasLeft' in news) return;
     if (prevails(this.#presence(user), news)) return this.#announce(user);
     message.respond(this.#context.id);
     user.onAway = undefined;
-    this.#residents.delete(user);
+    this.#localClients.delete(user);
     this.#anchor.follow(user, next, this.#edge.handOver(user, next));
-    // Only now that the anchor listens, or news of a further move could be missed.
-    for (const stop of resident.subscriptions) stop();
+    // Unsubscribe only now that the anchor has subscribed. Otherwise news of a further move could be missed.
+    for (const stop of localClient.subscriptions) stop();
   }
 
   #announce(user: JsipEndpoint): void {
@@ -157,12 +165,12 @@ export class Clients implements PeersObserver {
   }
 
   #presence(user: JsipEndpoint): Presence {
-    const { at = 0, since = 0 } = this.#residents.get(user) ?? {};
+    const { at = 0, since = 0 } = this.#localClients.get(user) ?? {};
     return { node: this.#context.id, isAway: !user.connection?.isOpen, at, ageMs: performance.now() - since };
   }
 
-  #release(user: JsipEndpoint): boolean {
-    for (const stop of this.#residents.get(user)?.subscriptions ?? []) stop();
-    return this.#residents.delete(user);
+  #remove(user: JsipEndpoint): boolean {
+    for (const stop of this.#localClients.get(user)?.subscriptions ?? []) stop();
+    return this.#localClients.delete(user);
   }
 }

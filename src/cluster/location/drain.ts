@@ -1,14 +1,15 @@
 import { CloseCode } from '../../endpoints/jsip/connection.ts';
 import type { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
 
-/** How long messages are kept for the clients that have been sent away. */
+/** How long messages are kept for the clients that this node has disconnected. */
 const RECONNECT_MS = 2000;
 
 const dialoguesOf = ({ dialogues, proxied }: JsipEndpoint) => [...dialogues.values(), ...(proxied?.values() ?? [])];
 
 /**
- * Sends a draining node's clients to other nodes, each when the dialogues have ended that it had at the start. Those that
- * have come since follow it, so that a client who is called all the time cannot keep the node from stopping.
+ * Sends a draining node's clients to other nodes. A client is disconnected when the dialogues that it had at the start
+ * of the drain have ended. Later dialogues move with the client, so a client that is called all the time cannot keep
+ * the node from stopping.
  */
 export class Drain {
   readonly #earlier: WeakSet<object>;
@@ -22,7 +23,7 @@ export class Drain {
     return client.dialogueCount > 0 && dialoguesOf(client).some((dialogue) => this.#earlier.has(dialogue));
   }
 
-  /** Call at intervals, with those that no other node has taken yet. Returns whether to wait for any. */
+  /** Call at intervals, with the clients that no other node has taken yet. Returns whether to wait for any client. */
   proceed(clients: JsipEndpoint[]): boolean {
     for (const client of clients) {
       if (!client.connection?.isOpen || this.keeps(client)) continue;

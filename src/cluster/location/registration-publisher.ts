@@ -5,7 +5,7 @@ import type { ClusterContext } from '../context.ts';
 import { fixedPeerId, type UserLocation } from '../membership/protocol.ts';
 import { Subjects } from '../membership/subjects.ts';
 
-/** Lets the other nodes find the SIP users and trunks that have registered with this one. */
+/** Lets the other nodes find the SIP users and trunks that have registered with this node. */
 export class RegistrationPublisher implements RegistrationObserver {
   readonly #context: ClusterContext;
   readonly #listening = new Map<SipEndpoint, (() => void)[]>();
@@ -17,12 +17,12 @@ export class RegistrationPublisher implements RegistrationObserver {
   registered(endpoint: SipEndpoint, contacts: Registered): void {
     const { bus, id } = this.#context;
     const { news, where } = Subjects.phone(keyOf(endpoint.identity));
-    const place: UserLocation = { node: id, who: fixedPeerId(endpoint), isAway: false };
+    const location: UserLocation = { node: id, who: fixedPeerId(endpoint), isAway: false };
     if (contacts.length > 0) bus.publish(news, JSON.stringify(contacts));
     if (endpoint.bindings.length === 0 || this.#listening.has(endpoint)) return;
     this.#listening.set(endpoint, [
-      bus.subscribe(where, (question) => question.respond(JSON.stringify(place))),
-      bus.subscribe(news, (message) => giveUp(endpoint, message.json<Registered>())),
+      bus.subscribe(where, (question) => question.respond(JSON.stringify(location))),
+      bus.subscribe(news, (message) => removeBindings(endpoint, message.json<Registered>())),
     ]);
   }
 
@@ -32,8 +32,8 @@ export class RegistrationPublisher implements RegistrationObserver {
   }
 }
 
-/** A contact that has registered with another node, or has been removed there, is no longer this one's. */
-function giveUp({ bindings }: SipEndpoint, contacts: Registered): void {
+/** Removes our bindings for contacts that have registered with another node, or have been removed there. */
+function removeBindings({ bindings }: SipEndpoint, contacts: Registered): void {
   for (const binding of bindings)
     if (contacts === '*' || contacts.some((contact) => binding.isFor(contact))) binding.remove();
 }

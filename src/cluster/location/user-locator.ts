@@ -14,7 +14,7 @@ import type { Members } from '../membership/members.ts';
 import type { UserLocation } from '../membership/protocol.ts';
 import { SEARCH_MS, Subjects } from '../membership/subjects.ts';
 
-/** Stands in for a peer that is being looked for, and keeps what is sent to it. */
+/** Stands in for a peer whose node is being looked up, and queues the messages for that peer. */
 class PendingLookup implements Callee {
   readonly id: string;
   readonly tenant: Tenant;
@@ -35,11 +35,11 @@ class PendingLookup implements Callee {
     this.#waiting.remove(request);
   }
 
-  // It sends nothing.
+  // A pending lookup sends no message, so there is nothing to pause or to drop.
   readonly pause = (): undefined => undefined;
   readonly dropped = (): undefined => undefined;
 
-  /** Hands each dialogue to the peer that `choose` gives for its first request. */
+  /** Hands each dialogue to the peer that `choose` returns for the dialogue's first request. */
   conclude(choose: (first: Request) => Callee | undefined): void {
     const moved = new Map<string, Callee>();
     for (const message of this.#waiting.take()) {
@@ -58,7 +58,7 @@ class PendingLookup implements Callee {
   }
 }
 
-/** Finds the node of a user who is not on this one. No table is kept: NATS knows who listens for whom. */
+/** Finds the node of a user who is not on this node. There is no table: NATS knows which node subscribes for a user. */
 export class UserLocator {
   readonly #context: ClusterContext;
   readonly #members: Members;
@@ -83,9 +83,9 @@ export class UserLocator {
     const key = `${tenant.name} ${phone}`;
     const lookup = new PendingLookup(clients.at(-1) ?? phone, tenant);
     this.#lookups.set(key, lookup);
-    void this.#locate(query).then((places) => {
-      // A client that has just left this node was nobody's to answer for.
-      const peer = this.#choose(tenant, places) ?? this.#known(query);
+    void this.#locate(query).then((locations) => {
+      // No node answers for a client that has just left this node, but the anchor knows where that client has gone.
+      const peer = this.#choose(tenant, locations) ?? this.#known(query);
       this.#lookups.delete(key);
       lookup.conclude((first) => peer ?? query.otherwise(first));
     });
@@ -105,12 +105,12 @@ export class UserLocator {
     return Promise.all(subjects.map(({ where }) => this.#context.bus.ask<UserLocation>(where, SEARCH_MS)));
   }
 
-  /** As on one node: a client that is connected, else a SIP registration, else a client that is away. */
-  #choose(tenant: Tenant, places: (UserLocation | undefined)[]): Callee | undefined {
-    const place = places.find((each) => each && !each.isAway) ?? places.find(Boolean);
-    const edge = place && this.#members.get(place.node);
-    const peer = edge && this.#anchor.peerAt(edge, place.who);
-    if (peer) peer.isStale = place.isAway;
+  /** The order is as on a single host: a connected client, else a SIP registration, else a client that is away. */
+  #choose(tenant: Tenant, locations: (UserLocation | undefined)[]): Callee | undefined {
+    const location = locations.find((each) => each && !each.isAway) ?? locations.find(Boolean);
+    const edge = location && this.#members.get(location.node);
+    const peer = edge && this.#anchor.peerAt(edge, location.who);
+    if (peer) peer.isStale = location.isAway;
     return peer && tenant.reaches(peer.tenant) ? peer : undefined;
   }
 }

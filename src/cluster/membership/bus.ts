@@ -11,7 +11,7 @@ import { OperatorError } from '../../base/operator-error.ts';
 import { causeOf, dial } from '../../nats/dial.ts';
 import type { NatsSettings } from '../../nats/settings.ts';
 
-/** Nodes with different versions of what is said on these subjects do not hear each other. */
+/** This number is part of every subject, so nodes with different protocol versions do not hear each other. */
 const PROTOCOL = 1;
 const REDIAL_MS = 250;
 /** Subscriptions that are renewed in one round of the event loop. */
@@ -19,20 +19,23 @@ const RENEWED_AT_ONCE = 2000;
 
 interface Listener {
   subject: string;
-  hearers: Set<(message: Msg) => void>;
+  handlers: Set<(message: Msg) => void>;
   subscription?: Subscription;
 }
 
 export interface BusEvents {
   /** Every subscription is in place. */
   up(nats: NatsConnection): void;
-  /** After it has been up, or at the start. */
+  /** The connection has been lost, or the first attempt to connect has failed. */
   down(cause: string): void;
 }
 
-/** The node's connection to NATS, dialled again for as long as it takes. What is published while it is down is lost. */
+/**
+ * The node's connection to NATS, which is redialled for as long as it takes. Messages published while it is down are
+ * lost.
+ */
 export class Bus {
-  /** While it is up. */
+  /** Set while the connection is up. */
   nats: NatsConnection | undefined;
   readonly #settings: () => NatsSettings;
   readonly #prefix: string;
@@ -50,7 +53,7 @@ export class Bus {
     return this.#open !== undefined;
   }
 
-  /** Rejects only if NATS is there and will not have us, which no wait would mend. */
+  /** Rejects only if NATS is reachable and refuses this node, since retrying would not help. */
   async open(events: BusEvents): Promise<void> {
     const first = await this.#dial();
     if (first instanceof Error && isRefusal(first))
@@ -66,23 +69,25 @@ export class Bus {
   }
 
   /**
-   * Returns what ends it. All that listen to one subject share a subscription, so that one can take over from another
-   * with no gap. The node does not hear what it has published itself.
+   * Returns a function that unsubscribes. All listeners to a subject share one subscription, so a listener can take
+   * over from another with no gap. A node does not receive its own messages.
    */
   subscribe(subject: string, hear: (message: Msg) => void): () => void {
     const known = this.#listeners.get(subject);
-    const listener = known ?? { subject, hearers: new Set() };
-    listener.hearers.add(hear);
+    const listener = known ?? { subject, handlers: new Set() };
+    listener.handlers.add(hear);
     this.#listeners.set(subject, listener);
     if (!known && this.#open) this.#listen(this.#open, listener);
     return () => {
-      if (!listener.hearers.delete(hear) || listener.hearers.size > 0) return;
+      if (!listener.handlers.delete(hear) || listener.handlers.size > 0) return;
       this.#listeners.delete(subject);
       listener.subscription?.unsubscribe();
     };
   }
 
-  /** Resolves to `false` if NATS says that nobody listens, and else to `true` once one has answered or the time is up. */
+  /**
+   * Resolves to `false` if NATS reports no subscriber, and else to `true` once a subscriber answers or `ms` has passed.
+   */
   async isHeard(subject: string, ms: number): Promise<boolean> {
     try {
       return (await this.#open?.request(this.#prefix + subject, '', { timeout: ms })) !== undefined;
@@ -95,7 +100,10 @@ export class Bus {
     this.#open?.publish(this.#prefix + subject, content);
   }
 
-  /** The first answer; `undefined` at once if nobody listens, and else after that long. */
+  /**
+   * Resolves to the first answer. Resolves to `undefined` at once if there is no subscriber, or after `ms` with no
+   * answer.
+   */
   async ask<Answer>(subject: string, ms: number): Promise<Answer | undefined> {
     try {
       return (await this.#open?.request(this.#prefix + subject, '', { timeout: ms }))?.json<Answer>();
@@ -104,14 +112,14 @@ export class Bus {
     }
   }
 
-  /** All answers that come in that time. It returns at once if nobody listens. */
+  /** Resolves to all answers that arrive within `ms`. Resolves at once if there is no subscriber. */
   async gather(subject: string, content: string, ms: number): Promise<string[]> {
     const answers: string[] = [];
     try {
       const replies = await this.#open?.requestMany(this.#prefix + subject, content, { maxWait: ms });
       for await (const reply of replies ?? []) answers.push(reply.string());
     } catch {
-      // Nobody listens, or the connection has closed.
+      // There is no subscriber, or the connection has closed.
     }
     return answers;
   }
@@ -126,11 +134,11 @@ export class Bus {
 
   async #keepUp(first: NatsConnection | Error, events: BusEvents): Promise<void> {
     const { signal } = this.#closing;
-    let told: string | undefined;
+    let reportedCause: string | undefined;
     for (let attempt = first; ; attempt = await this.#dial()) {
       const cause = causeOf(attempt instanceof Error ? attempt : await this.#use(attempt, events));
       if (signal.aborted) return;
-      if (cause !== told || !(attempt instanceof Error)) events.down((told = cause));
+      if (cause !== reportedCause || !(attempt instanceof Error)) events.down((reportedCause = cause));
       if (!(await sleep(REDIAL_MS * (1 + Math.random()), true, { signal }).catch(() => false))) return;
     }
   }
@@ -155,7 +163,7 @@ export class Bus {
     const callback = (error: Error | null, message: Msg): void => {
       try {
         if (error) throw error;
-        for (const hear of [...listener.hearers]) hear(message);
+        for (const hear of [...listener.handlers]) hear(message);
       } catch (thrown) {
         const { message: cause, stack } = thrown as Error;
         this.#log.warn('nats message', { stack }, `a message from NATS cannot be taken: ${cause}`);
@@ -164,7 +172,7 @@ export class Bus {
     listener.subscription = nats.subscribe(this.#prefix + listener.subject, { callback });
   }
 
-  /** Such as a subject that its user has no permission for. */
+  /** Logs errors from NATS, such as a subject for which the node's NATS user has no permission. */
   async #reportErrors(nats: NatsConnection): Promise<void> {
     for await (const status of nats.status())
       if (status.type === 'error') this.#log.warn('nats error', {}, `NATS says: ${status.error.message}`);

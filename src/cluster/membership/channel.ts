@@ -1,22 +1,25 @@
 import type { Clock, Timer } from '../../base/clock.ts';
 
-/** Three numbers of six bytes (epoch, last received, own number), and whether the next segment continues this one. */
+/**
+ * Three six-byte numbers (epoch, last segment received, this segment), and a flag: the next segment continues this
+ * segment.
+ */
 const HEADER_SIZE = 19;
 const NUMBER_SIZE = 6;
 /** Well within the `max_payload` of any NATS server, which is 1 MiB by default. */
 const SEGMENT_SIZE = 60 * 1024;
-/** Segments that may be on their way. */
+/** How many segments may be in flight unacknowledged. */
 const WINDOW = 64;
 /** With nothing to send back, an acknowledgement waits this long, or for this many segments. */
 const ACK_MS = 20;
 const ACK_SEGMENTS = 8;
-const RESEND_MS = 500;
+const RETRANSMIT_MS = 500;
 
 export interface ChannelEvents {
-  /** The segment may be lost, or come twice. */
-  transmit(segment: Buffer, isRepeat: boolean): void;
+  /** The segment may be lost, or arrive twice. */
+  transmit(segment: Buffer, isRetransmission: boolean): void;
   receive(entries: unknown[]): void;
-  /** The other end has given up what was under way. */
+  /** The other end has begun a new epoch, and has discarded all entries in flight. */
   reset(): void;
 }
 
@@ -28,14 +31,14 @@ interface Posted {
 interface Segment {
   bytes: Buffer;
   continues: boolean;
-  /** The entries that end in it. */
+  /** The entries that end in this segment. */
   entries: Posted[];
 }
 
 /**
- * Carries JSON values between two nodes, each once and in order, over a NATS that may restart in between. Segments are
- * numbered, and sent again from the first that has not been acknowledged. Either end can begin a new epoch, in which
- * all that was under way is forgotten.
+ * Carries JSON values between two nodes, exactly once and in order, even if NATS restarts. Segments are numbered, and
+ * are retransmitted from the first unacknowledged segment. Either end can begin a new epoch, which discards all entries
+ * in flight.
  */
 export class Channel {
   readonly #clock: Clock;
@@ -44,7 +47,7 @@ export class Channel {
   #epoch = 0;
   #queue: Posted[] = [];
   #unacked: Segment[] = [];
-  /** How many of those have been transmitted. */
+  /** How many of the segments in `#unacked` have been transmitted. */
   #sent = 0;
   #acked = 0;
   #received = 0;
@@ -52,7 +55,7 @@ export class Channel {
   #pieces: Uint8Array[] = [];
   #isScheduled = false;
   #ackTimer: Timer | undefined;
-  #resendTimer: Timer | undefined;
+  #retransmitTimer: Timer | undefined;
   #progress: PromiseWithResolvers<void> | undefined;
 
   constructor(clock: Clock, events: ChannelEvents) {
@@ -65,7 +68,7 @@ export class Channel {
     return this.#backlog.values().reduce((sum, length) => sum + length, 0);
   }
 
-  /** Resolves when the backlog has next shrunk. */
+  /** Resolves the next time that the backlog shrinks. */
   get progress(): Promise<void> {
     return (this.#progress ??= Promise.withResolvers()).promise;
   }
@@ -74,7 +77,7 @@ export class Channel {
     return this.#backlog.get(account) ?? 0;
   }
 
-  /** All that is posted in one round of the event loop goes together. */
+  /** The entries that are posted in one round of the event loop are sent together. */
   post(entry: unknown, account = ''): void {
     const json = JSON.stringify(entry);
     this.#queue.push({ json, account });
@@ -87,7 +90,7 @@ export class Channel {
     });
   }
 
-  /** Takes what the other end has transmitted. */
+  /** Takes a segment from the other end. */
   take(segment: Uint8Array): void {
     const header = Buffer.from(segment.buffer, segment.byteOffset, segment.length);
     const [epoch = 0, ack = 0, number = 0] = [0, 1, 2].map((at) => header.readUIntBE(at * NUMBER_SIZE, NUMBER_SIZE));
@@ -108,12 +111,12 @@ export class Channel {
       this.#events.receive(JSON.parse(Buffer.concat(this.#pieces.splice(0)).toString()) as unknown[]);
   }
 
-  /** Tells the other end the epoch, and what has come. */
+  /** Sends an empty segment, which tells the other end our epoch and acknowledges the segments received. */
   greet(): void {
     this.#transmit(0, undefined, false);
   }
 
-  /** Forgets all that is under way. The other end does the same when it next hears from this one. */
+  /** Discards all entries in flight. The other end does so too when it gets our next segment. */
   reset(): void {
     this.#begin(this.#epoch + 1);
   }
@@ -133,10 +136,10 @@ export class Channel {
       if (this.#sent === this.#unacked.length) this.#cut();
       this.#transmit(this.#acked + this.#sent + 1, this.#unacked[this.#sent++], false);
     }
-    if (this.#sent > 0) this.#resendTimer ??= this.#clock.after(RESEND_MS, this.#resend);
+    if (this.#sent > 0) this.#retransmitTimer ??= this.#clock.after(RETRANSMIT_MS, this.#retransmit);
   }
 
-  /** Makes segments of the first entries in the queue: as a rule one of many, but many of a large one. */
+  /** Makes segments of the first entries in the queue. Many small entries share a segment; a large entry is split. */
   #cut(): void {
     let length = 0;
     const full = this.#queue.findIndex(({ json }) => (length += json.length) > SEGMENT_SIZE);
@@ -152,7 +155,7 @@ export class Channel {
     }
   }
 
-  #transmit(number: number, segment: Segment | undefined, isRepeat: boolean): void {
+  #transmit(number: number, segment: Segment | undefined, isRetransmission: boolean): void {
     const whole = Buffer.allocUnsafe(HEADER_SIZE + (segment?.bytes.length ?? 0));
     [this.#epoch, this.#received, number].forEach((value, at) =>
       whole.writeUIntBE(value, at * NUMBER_SIZE, NUMBER_SIZE),
@@ -162,11 +165,11 @@ export class Channel {
     this.#owedAcks = 0;
     this.#ackTimer?.cancel();
     this.#ackTimer = undefined;
-    this.#events.transmit(whole, isRepeat);
+    this.#events.transmit(whole, isRetransmission);
   }
 
-  readonly #resend = (): void => {
-    this.#resendTimer = this.#clock.after(RESEND_MS, this.#resend);
+  readonly #retransmit = (): void => {
+    this.#retransmitTimer = this.#clock.after(RETRANSMIT_MS, this.#retransmit);
     for (let at = 0; at < this.#sent; at++) this.#transmit(this.#acked + at + 1, this.#unacked[at], true);
   };
 
@@ -182,8 +185,8 @@ export class Channel {
   }
 
   #progressed(): void {
-    this.#resendTimer?.cancel();
-    this.#resendTimer = undefined;
+    this.#retransmitTimer?.cancel();
+    this.#retransmitTimer = undefined;
     this.#progress?.resolve();
     this.#progress = undefined;
   }

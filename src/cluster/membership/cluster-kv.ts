@@ -7,10 +7,10 @@ import type { ClusterContext } from '../context.ts';
 
 const FORMAT = 1;
 const RETRY_MS = 1000;
-/** A watch can stall in silence when a server of NATS is lost, so it is checked against the bucket this often. */
+/** A watch can stall silently when a NATS server is lost, so it is checked against the bucket this often. */
 const CHECK_MS = 1500;
 
-/** `text` is `undefined` where there is no value. `revision` is what a write must name to replace it. */
+/** `text` is `undefined` if the key has no value. A write must name `revision` to replace the value. */
 export interface KvValue {
   text: string | undefined;
   revision: number;
@@ -24,11 +24,14 @@ const valueOf = (entry: KvEntry): KvValue => ({
   revision: entry.revision,
 });
 
-/** What all nodes must agree on, in a JetStream bucket: who has which partition, and what is deployed. Each node has a copy. */
+/**
+ * The JetStream KV bucket with what all nodes must agree on: the partitions' owners, and the deploys. Each node keeps a
+ * local copy.
+ */
 export class ClusterKv {
   /** Called for each key after every connection, and then at each change. */
   onChange: ((key: string) => void) | undefined;
-  /** Why there is no bucket to write to. */
+  /** Why the bucket cannot be written to, if it cannot. */
   trouble: string | undefined = NO_NATS;
   readonly #context: ClusterContext;
   #values = new Map<string, KvValue>();
@@ -42,13 +45,13 @@ export class ClusterKv {
     return [...this.#values].flatMap(([key, { text }]) => (text !== undefined && key.startsWith(prefix) ? key : []));
   }
 
-  /** From the copy, which outlasts the connection. */
+  /** Reads the local copy, which is available without a connection. */
   get(key: string): KvValue {
     return this.#values.get(key) ?? NOTHING;
   }
 
   async read(key: string): Promise<KvValue> {
-    const entry = await this.#needed.get(key);
+    const entry = await this.#usableBucket.get(key);
     if (entry) this.#note(key, valueOf(entry));
     else this.#values.delete(key);
     return this.get(key);
@@ -56,18 +59,18 @@ export class ClusterKv {
 
   /** Resolves to `false` if another node has written since that revision. */
   async write(key: string, text: string, previousSeq: number): Promise<boolean> {
-    const revision = await unlessOvertaken(this.#needed.put(key, text, { previousSeq }));
+    const revision = await unlessOvertaken(this.#usableBucket.put(key, text, { previousSeq }));
     if (revision === undefined) await this.read(key);
     else this.#note(key, { text, revision });
-    // The library sends a write again if the answer is lost, and it then finds itself in the way.
+    // The library retries a write whose answer was lost, and the retry then conflicts with our own first write.
     return revision !== undefined || this.get(key).text === text;
   }
 
   async remove(key: string, previousSeq: number): Promise<void> {
-    await unlessOvertaken(this.#needed.delete(key, { previousSeq }));
+    await unlessOvertaken(this.#usableBucket.delete(key, { previousSeq }));
   }
 
-  /** Leaves no mark of the key, and so goes unnoticed by the other nodes. */
+  /** Deletes the key without a tombstone, so the other nodes do not notice. */
   async erase(key: string): Promise<void> {
     const { bus, settings } = this.#context;
     const { revision } = this.get(key);
@@ -76,19 +79,22 @@ export class ClusterKv {
       await (await jetstreamManager(bus.nats)).streams.deleteMessage(`KV_${settings().name}`, revision, false);
   }
 
-  /** Keeps the copy for as long as the connection lasts. Resolves when it is whole, or the first try has failed. */
+  /**
+   * Keeps the local copy up to date while the connection lasts. Resolves when the copy is complete, or the first
+   * attempt has failed.
+   */
   follow(nats: NatsConnection): Promise<void> {
     const closed = nats.closed().then(() => void ([this.#bucket, this.trouble] = [undefined, NO_NATS]));
     return Promise.race([closed, new Promise<void>((settled) => void this.#keepFollowing(nats, settled))]);
   }
 
-  get #needed(): KV {
+  get #usableBucket(): KV {
     if (!this.#bucket) throw new Error(this.trouble);
     return this.#bucket;
   }
 
   async #keepFollowing(nats: NatsConnection, settled: () => void): Promise<void> {
-    for (let told; !nats.isClosed(); await sleep(RETRY_MS, undefined, { ref: false })) {
+    for (let loggedCause; !nats.isClosed(); await sleep(RETRY_MS, undefined, { ref: false })) {
       const cause = await this.#watch(nats, settled).then(
         () => undefined,
         (error: unknown) => `JetStream cannot be used: ${causeOf(error)}`,
@@ -97,7 +103,7 @@ export class ClusterKv {
       if (cause === undefined) continue;
       this.#bucket = undefined;
       this.trouble = cause;
-      if (cause !== told) this.#context.log.error((told = this.trouble));
+      if (cause !== loggedCause) this.#context.log.error((loggedCause = this.trouble));
       settled();
     }
   }
@@ -106,7 +112,7 @@ export class ClusterKv {
     const { name, replicas } = this.#context.settings();
     const bucket = await openBucket(nats, name, replicas, FORMAT);
     const entries = await bucket.watch();
-    // JetStream may have lost its data, and so the old copy is no guide.
+    // JetStream may have lost its data, so build a new copy instead of updating the old copy.
     let fresh: Map<string, KvValue> | undefined = new Map();
     const progress = { revision: 0, isOver: false };
     void this.#untilStalled(nats, bucket, progress).then(() => entries.stop());

@@ -5,23 +5,23 @@ import { SEARCH_MS, Subjects } from './subjects.ts';
 
 const TICK_MS = 100;
 const HEARTBEAT_MS = 500;
-/** A tenant's count of sessions is told at the next tick once it has moved by this share of its limit. */
+/** Once a tenant's session count has changed by this share of its limit, the next tick sends a heartbeat. */
 const NOTABLE_SHARE = 0.01;
-/** A tick that is this late shows that this node has been deaf, and not the others silent. */
+/** A tick this late means that this node has stalled, so the other nodes' silence proves nothing. */
 const STALL_MS = 1000;
 /** How long a node that has been lost is still shown. */
 const LOST_NODE_RETENTION_MS = 300_000;
 
-/** Who else is in the cluster, going by the beats that each node publishes. */
+/** The other nodes of the cluster, as known from their heartbeats. */
 export class Members {
   readonly #context: ClusterContext;
   readonly #describe: () => Heartbeat;
   readonly #events: NodeEvents;
   readonly #nodes = new Map<string, Node>();
-  #told = new Map<string, number>();
-  #beatAt = 0;
+  #publishedSessions = new Map<string, number>();
+  #heartbeatAt = 0;
   #tickAt = 0;
-  /** Since when it would have heard any node that is there. */
+  /** Since when this node has been able to hear heartbeats without a break. */
   #listeningSince = Infinity;
   #ticker: NodeJS.Timeout | undefined;
 
@@ -37,17 +37,17 @@ export class Members {
     );
   }
 
-  /** With those that have been lost lately. */
+  /** Includes the nodes that have been lost recently. */
   get all(): Node[] {
     return [...this.#nodes.values()];
   }
 
-  /** Those that take new work. */
+  /** The nodes that take new work. */
   get serving(): Node[] {
     return this.all.filter(({ isReachable, heartbeat }) => isReachable && heartbeat.state === 'up');
   }
 
-  /** Unless it has been lost. */
+  /** Returns `undefined` for a node that has been lost. */
   get(id: string): Node | undefined {
     const node = this.#nodes.get(id);
     return node?.isLost ? undefined : node;
@@ -55,11 +55,11 @@ export class Members {
 
   /** Asks which other node has the client. */
   async nodeOf(userid: string): Promise<Node | undefined> {
-    const place = await this.#context.bus.ask<UserLocation>(Subjects.client(userid).where, SEARCH_MS);
-    return place && this.get(place.node);
+    const location = await this.#context.bus.ask<UserLocation>(Subjects.client(userid).where, SEARCH_MS);
+    return location && this.get(location.node);
   }
 
-  /** Whether what it held can be given to another. Not hearing it says nothing while we could hear nobody. */
+  /** Whether the node's partitions can be reassigned. Its silence counts only while this node was able to hear it. */
   isGone(id: string): boolean {
     const hasListened = this.#context.bus.isUp && performance.now() - this.#listeningSince >= this.#failTime;
     return !this.get(id) && (hasListened || this.#nodes.get(id)?.heartbeat.state === 'left');
@@ -74,8 +74,8 @@ export class Members {
 
   heartbeat(): void {
     const heartbeat = this.#describe();
-    this.#beatAt = performance.now();
-    this.#told = new Map(heartbeat.sessions);
+    this.#heartbeatAt = performance.now();
+    this.#publishedSessions = new Map(heartbeat.sessions);
     this.#context.bus.publish(Subjects.beats, JSON.stringify(heartbeat));
   }
 
@@ -111,9 +111,9 @@ export class Members {
     this.#tickAt = now;
     const isNotable = tenants.all.some(
       ({ name, quota: { sessions }, settings }) =>
-        Math.abs(sessions - (this.#told.get(name) ?? 0)) >= settings.limits.sessions * NOTABLE_SHARE,
+        Math.abs(sessions - (this.#publishedSessions.get(name) ?? 0)) >= settings.limits.sessions * NOTABLE_SHARE,
     );
-    if (isNotable || now - this.#beatAt > HEARTBEAT_MS - TICK_MS / 2) this.heartbeat();
+    if (isNotable || now - this.#heartbeatAt > HEARTBEAT_MS - TICK_MS / 2) this.heartbeat();
     for (const node of this.all) {
       if (!node.isLost && now - node.heardAt >= this.#failTime) this.#lose(node);
       if (node.isLost && now - node.heardAt >= this.#failTime + LOST_NODE_RETENTION_MS) this.#nodes.delete(node.id);

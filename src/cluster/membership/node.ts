@@ -8,9 +8,11 @@ import { Channel } from './channel.ts';
 import type { Entry, Heartbeat, Question, ToAnchor, ToEdge } from './protocol.ts';
 import { Subjects } from './subjects.ts';
 
-/** A node that has been silent for this long gets nothing new. */
+/** A node that has been silent for this long gets no new work. */
 const SILENCE_MS = 2000;
-/** What one tenant may have on its way to one node. From the first, nothing new is let in; at the second, dialogues end. */
+/**
+ * Limits on one tenant's backlog to one node. At `BUSY_BACKLOG` new work is refused. At `FULL_BACKLOG` dialogues end.
+ */
 const BUSY_BACKLOG = 8 * 2 ** 20;
 const FULL_BACKLOG = 64 * 2 ** 20;
 
@@ -18,7 +20,7 @@ export interface NodeEvents {
   toAnchor(from: Node, entry: ToAnchor): void;
   toEdge(from: Node, entry: ToEdge): void;
   asked(question: Question): Promise<{ answer: unknown; tenant?: TenantRef }>;
-  /** All that was under way with it is over. If it `isThere`, it has ended its side too. */
+  /** Every dialogue and question with the node is over. If `isThere`, the node is alive and has ended its side too. */
   parted(node: Node, isThere: boolean): void;
 }
 
@@ -34,7 +36,7 @@ export class Node {
   readonly #events: NodeEvents;
   readonly #questions = new Map<number, (answer: unknown) => void>();
   #lastQuestion = 0;
-  /** What it has added to each tenant's `remoteSessions`. */
+  /** What this node has added to each tenant's `remoteSessions`. */
   #counted: [Tenant | undefined, number][] = [];
 
   constructor(heartbeat: Heartbeat, { id: ownId, bus, stats, log }: ClusterContext, events: NodeEvents) {
@@ -44,8 +46,8 @@ export class Node {
     this.#bus = bus;
     this.#events = events;
     this.channel = new Channel(systemClock, {
-      transmit(segment, isRepeat) {
-        if (bus.isUp) stats.bytes.add(isRepeat ? 'resent' : 'sent', segment.length);
+      transmit(segment, isRetransmission) {
+        if (bus.isUp) stats.bytes.add(isRetransmission ? 'resent' : 'sent', segment.length);
         bus.publish(subject, segment);
       },
       receive: (entries) => {
@@ -53,7 +55,7 @@ export class Node {
           try {
             this.#take(entry as Entry);
           } catch (error) {
-            // The others have been acknowledged too, and may be other tenants'.
+            // Go on with the other entries: they have been acknowledged too, and may belong to other tenants.
             log.error({ stack: (error as Error).stack }, `an entry from node ${this.heartbeat.name} cannot be taken`);
           }
         }
@@ -97,19 +99,21 @@ export class Node {
     }).finally(() => this.#questions.delete(number));
   }
 
-  /** Resolves to `true` when it has dealt with all that it has been told, and to `false` if that is not to be expected soon. */
+  /**
+   * Resolves to `true` when the node has handled all entries sent so far, and to `false` if that will not happen soon.
+   */
   async caughtUp(): Promise<boolean> {
-    const patience = new AbortController();
+    const deadline = new AbortController();
     if (!this.isReachable) return false;
-    const timer = setTimeout(() => patience.abort(), SILENCE_MS);
-    // A node that has died is known to NATS long before its silence shows it.
-    void this.#bus.isHeard(Subjects.probe(this.id), SILENCE_MS).then((isHeard) => isHeard || patience.abort());
-    const answer = await this.ask(['echo'], patience.signal);
+    const timer = setTimeout(() => deadline.abort(), SILENCE_MS);
+    // NATS knows that a node has died long before the missing heartbeats show it.
+    void this.#bus.isHeard(Subjects.probe(this.id), SILENCE_MS).then((isHeard) => isHeard || deadline.abort());
+    const answer = await this.ask(['echo'], deadline.signal);
     clearTimeout(timer);
     return answer !== undefined;
   }
 
-  /** Holds the sessions of its last beat against their tenants' limits. */
+  /** Counts the sessions in the node's last heartbeat against their tenants' limits. */
   countSessions(tenants: Tenants): void {
     this.#count(this.heartbeat.sessions.map(([name, count]) => [tenants.get(name), count]));
   }

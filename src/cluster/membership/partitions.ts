@@ -7,19 +7,19 @@ import type { Heartbeat } from './protocol.ts';
 
 const PREFIX = 'partition.';
 
-/** A promise stands for an owner that is being settled, and resolves to whether one has been. */
+/** A promise means that the owner is being assigned. It resolves to whether the partition now has an owner. */
 export type Owner = Node | 'here' | 'unreachable' | Promise<boolean>;
 
 /**
- * Which node has each partition. One is given out when it is first needed, and stays with its node until that drains or
- * is lost. The board decides between nodes that would give it out at once.
+ * Which node owns each partition. A partition is assigned when first needed, and stays with its node until that node
+ * drains or is lost. If several nodes assign a partition at once, the first write to the KV bucket wins.
  */
 export class Partitions {
   readonly #context: ClusterContext;
   readonly #members: Members;
   readonly #kv: ClusterKv;
   readonly #state: () => Heartbeat['state'];
-  readonly #settling = new Map<number, Promise<boolean>>();
+  readonly #assignments = new Map<number, Promise<boolean>>();
 
   constructor(context: ClusterContext, members: Members, kv: ClusterKv, state: () => Heartbeat['state']) {
     this.#context = context;
@@ -31,40 +31,40 @@ export class Partitions {
   ownerOf(partition: number): Owner {
     const { text: id } = this.#kv.get(PREFIX + String(partition));
     const node = id === undefined ? undefined : this.#members.get(id);
-    const settling = this.#settling.get(partition);
-    if (settling) return settling;
+    const assignment = this.#assignments.get(partition);
+    if (assignment) return assignment;
     if (id === this.#context.id) return 'here';
     if (node && node.heartbeat.state !== 'draining') return node.isReachable ? node : 'unreachable';
     const isFree = id === undefined || node !== undefined || this.#members.isGone(id);
-    return isFree && !this.#kv.trouble ? this.#settle(partition) : 'unreachable';
+    return isFree && !this.#kv.trouble ? this.#assign(partition) : 'unreachable';
   }
 
-  /** The keys of those that have been given out, by node id. */
+  /** The keys of the assigned partitions, by node id. */
   byOwner(): Map<string | undefined, string[]> {
     return Map.groupBy(this.#kv.keys(PREFIX), (key) => this.#kv.get(key).text);
   }
 
-  /** So that nobody has to wait to be sure that this node has gone. */
+  /** Frees this node's partitions, so that other nodes need not wait for `failTime` to take them over. */
   async giveUp(): Promise<void> {
     const own = this.byOwner().get(this.#context.id) ?? [];
     await Promise.allSettled(own.map((key) => this.#kv.remove(key, this.#kv.get(key).revision)));
   }
 
-  #settle(partition: number): Owner {
+  #assign(partition: number): Owner {
     const key = PREFIX + String(partition);
     const others = this.#members.serving.map(({ id }) => id);
     const isWilling = this.#state() === 'up' || (this.#state() === 'starting' && others.length === 0);
-    const lot = (id: string): string => hash('sha1', `${id} ${partition}`);
-    const [winner] = [...others, ...(isWilling ? [this.#context.id] : [])].sort((a, b) => (lot(a) < lot(b) ? -1 : 1));
+    const rank = (id: string): string => hash('sha1', `${id} ${partition}`);
+    const [winner] = [...others, ...(isWilling ? [this.#context.id] : [])].sort((a, b) => (rank(a) < rank(b) ? -1 : 1));
     if (winner === undefined) return 'unreachable';
-    const settling = this.#kv
+    const assignment = this.#kv
       .write(key, winner, this.#kv.get(key).revision)
       .then(
         () => true,
         () => false,
       )
-      .finally(() => this.#settling.delete(partition));
-    this.#settling.set(partition, settling);
-    return settling;
+      .finally(() => this.#assignments.delete(partition));
+    this.#assignments.set(partition, assignment);
+    return assignment;
   }
 }

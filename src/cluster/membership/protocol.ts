@@ -1,5 +1,5 @@
 /**
- * What nodes say to each other. A dialogue that crosses has an *anchor*, the node with its task and its state, and an
+ * The protocol between nodes. A dialogue across nodes has an *anchor*, the node with its task and its state, and an
  * *edge*, the node with its peer's socket.
  */
 import type { ApiCall } from '../../../sandbox/contract/boundary/api.ts';
@@ -8,7 +8,7 @@ import type { Peer } from '../../dialogue/interfaces.ts';
 import type { Frame, JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
 import type { Peers } from '../../endpoints/jsip/peers.ts';
 
-/** Names a peer. A client is the same on whichever node it connects; the others belong to one node and one tenant. */
+/** Names a peer. A client has one id on all nodes. A SIP peer or a JSIP server belongs to one node and one tenant. */
 export type PeerId = `client ${string}` | `${'sip' | 'server'} ${string} ${string}`;
 
 export const clientPeerId = (userid: string): PeerId => `client ${userid}`;
@@ -20,7 +20,7 @@ export function readPeerId(peerId: PeerId): { kind: string; tenant?: string; id:
   return kind === 'client' ? { kind, id: words.join(' ') } : { kind, tenant: words[0], id: words.slice(1).join(' ') };
 }
 
-/** The client of that name, if it is this node's. */
+/** The client with that id, if the client is on this node. */
 export function clientOf(peers: Peers, peerId: PeerId): JsipEndpoint | undefined {
   const { kind, id } = readPeerId(peerId);
   return kind === 'client' ? peers.user(id) : undefined;
@@ -36,18 +36,19 @@ export interface DialogueSummary {
   /** The BYE that would be sent to the peer next. */
   bye: Request;
   isEstablished: boolean;
-  /** The requests that have no final response: the peer's, and those to it. */
+  /** The requests that have no final response. `asked` are from the peer, and `sent` are to the peer. */
   asked: Open[];
   sent: Open[];
 }
 
 export type ToAnchor =
   | [kind: 'up', who: PeerId, message: Message]
-  // The peer has gone, or would not take the dialogue.
+  // The peer has gone, or has not accepted the dialogue.
   | [kind: 'lost', who: PeerId, dialogue: string]
   // SIP's session timer has run out.
   | [kind: 'expired', who: PeerId, dialogue: string]
-  // The client has connected to that node, or who knows where. What has waited for it is `returned` next.
+  // The client has connected to `node`, or to an unknown node. The messages that waited for the client follow as
+  // `returned`.
   | [kind: 'moved', who: PeerId, node?: string]
   | [kind: 'returned', who: PeerId, message: Message];
 
@@ -60,14 +61,14 @@ export type ToEdge =
   | [kind: 'refused', who: PeerId, dialogue: string]
   | [kind: 'pause', who: PeerId, dialogue: string]
   | [kind: 'resume', who: PeerId]
-  // To the node that a client has moved to: these dialogues of its are mine.
+  // From an anchor to a client's new node: the client's dialogues that this anchor keeps.
   | [kind: 'claim', who: PeerId, dialogues: DialogueSummary[]]
-  // To the same, from the node that it has left: frames that it had sent, and dialogues whose anchor has been lost.
+  // From a client's old node to its new node: the client's unread frames, and the dialogues whose anchor is lost.
   | [kind: 'unread', who: PeerId, frames: Frame[]]
   | [kind: 'orphans', who: PeerId, dialogues: DialogueSummary[], waiting: Message[]];
 
 export type Question =
-  // Its answer shows that all before it has been dealt with.
+  // The answer to `echo` shows that the other node has handled all earlier entries.
   [kind: 'echo'] | [kind: 'serve', tenant: string, plugin: string, call: ApiCall, method: string];
 
 export type Entry =
@@ -76,7 +77,7 @@ export type Entry =
   | [to: 'ask', number: number, question: Question]
   | [to: 'answer', number: number, answer: unknown];
 
-/** What a node says of itself, twice a second. */
+/** What each node publishes about itself, twice a second. */
 export interface Heartbeat {
   id: string;
   name: string;
@@ -84,12 +85,12 @@ export interface Heartbeat {
   state: 'starting' | 'up' | 'draining' | 'left';
   startedAt: string;
   api: string;
-  /** A digest of its realm, and its tenants' domains and grants. */
+  /** A digest of the node's realm, and of its tenants' domains and grants. */
   tenancy: string;
   users: number;
-  /** Of each tenant that has any. */
+  /** The session count of each tenant that has sessions. */
   sessions: [tenant: string, count: number][];
-  /** The plugins, as `tenant/name`, in which it is not in step with the others. */
+  /** The plugins, as `tenant/name`, whose deploy on this node is not in step with the other nodes. */
   behind: string[];
 }
 
@@ -97,15 +98,15 @@ export interface Heartbeat {
 export interface UserLocation {
   node: string;
   who: PeerId;
-  /** A client within its reconnect grace. */
+  /** The user is a disconnected client within its reconnect grace. */
   isAway: boolean;
 }
 
-/** A node says that it has a client. */
+/** A node's announcement that it has a client. */
 export interface Presence {
   node: string;
   isAway: boolean;
-  /** When the client connected: by the node's own clock, and as the time since. */
+  /** `at` is when the client connected, by the node's own clock. `ageMs` is the time since then. */
   at: number;
   ageMs: number;
 }

@@ -1,10 +1,13 @@
-/** Every subject of the cluster, less its name and the protocol's version, which the bus puts in front. */
+/** Every subject of the cluster. The bus prefixes each with the cluster's name and the protocol's version. */
 import { hash } from 'node:crypto';
 
-/** How long the answer to `where` may take. NATS says at once when nobody listens, so this is for a node that hangs. */
+/**
+ * How long the answer to `where` may take. NATS reports a missing subscriber at once, so only a hung node takes this
+ * long.
+ */
 export const SEARCH_MS = 1000;
 
-/** One token, whatever the text: it has no dot, no wildcard and no space, and its length is fixed. */
+/** Turns any text into one subject token of fixed length, with no dot, wildcard or space. */
 const token = (text: string): string => hash('sha256', text, 'base64url');
 
 function about(kind: string, name: string): Record<'where' | 'news', string> {
@@ -17,7 +20,7 @@ export const Subjects = {
   /** Node ids are hexadecimal. */
   link: (to: string, from: string): string => `link.${to}.${from}`,
   probe: (node: string): string => `probe.${node}`,
-  /** Only the node that has the user answers `where`. Any that has dealings with it hears `news`. */
+  /** Only the node that has the user answers `where`. Every node that deals with the user subscribes to `news`. */
   client: (userid: string) => about('client', userid),
   phone: (name: string) => about('phone', name),
 };

@@ -1,4 +1,7 @@
-/** What the cluster keeps of a plugin that has been deployed through the API: a record on the board, and objects beside it. */
+/**
+ * What the cluster stores for a plugin that was deployed through the API: a record in the KV bucket, and builds and an
+ * archive in the object store.
+ */
 import { Objm, setSha256Backend, type ObjectStore } from '@nats-io/obj';
 import { z } from 'zod';
 import { entrySchema, trafficSplitSchema, type Entry } from '../../plugins/versions/history.ts';
@@ -10,13 +13,13 @@ export const recordSchema = z.object({
   /** Absent once the plugin has been deleted. */
   shares: trafficSplitSchema.optional(),
   versions: z.array(entrySchema),
-  /** The stamp of the last upload, whose archive is what the folder is to hold. */
+  /** The stamp of the last upload. The plugin's folder must hold that upload's archive. */
   upload: z.string().optional(),
 });
 
 export type DeployRecord = z.output<typeof recordSchema>;
 
-// The library's own would hash megabytes in JavaScript, on the main thread.
+// The library's default backend would hash megabytes in JavaScript, on the main thread.
 setSha256Backend('native');
 
 /** The builds and the archive of one plugin. */
@@ -58,7 +61,9 @@ export class Objects {
     await this.#store.putBlob({ name }, bytes);
   }
 
-  /** Deletes what the first has and the second does not need. What cannot be deleted only takes room. */
+  /**
+   * Deletes the objects of `old` that `kept` does not need. Failures are ignored, since a leftover only takes space.
+   */
   async prune(old: DeployRecord | undefined, kept: DeployRecord | undefined): Promise<void> {
     const needed = this.of(kept);
     await Promise.allSettled([...this.of(old)].flatMap((name) => (needed.has(name) ? [] : this.#store.delete(name))));

@@ -18,7 +18,7 @@ const takenSchema = z.object({
   taken: z.array(z.tuple([z.string(), recordSchema.pick({ stamp: true, upload: true })])),
 });
 
-/** A record that could not be taken up is tried again after this, and then after twice as long each time. */
+/** A record that could not be applied is retried after this delay, which doubles with each failure. */
 const FIRST_RETRY_MS = 2000;
 const LONGEST_RETRY_MS = 300_000;
 
@@ -29,25 +29,27 @@ const pluginKey = (tenant: Tenant, name: string): string => `plugin.${tenant.nam
 const namesKey = (tenant: Tenant): string => `names.${tenant.name}`;
 
 interface Change {
-  /** What the board had when it began. */
+  /** The record that the KV bucket had when the change began. */
   before: DeployRecord | undefined;
   revision: number;
   archive: Uint8Array | undefined;
 }
 
-/** Carries what is changed through the API to every node, by way of the board. */
+/** Replicates the changes made through the API to every node, by way of the cluster's KV bucket. */
 export class Deploys implements Replicator {
   readonly #context: ClusterContext;
   readonly #kv: ClusterKv;
   readonly #path: string;
   readonly #saves = new Mutex();
-  /** One change at a time for each tenant, whether it is made here or comes from the board. */
+  /** One change at a time for each tenant, whether the change is made here or comes from the KV bucket. */
   readonly #changes = new WeakMap<Tenant, Mutex>();
-  /** The records that this root is in step with, so that a restart does not undo a later edit of a folder. */
-  #taken = new Map<string, Pick<DeployRecord, 'stamp' | 'upload'>>();
+  /**
+   * The records that this root has applied. They are saved so that a restart does not undo a later edit of a folder.
+   */
+  #applied = new Map<string, Pick<DeployRecord, 'stamp' | 'upload'>>();
   readonly #retries = new Map<string, { timer: NodeJS.Timeout; ms: number }>();
-  /** Those that this node has changed, and of which the board has nothing to go back to. */
-  readonly #unshared = new Set<string>();
+  /** The keys whose local change could not be replicated, and for which the KV bucket has no value to go back to. */
+  readonly #unreplicated = new Set<string>();
 
   constructor(context: ClusterContext, kv: ClusterKv) {
     this.#context = context;
@@ -55,20 +57,20 @@ export class Deploys implements Replicator {
     this.#path = join(context.root, FILE);
   }
 
-  /** The plugins, as `tenant/name`, in which it is not in step with the others. */
+  /** The plugins, as `tenant/name`, whose deploy on this node is not in step with the other nodes. */
   get behind(): string[] {
-    return [...this.#retries.keys(), ...this.#unshared].map((key) => key.split('.').slice(1).join('/'));
+    return [...this.#retries.keys(), ...this.#unreplicated].map((key) => key.split('.').slice(1).join('/'));
   }
 
   async load(): Promise<void> {
-    this.#taken = new Map((await readStored(this.#path, FORMAT, takenSchema))?.taken);
+    this.#applied = new Map((await readStored(this.#path, FORMAT, takenSchema))?.taken);
   }
 
-  /** Takes up all that is on the board, and from now on each change. Call it again when the tenants have changed. */
+  /** Applies every record in the KV bucket, and each change from now on. Call again when the tenants have changed. */
   async follow(): Promise<void> {
     this.#kv.onChange = (key) => void this.#catchUp(key);
     await Promise.all(this.#kv.keys('').map((key) => this.#catchUp(key)));
-    // Names from before there was a cluster would be lost at the first change through another node.
+    // Publish aliases that predate the cluster. Otherwise the first change through another node would erase them.
     const { tenants, aliases } = this.#context;
     const unknown = tenants.all.filter(
       (tenant) => aliases.own(tenant).length > 0 && !this.#kv.get(namesKey(tenant)).text,
@@ -86,10 +88,10 @@ export class Deploys implements Replicator {
     return this.#inTurn(tenant, async () => {
       const { revision } = await this.#read(key);
       const before = this.#record(key);
-      // An upload may be what mends a version that cannot start.
-      await this.#takePlugin(tenant, name, before).catch((error: unknown) => this.#planRetry(key, error));
+      // Go on if the cluster's version cannot start here: this change may be the upload that fixes it.
+      await this.#applyPlugin(tenant, name, before).catch((error: unknown) => this.#planRetry(key, error));
       const result = await change();
-      await this.#shared(key, () => this.#publish(tenant, name, { before, revision, archive }));
+      await this.#replicate(key, () => this.#publish(tenant, name, { before, revision, archive }));
       return result;
     });
   }
@@ -98,14 +100,14 @@ export class Deploys implements Replicator {
     const key = namesKey(tenant);
     return this.#inTurn(tenant, async () => {
       const { revision } = await this.#read(key);
-      await this.#takeNames(tenant);
+      await this.#applyNames(tenant);
       await change();
       const text = JSON.stringify({ names: this.#context.aliases.own(tenant) });
-      await this.#shared(key, () => this.#kv.write(key, text, revision));
+      await this.#replicate(key, () => this.#kv.write(key, text, revision));
     });
   }
 
-  // From this node to the board.
+  // From this node to the KV bucket.
 
   #read(key: string): Promise<KvValue> {
     return this.#kv.read(key).catch((error: unknown) => {
@@ -116,12 +118,12 @@ export class Deploys implements Replicator {
     });
   }
 
-  /** If the board does not take the change, this node goes back to what the board has. */
-  async #shared(key: string, publish: () => Promise<boolean>): Promise<void> {
+  /** If the KV bucket does not accept the change, this node goes back to the bucket's value. */
+  async #replicate(key: string, publish: () => Promise<boolean>): Promise<void> {
     const outcome = await publish().catch((error: unknown) => error as Error);
-    if (outcome === true) return void this.#unshared.delete(key);
-    if (this.#kv.get(key).text === undefined) this.#unshared.add(key);
-    await this.#noteTaken(key, undefined);
+    if (outcome === true) return void this.#unreplicated.delete(key);
+    if (this.#kv.get(key).text === undefined) this.#unreplicated.add(key);
+    await this.#noteApplied(key, undefined);
     void this.#catchUp(key);
     if (outcome === false) throw new DeployError('conflict', OVERTAKEN);
     this.#context.log.error(`a change to ${key} has not reached the other nodes: ${outcome.message}`);
@@ -149,15 +151,15 @@ export class Deploys implements Replicator {
     });
     if (archive) await objects.put(objects.archive(record.stamp), archive);
     const isWritten = await this.#kv.write(key, JSON.stringify(record), revision);
-    if (isWritten) await this.#noteTaken(key, record);
-    // Then it may yet turn up, and its objects must be there.
+    if (isWritten) await this.#noteApplied(key, record);
+    // The write may still take effect later, so its objects must not be pruned.
     if (!isWritten && this.#kv.get(key).revision === revision) throw new Error('JetStream has refused the write');
     await objects.prune(isWritten ? before : record, this.#record(key));
     if (!plugin) await this.#forgetOldDeletions(tenant);
     return isWritten;
   }
 
-  /** A deletion is kept for nodes that come later, but only as many as the tenant may have plugins. */
+  /** A deletion's record is kept for nodes that join later. A tenant keeps at most `limits.plugins` such records. */
   async #forgetOldDeletions(tenant: Tenant): Promise<void> {
     const kv = this.#kv;
     const deleted = kv.keys(pluginKey(tenant, '')).filter((key) => !this.#record(key)?.shares);
@@ -165,27 +167,27 @@ export class Deploys implements Replicator {
     for (const key of newestFirst.slice(tenant.settings.limits.plugins)) await kv.erase(key).catch(() => undefined);
   }
 
-  // From the board to this node.
+  // From the KV bucket to this node.
 
   async #catchUp(key: string): Promise<void> {
     const [kind, owner = '', name = ''] = key.split('.');
     const tenant = this.#context.tenants.get(owner);
     if (!tenant || !(kind === 'names' || (kind === 'plugin' && NAME.test(name)))) return;
     await this.#inTurn(tenant, () =>
-      kind === 'names' ? this.#takeNames(tenant) : this.#takePlugin(tenant, name, this.#record(key)),
+      kind === 'names' ? this.#applyNames(tenant) : this.#applyPlugin(tenant, name, this.#record(key)),
     ).catch((error: unknown) => this.#planRetry(key, error));
   }
 
-  async #takeNames(tenant: Tenant): Promise<void> {
+  async #applyNames(tenant: Tenant): Promise<void> {
     const { text } = this.#kv.get(namesKey(tenant));
     if (text) await this.#context.aliases.adopt(tenant, namesSchema.parse(JSON.parse(text)).names);
     this.#stopRetrying(namesKey(tenant));
   }
 
-  async #takePlugin(tenant: Tenant, name: string, record: DeployRecord | undefined): Promise<void> {
+  async #applyPlugin(tenant: Tenant, name: string, record: DeployRecord | undefined): Promise<void> {
     const { registry, log } = this.#context;
     const key = pluginKey(tenant, name);
-    const taken = this.#taken.get(key);
+    const taken = this.#applied.get(key);
     const plugin = this.#context.plugins.of(tenant).get(name);
     if (!record || record.stamp === taken?.stamp) return this.#stopRetrying(key);
     const { versions, shares, upload } = record;
@@ -204,7 +206,7 @@ export class Deploys implements Replicator {
     } else if (plugin) {
       await registry.delete(plugin, { keepsEdits: true });
     }
-    await this.#noteTaken(key, record);
+    await this.#noteApplied(key, record);
     log.info({ tenant: tenant.name, slp: name, version: shares?.live }, 'in step with the cluster');
   }
 
@@ -228,14 +230,16 @@ export class Deploys implements Replicator {
     return text === undefined ? undefined : recordSchema.parse(JSON.parse(text));
   }
 
-  #noteTaken(key: string, record: DeployRecord | undefined): Promise<void> {
+  #noteApplied(key: string, record: DeployRecord | undefined): Promise<void> {
     this.#stopRetrying(key);
-    if (record) this.#unshared.delete(key);
-    if (record) this.#taken.set(key, { stamp: record.stamp, upload: record.upload });
-    // What the board has forgotten is of no use here either.
-    for (const each of this.#taken.keys())
-      if (each === key ? !record : !this.#kv.get(each).text) this.#taken.delete(each);
-    return this.#saves.run(() => writeDurably(this.#path, JSON.stringify({ format: FORMAT, taken: [...this.#taken] })));
+    if (record) this.#unreplicated.delete(key);
+    if (record) this.#applied.set(key, { stamp: record.stamp, upload: record.upload });
+    // Also forget the keys that the KV bucket no longer has.
+    for (const each of this.#applied.keys())
+      if (each === key ? !record : !this.#kv.get(each).text) this.#applied.delete(each);
+    return this.#saves.run(() =>
+      writeDurably(this.#path, JSON.stringify({ format: FORMAT, taken: [...this.#applied] })),
+    );
   }
 
   #inTurn<Result>(tenant: Tenant, work: () => Promise<Result>): Promise<Result> {

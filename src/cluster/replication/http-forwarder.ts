@@ -11,7 +11,9 @@ import type { Question } from '../membership/protocol.ts';
 
 type Outcome = ApiAnswer | Refusal;
 
-/** Takes an HTTP request that names a partition to the node that has it. The node that it came to has let it in. */
+/**
+ * Forwards an HTTP request to the node that owns its partition. The receiving node has already admitted the request.
+ */
 export class HttpForwarder {
   readonly #context: ClusterContext;
   readonly #partitions: Partitions;
@@ -33,7 +35,7 @@ export class HttpForwarder {
     return (outcome as Outcome | null | undefined) ?? NODE_UNREACHABLE;
   }
 
-  /** For another node, which keeps the time too. */
+  /** Serves a request that another node has forwarded. Both nodes enforce `limits.requestTime`. */
   async answer([, owner, name, call, method]: Extract<Question, ['serve', ...unknown[]]>): Promise<{
     answer: Outcome | undefined;
     tenant?: Tenant;
