@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify';
 import { ApiCode, type ApiAnswer } from '../../sandbox/contract/boundary/api.ts';
 
-/** These act on the API's whole origin, or on the connection. */
+/** Headers that a plugin may not set, since they act on the API's whole origin or on the connection. */
 const FORBIDDEN = new RegExp(
   `^(${[
     'set-cookie2?|set-login|clear-site-data|strict-transport-security|alt-svc|nel|report-to|reporting-endpoints',
@@ -15,7 +15,7 @@ const ACTIVE_TYPE = /html|svg|script|xsl|multipart|pdf|wasm|,/i;
 const MAX_HEADERS = 50;
 const MAX_HEADER_LENGTH = 4096;
 
-/** Whatever a plugin answers is inert in a browser. `complain` is told of each header that is left out. */
+/** Sends an answer so that a browser cannot run it. `complain` is called for each header that is left out. */
 export function sendAnswer(
   reply: FastifyReply,
   { code, status, headers, text }: ApiAnswer,

@@ -13,7 +13,7 @@ export class ApiError extends Error {
     this.status = status;
   }
 
-  /** A caller is told of its own mistakes, and of ours only that there was one. */
+  /** A caller's mistake is explained to the caller. The cause of the host's own error goes only to the log. */
   static from(error: unknown, log: Log): ApiError {
     if (error instanceof ApiError) return error;
     if (error instanceof DeployError) return new ApiError(DEPLOY_STATUS[error.kind], error.message);

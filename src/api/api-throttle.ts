@@ -4,7 +4,7 @@ import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import { ApiError } from './api-error.ts';
 
-/** How far ahead of its share a tenant may be. */
+/** How many seconds of its share a tenant may use in advance. */
 const BURST_S = 5;
 
 /** Holds tenants to `limits.apiShare`: listings and scrapes run on the thread that carries everyone's calls. */
@@ -16,7 +16,7 @@ export class ApiThrottle {
     this.#tenants = tenants;
   }
 
-  /** `work` must wait for nothing but promises, so that the time it takes is all its own. */
+  /** `work` must not wait for I/O or timers, since all the elapsed time is charged to the tenant. */
   async run<Result>(caller: Caller, work: () => Result | Promise<Result>): Promise<Result> {
     const tenant = caller.role === 'tenant' ? this.#tenants.get(caller.tenant) : undefined;
     if (!tenant) return work();

@@ -1,7 +1,10 @@
 import type { FastifyRequest } from 'fastify';
 import { ApiError } from './api-error.ts';
 
-/** Bodies are read only when it is known whose they are, and so how large they may be. `undefined` if it is larger. */
+/**
+ * Reads a request's body, or resolves to `undefined` if it exceeds `maxBytes`. A body is read only once its route, and
+ * so its limit, is known.
+ */
 export async function readBody({ raw, headers }: FastifyRequest, maxBytes: number): Promise<Buffer | undefined> {
   if (Number(headers['content-length']) > maxBytes) return undefined;
   const chunks: Buffer[] = [];
@@ -14,7 +17,7 @@ export async function readBody({ raw, headers }: FastifyRequest, maxBytes: numbe
   } catch {
     throw new ApiError(400, 'the request broke off');
   }
-  // The rest is thrown away, so that a caller who is still sending can read the answer.
+  // Discard the rest of the body, so that a caller who is still sending can read the answer.
   raw.resume();
   return size > maxBytes ? undefined : Buffer.concat(chunks);
 }

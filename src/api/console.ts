@@ -12,7 +12,7 @@ const FILES = new Map([
   ['icon.svg', { name: 'icon.svg', type: 'image/svg+xml' }],
 ]);
 
-/** The page runs its own script and no other, whatever text it is made to show. */
+/** The page may run only its own script, whatever text it shows. */
 const HEADERS = {
   'Content-Security-Policy':
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self' ws: wss:; " +
@@ -22,7 +22,7 @@ const HEADERS = {
   'Cache-Control': 'no-cache',
 };
 
-/** Its files hold no data, and so need no token. */
+/** The console's files hold no data, and so need no token. */
 export const CONSOLE_ROUTES = new Set(['/console', ...[...FILES.keys()].map((path) => CONSOLE_PATH + path)]);
 
 export function serveConsole(api: FastifyInstance): void {

@@ -15,7 +15,7 @@ import type { AliasTable } from '../routing/alias-table.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { TraceRings } from '../trace/ring.ts';
 
-/** The parts of the host that the API shows and steers. */
+/** The parts of the host that the API shows and controls. */
 export interface ApiContext {
   readonly clock: Clock;
   readonly config: LiveConfig;

@@ -21,7 +21,7 @@ const HANDLERS: Record<string, ApiCall['method'] | undefined> = {
 };
 const NO_BODY = Buffer.alloc(0);
 
-/** Code 4, with a status and a text that say what the caller can do about it. */
+/** An answer with `code` 4, whose status and text tell the caller what to do. */
 function trouble(status: number, msg: string, retryAfter?: number): ApiAnswer {
   const headers: ApiAnswer['headers'] = retryAfter ? [['Retry-After', String(retryAfter)]] : [];
   return { code: ApiCode.failed, status, headers, text: JSON.stringify({ code: ApiCode.failed, msg }) };
@@ -56,7 +56,10 @@ export class PluginHttpProxy {
     return sendAnswer(reply, answer, (why) => plugin?.scope.reporter.line('warn', {}, `API: ${why}`));
   }
 
-  /** For the host's own versioned APIs: the answer to give in their place, if any. `access` is not shown the body. */
+  /**
+   * Asks `access` about a request to a built-in API, without the body. Returns the answer to send if the request is
+   * refused.
+   */
   async screen(request: FastifyRequest, path: VersionedPath): Promise<ApiAnswer | undefined> {
     const { tenants } = this.#context;
     const { caller } = request;
@@ -65,7 +68,10 @@ export class PluginHttpProxy {
     return caller.role === 'tenant' ? this.#within(tenants.get(caller.tenant) ?? tenants.default, ask) : ask();
   }
 
-  /** Counts a request against the tenant from before its body is read, and before `access` works for it. */
+  /**
+   * Counts a request against the tenant's limits while `work` runs, which includes reading the body and asking
+   * `access`.
+   */
   async #within<Result>(tenant: Tenant, work: () => Promise<Result>): Promise<Result | ApiAnswer> {
     const refusal =
       tenant.quota.requests >= tenant.settings.limits.requests ? tenant.overloaded('requests') : tenant.quota.admit({});
@@ -93,7 +99,7 @@ export class PluginHttpProxy {
     return this.#ask(plugin, this.#callOf(handler, request, path, body), request.method);
   }
 
-  /** An `access` that is broken, slow or no API at all denies everything. */
+  /** An `access` plugin that is broken, slow or exports no API denies every request. */
   async #askAccess(request: FastifyRequest, path: VersionedPath, body: Buffer): Promise<ApiAnswer | undefined> {
     const access = this.#access;
     if (!access) return undefined;

@@ -25,7 +25,10 @@ export function readPath(url: string): VersionedPath | undefined {
   }
 }
 
-/** The same, or one of the short `paths` that a plugin's `plugin.json` lists. Those begin in `home` unless they name a tenant. */
+/**
+ * Like {@link readPath}, but also resolves the short `paths` in a plugin's `plugin.json`. A short path that names no
+ * tenant belongs to the tenant `home`.
+ */
 export function resolvePath(
   url: string,
   { tenants, plugins }: Pick<ApiContext, 'tenants' | 'plugins'>,
@@ -44,9 +47,9 @@ export function resolvePath(
   return plugin && readPath(`${prefix}/${plugin.name}/${plugin.apiVersions?.[0]}/${short}${query}`);
 }
 
-/** Whether one of `api.public` opens this route to callers with no token. */
+/** Whether an entry of `api.public` opens this route to callers with no token. */
 export function isPublic(routes: string[], method: string, path: VersionedPath | undefined): boolean {
-  // A plugin that resolves dots would be led out of the part that is open.
+  // A path with `.` or `..` is never public: a plugin that resolves the dots could be led out of the public prefix.
   if (!path || BUILT_IN.includes(path.name) || /(^|[/\\])\.\.?([/\\]|$)/.test(path.paras)) return false;
   const text = `${path.tenant ? `/@${path.tenant}` : ''}/${path.name}/${path.version}/${path.paras}`;
   return routes.some((route) => {

@@ -18,7 +18,7 @@ interface CdrOptions {
   csv?: boolean;
 }
 
-/** A table is for looking at. The other forms have no limit. */
+/** The table shows only this many of the latest records. CSV and JSON have no limit. */
 const TABLE_ROWS = 100;
 
 const FIELDS = [
@@ -52,7 +52,7 @@ const CHARGING_FIELDS = [
   'unconfirmedSeconds',
 ] as const;
 
-/** A spreadsheet may skip spaces before a formula's first sign, or split a cell that is not in quotes at a semicolon. */
+/** A spreadsheet may skip spaces before a formula's first sign, or split an unquoted cell at a semicolon. */
 const csvLine = (cells: unknown[]): string =>
   stringify([cells.map((cell) => (typeof cell === 'string' && /^\s/.test(cell) ? `'${cell}` : cell))], {
     escape_formulas: true,
@@ -64,7 +64,7 @@ export async function cdr(options: CdrOptions): Promise<void> {
   const write = async (text: string): Promise<unknown> => process.stdout.write(text) || once(process.stdout, 'drain');
   const latest: Cdr[] = [];
   let count = 0;
-  // With the mark, spreadsheets read it as UTF-8.
+  // The byte order mark makes spreadsheets read the file as UTF-8.
   if (options.csv) await write(`\ufeff${csvLine([...FIELDS, ...CHARGING_FIELDS])}`);
   for await (const record of records(join(options.root, CDR_FOLDER))) {
     if (!isWanted(record, options)) continue;

@@ -6,7 +6,9 @@ import { buildOrder } from '../plugins/discovery/layout.ts';
 import { dryRun } from '../plugins/instance/dry-run.ts';
 import { settingsOf } from '../tenants/settings.ts';
 
-/** Builds and loads plugins as a host on this root would, but opens no port and lets them do nothing. */
+/**
+ * Builds and loads plugins as a host on this root would, but as a dry run: no port opens, and plugins have no effect.
+ */
 export class Checker {
   readonly #root: string;
   readonly #config: Config;
@@ -18,7 +20,9 @@ export class Checker {
     this.#config = config;
   }
 
-  /** What is wrong with the plugin, if anything. `folder` stands in for its own. */
+  /**
+   * What is wrong with the plugin, if anything. If `folder` is given, it is built in the place of the plugin's folder.
+   */
   async problemOf(tenant: string, slp: string, folder?: string): Promise<string | undefined> {
     const { plugins, otherPlugins } = settingsOf(tenant, this.#config);
     const settings = plugins.get(slp) ?? otherPlugins;

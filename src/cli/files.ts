@@ -1,7 +1,7 @@
 import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 
-/** Writes a file unless there is one. Returns whether it did. */
+/** Writes a file unless it exists. Returns whether the file was written. */
 export async function writeNew(path: string, content: string | Uint8Array): Promise<boolean> {
   await mkdir(dirname(path), { recursive: true });
   try {

@@ -35,7 +35,7 @@ const moment = (text: string): number => {
   return ms;
 };
 
-/** A command's code is loaded only when it is run, which keeps the others quick to start. */
+/** A command's code is loaded only when that command runs, which keeps the other commands quick to start. */
 const run =
   <Module>(load: () => Promise<Module>, name: keyof Module) =>
   async (...values: unknown[]): Promise<void> =>
@@ -165,7 +165,7 @@ local('play <script...>', 'run signalling scripts, and draw the exchange as a la
   .option('--json', 'print JSON')
   .action(run(() => import('./play/command.ts'), 'play'));
 
-// As when the output goes to `head`.
+// Exit quietly if the reader closes the pipe, as `head` does.
 process.stdout.on('error', () => process.exit());
 
 try {

@@ -15,7 +15,7 @@ import { print } from './output.ts';
 const AT_ONCE = 100;
 const MAX_LISTED = 20;
 
-/** Copies a root's store into its cluster, where nothing is overwritten. The file is then kept under another name. */
+/** Copies a root's store into its cluster, and overwrites no value there. The store's file is then renamed. */
 export async function moveStore({ root }: { root: string }): Promise<void> {
   const path = join(root, STORE_FILE);
   const { cluster } = await loadSettings(root);
@@ -60,7 +60,7 @@ async function copy(path: string, bucket: Bucket): Promise<{ count: number; prob
   return { count, problems };
 }
 
-/** Returns what has kept it out, if anything has. */
+/** Returns why the row could not be copied, or an empty list. */
 async function copyRow({ owner, key, value, expires }: Row, bucket: Bucket): Promise<string[]> {
   const place = `${owner} ${JSON.stringify(key)}`;
   if (Buffer.byteLength(value) > bucket.maxValueBytes) return [`${place}: it is larger than the max_payload of NATS`];

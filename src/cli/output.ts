@@ -4,12 +4,12 @@ const MAX_CELL_WIDTH = 60;
 
 export const print = (text: string): void => void process.stdout.write(`${text}\n`);
 
-/** With `--json`, the value; else what `forPeople` makes of it. */
+/** Prints the value as JSON with `--json`, and else as `forPeople` formats it. */
 export function report<Value>(json: boolean | undefined, value: Value, forPeople: (value: Value) => string): void {
   print(json ? JSON.stringify(value) : forPeople(value));
 }
 
-/** Columns that line up. No cell can disturb the terminal. */
+/** Lines up the columns. Cells are shortened and stripped of anything that could disturb the terminal. */
 export function columns(rows: (string | number | undefined)[][]): string {
   const cells = rows.map((row) => row.map((cell = '') => fitted(String(cell), MAX_CELL_WIDTH)));
   const widthOf = (column: number): number => Math.max(...cells.map((row) => row[column]?.length ?? 0));

@@ -26,7 +26,9 @@ export class Remote {
   readonly #token: string | undefined;
   readonly #tenant: string | undefined;
 
-  /** Without `--api`, the root's configuration gives the address and, if it can be read, the operator's token. */
+  /**
+   * Without `--api`, the root's configuration gives the address, and the operator's token if that secret can be read.
+   */
   static async from({ root, api, token, tenant }: RemoteOptions): Promise<Remote> {
     if (api !== undefined) return new Remote(api.includes('://') ? api : `http://${api}`, token, tenant);
     const config = await loadSettings(root);
@@ -41,7 +43,7 @@ export class Remote {
     this.#tenant = tenant;
   }
 
-  /** Without `--tenant`, that of the token. */
+  /** The plugin's path in the API. Without `--tenant`, the tenant is the token's. */
   async pathOf(plugin: string): Promise<string> {
     const tenant = this.#tenant ?? (await this.json<{ tenant?: string }>('GET', '/caller')).tenant ?? DEFAULT_TENANT;
     return `/tenants/${encodeURIComponent(tenant)}/plugins/${encodeURIComponent(plugin)}`;

@@ -26,7 +26,8 @@ export async function init(folder: string | undefined, options: { root: string }
     print(`${(await writeNew(join(root, path), text)) ? 'made' : 'kept'}  ${path}`);
 
   await put(CONFIG_FILE, await readFile(join(PACKAGE_ROOT, CONFIG_FILE), 'utf8'));
-  // npm leaves a `.gitignore` out of a package, and tools would take the others for the package's own.
+  // The templates have other names: npm leaves a `.gitignore` out of a package, and tools would take the other files
+  // for the package's own.
   for (const [path, text] of await packaged('templates/root'))
     await put(path.replace(/^_/, '').replace(/^git/, '.git'), text);
   for (const name of await subfolders(join(PACKAGE_ROOT, 'plugins'))) {
@@ -40,7 +41,7 @@ export async function init(folder: string | undefined, options: { root: string }
   print(`\nNext: ${folder === undefined ? '' : `cd ${folder} && `}slphost serve`);
 }
 
-/** A root that has not installed slphost itself needs to find it for an editor and for tests. */
+/** Links slphost into a root that has not installed it, so that an editor and tests can resolve the package. */
 async function linkPackage(root: string): Promise<boolean> {
   try {
     createRequire(join(root, 'package.json')).resolve('slphost/package.json');
@@ -48,7 +49,7 @@ async function linkPackage(root: string): Promise<boolean> {
   } catch {
     const link = join(root, 'node_modules/slphost');
     await mkdir(join(root, 'node_modules'), { recursive: true });
-    // One that an installation which has gone has left.
+    // Remove a dangling link to an installation that no longer exists.
     await rm(link, { force: true });
     await symlink(PACKAGE_ROOT, link);
     return true;

@@ -20,7 +20,7 @@ export async function serve(options: { root: string }): Promise<void> {
     process.on('SIGINT', onSignal).on('SIGTERM', onSignal).on('SIGQUIT', onSignal);
   });
 
-  // Log rotation sends this by habit, and Node would open its debugger.
+  // Log rotation often sends SIGUSR1, on which Node would open its debugger.
   process.on('SIGUSR1', () => undefined);
   const starting = Host.start({ root: resolve(options.root), output });
   process.on(

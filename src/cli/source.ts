@@ -5,7 +5,7 @@ import { Allowance, BuildError, Folder } from '../../sandbox/bundler/folder.ts';
 import { OperatorError } from '../base/operator-error.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
 
-/** The most that any host can be set to take. Its own limits are for it to judge. */
+/** The highest limits that any host can be given. The receiving host enforces its own limits. */
 const LIMITS = { sourceSize: 128 * 2 ** 20, sourceFiles: 100_000, buildTime: 60_000 };
 
 export function checkedName(name: string): string {
@@ -19,7 +19,10 @@ export function nameOf(folder: string): string {
   return checkedName(basename(resolve(folder)));
 }
 
-/** A plugin's files, by path: all but the hidden ones, and of `node_modules` only those that its build reads. */
+/**
+ * A plugin's files, by path. Hidden files are left out, and so are files in `node_modules` that the build does not
+ * read.
+ */
 export async function readSource(path: string): Promise<{ files: Map<string, Buffer>; codeHash: string }> {
   const bundler = new Bundler();
   const order = {

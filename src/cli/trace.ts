@@ -14,7 +14,7 @@ interface TraceOptions extends RemoteOptions {
   script?: boolean;
 }
 
-/** With no id, it is the latest trace that the options match. */
+/** With no id, shows the latest trace that the options match. */
 export async function trace(id: string | undefined, options: TraceOptions): Promise<void> {
   const { list, search, plugin, tenant, json, whole = false } = options;
   const remote = await Remote.from(options);

@@ -10,7 +10,7 @@ import type { RoutablePlugin } from './target.ts';
 const FORMAT = 1;
 const MAX_NAMES = 1000;
 
-/** `plugin` is `null` where the name that a plugin has by default has been taken from it. */
+/** `plugin` is `null` if a plugin's default name has been removed. */
 const entrySchema = z.object({
   tenant: z.string(),
   kind: z.enum(['slp', 'api']),
@@ -29,8 +29,8 @@ type Replicate = (tenant: Tenant, change: () => Promise<void>) => Promise<void>;
 const keyOf = (tenant: string, kind: Kind, name: string): string => `${tenant} ${kind} ${name}`;
 
 /**
- * Which plugin a name means. A plugin is the SLP `<name>` and the API `<name>.<version>` unless the management API has
- * said otherwise, which `data/names.json` records.
+ * Maps SLP and API names to plugins. By default a plugin is the SLP `<name>` and the API `<name>.<version>`. The
+ * management API can change that, and `data/names.json` records the changes.
  */
 export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
   readonly #plugins: PerTenant<Map<string, Plugin>>;
@@ -57,7 +57,7 @@ export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
     return plugin?.mayBe(kind) ? plugin : undefined;
   }
 
-  /** Also if the plugin that it was bound to has gone. */
+  /** Also true for an alias whose plugin has been deleted. */
   has(tenant: Tenant, kind: Kind, name: string): boolean {
     return Boolean(this.#entries.get(keyOf(tenant.name, kind, name))?.plugin ?? this.find(tenant, kind, name));
   }
@@ -78,7 +78,7 @@ export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
     });
   }
 
-  /** With no plugin, the name is removed. The change holds once it is on disk. */
+  /** Binds the name to `plugin`, or removes the name if there is no plugin. The change applies once it is on disk. */
   set(tenant: Tenant, kind: Kind, name: string, plugin: Plugin | undefined): Promise<void> {
     const change = (entries: Map<string, Entry>): void => {
       const key = keyOf(tenant.name, kind, name);
@@ -90,7 +90,7 @@ export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
     return this.#replicate(tenant, () => this.#change(change));
   }
 
-  /** Takes another node's list for the tenant in the place of its own. */
+  /** Replaces the tenant's aliases with another node's list. */
   adopt(tenant: Tenant, names: Entry[]): Promise<void> {
     return this.#change((entries) => {
       for (const { kind, name } of this.own(tenant)) entries.delete(keyOf(tenant.name, kind, name));
@@ -107,7 +107,7 @@ export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
     });
   }
 
-  /** A plugin that is deployed afresh has its own names again. */
+  /** Gives a newly deployed plugin its default names back. */
   async restore(plugin: Plugin): Promise<void> {
     for (const { kind, name, plugin: bound } of this.own(plugin.tenant))
       if (bound === null && name.split('.', 1).join() === plugin.name)

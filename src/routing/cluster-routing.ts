@@ -4,25 +4,25 @@ import type { Callee } from '../dialogue/interfaces.ts';
 import type { NodeForward } from '../dialogue/stack.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 
-/** Whom a plugin wants, by each name that it may have. */
+/** The callee of a plugin's request, under each name that the callee may have. */
 export interface LocationQuery {
-  /** The tenant whose plugin it is. */
+  /** The plugin's tenant. */
   tenant: Tenant;
   clients: string[];
-  /** As the SIP directory knows it. */
+  /** The callee's key in the SIP location service. */
   phone: string;
-  /** Where a request goes if no node has it. */
+  /** Where a request goes if no node has the callee. */
   otherwise(request: Request): Callee | undefined;
 }
 
-/** What the router needs of the other nodes of a cluster. `undefined` means that it is none of theirs. */
+/** What the router needs from the other nodes of a cluster. `undefined` means that no other node is responsible. */
 export interface ClusterRouting {
-  /** No other node can be asked anything. */
+  /** Whether this node is unable to reach any other node. */
   isCutOff(): boolean;
   byRelid(relid: string): NodeForward | Refusal | undefined;
   byPartition(partition: number): NodeForward | Refusal | undefined;
-  /** The answer takes time, so this is often a stand-in, which hands its dialogues on when it comes. */
+  /** A lookup takes time, so the result is often a stand-in, which hands its dialogues on when the lookup ends. */
   find(query: LocationQuery, request: Request): Callee | undefined;
-  /** That stand-in, while there is one: what is sent later must not overtake what waits in it. */
+  /** The stand-in of a lookup in progress. Later messages must go through it, or they would overtake its queue. */
   pendingLookup(tenant: Tenant, userid: string): Callee | undefined;
 }

@@ -14,12 +14,15 @@ const MAX_KEPT_ROUTE = 128;
 
 const NO_SUCH_RELID: Refusal = { code: 404, reason: 'No task has that relid' };
 
-/** Who gets the dialogues that a tenant's users start. What is another tenant's looks as if it did not exist. */
+/**
+ * Selects the target of a dialogue that a tenant's user starts. Another tenant's SLPs and relids look as if they did
+ * not exist, unless they are granted.
+ */
 export class Inbound {
   readonly #tenants: Tenants;
   readonly #aliases: AliasTable;
   readonly #relids: RelidTable;
-  /** Most requests name one of a few routes. */
+  /** A cache of parsed routes, since most requests name one of a few. */
   readonly #routes = new Map<string, Readonly<JsipUri>>();
 
   constructor(tenants: Tenants, aliases: AliasTable, relids: RelidTable) {
@@ -49,7 +52,7 @@ export class Inbound {
   #readRoute(route: string): Readonly<JsipUri> | undefined {
     let uri = this.#routes.get(route);
     if (uri || route.length > MAX_KEPT_ROUTE) return uri ?? readUri(route);
-    // A copy, which keeps no message alive.
+    // Copy the string, since a slice would keep the whole message in memory.
     const text = structuredClone(route);
     if (this.#routes.size >= MAX_ROUTES) this.#routes.clear();
     if ((uri = readUri(text))) this.#routes.set(text, uri);

@@ -11,8 +11,8 @@ import type { ClusterRouting } from './cluster-routing.ts';
 const destinationOf = (request: Request): JsipUri | undefined => readUri(firstRoute(request) ?? request['Request-URI']);
 
 /**
- * Where a dialogue goes that one of a tenant's plugins starts: to a user, else to a listed server, else to one of its
- * trunks, else nowhere.
+ * Selects the callee of a dialogue that a plugin starts: a user, else a listed server, else a trunk of the plugin's
+ * tenant.
  */
 export class Outbound {
   readonly #peers: Peers;
@@ -30,7 +30,7 @@ export class Outbound {
     const plain = this.#sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
     const user = cluster?.pendingLookup(tenant, plain) ?? this.#user(tenant, named, plain);
     if (!cluster) return user ?? this.#outside(tenant, request, plain);
-    // A client that is away comes after a phone, which may be another node's.
+    // A client that is away ranks below a SIP phone, and that phone may be registered on another node.
     if (user && !(user instanceof JsipEndpoint && !user.connection)) return user;
     const otherwise = (each: Request): Callee | undefined =>
       this.#user(tenant, named, plain) ?? this.#outside(tenant, each, plain, cluster);

@@ -29,7 +29,7 @@ export const BEHIND: Refusal = {
 };
 const SHUTTING_DOWN: Refusal = { code: 503, reason: 'The server is shutting down', retryAfter: 5 };
 
-/** The stack repeats a call's addresses in each refresh, at no cost to the plugin that chose them. */
+/** The stack copies a call's addresses into each session refresh, at no cost to the plugin that chose them. */
 const MAX_ADDRESSES_LENGTH = 8192;
 const UNWIELDY: Refusal = { code: 513, reason: `From, To and Request-URI may have ${MAX_ADDRESSES_LENGTH} characters` };
 
@@ -37,7 +37,7 @@ const UNWIELDY: Refusal = { code: 513, reason: `From, To and Request-URI may hav
 export interface OutboundRouter {
   /** Makes the dialogue for a plugin's first request. */
   open(tenant: Tenant, request: Request): Dialogue | Refusal;
-  /** Routes a peer's request again, because its task ended before seeing it. */
+  /** Routes a peer's request again, because its task ended before seeing the request. */
   reroute(peer: Peer, request: Request): void;
 }
 
@@ -50,7 +50,7 @@ export interface RouterOptions {
   traces: TraceRings;
   /** Absent if the host speaks no SIP. */
   locations: LocationService | undefined;
-  /** Gives nothing on a host that is in no cluster. */
+  /** Returns `undefined` on a host that is in no cluster. */
   cluster: () => ClusterRouting | undefined;
   /** While the host drains, peers can start no dialogue. Plugins still can, to complete their calls. */
   isDraining: () => boolean;
@@ -78,7 +78,8 @@ export class Router implements OutboundRouter {
 
   route(peer: Peer, request: Request): Destination | NodeForward | Refusal {
     const isCancel = request.Type === 'CANCEL';
-    // What another node sends has a relid, or was on its way before that node knew.
+    // A request from another node is let in during a drain: it has a relid, or was sent before that node knew of the
+    // drain.
     if (this.#isDraining() && !peer.isRemote) return isCancel ? NO_MATCH : SHUTTING_DOWN;
     const tenant = this.#tenants.get(peer.tenant.name);
     if (!tenant) return { code: 404 };

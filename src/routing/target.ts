@@ -6,9 +6,9 @@ import type { Tenant } from '../tenants/tenant.ts';
 
 /** What takes a new dialogue: one shard of a plugin, or the task that made a relid. */
 export interface Target extends Destination {
-  /** Whether it wants even a CANCEL that matches no INVITE. */
+  /** Whether the target wants even a CANCEL that matches no INVITE. */
   readonly handlesCancel?: boolean;
-  /** The reason why it cannot take a new dialogue now, if there is one. */
+  /** Why the target cannot take a new dialogue now, if it cannot. */
   refusal(): Refusal | undefined;
 }
 

@@ -1,4 +1,4 @@
-/** `/slpm` and `/apim`: which plugin has which name. The texts are gortc's, spelling and all. */
+/** `/slpm` and `/apim`: which plugin has which name. The texts are gortc's, including its misspellings. */
 import { NAME } from '../../config/units.ts';
 import type { Plugin } from '../../plugins/lifecycle/plugin.ts';
 import type { AliasTable } from '../../routing/alias-table.ts';

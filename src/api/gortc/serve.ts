@@ -24,7 +24,7 @@ interface Exchange {
   throttle: ApiThrottle;
 }
 
-/** gortc's management routes. With no `/@<tenant>`, a tenant's token means that tenant. */
+/** gortc's management routes. A path with no `/@<tenant>` refers to the token's tenant. */
 export async function serveGortc(exchange: Exchange): Promise<FastifyReply> {
   const { request, reply, path, proxy } = exchange;
   const { caller } = request;

@@ -1,6 +1,6 @@
 export type Row = Record<string, string | number>;
 
-/** What one of gortc's routes says: tables by name, or the outcome of a change. */
+/** The result of one of gortc's routes: tables by name, or the outcome of a change. */
 export type Report = { tables: Record<string, Table> } | { status: number; message: string };
 
 export interface Table {
@@ -12,7 +12,7 @@ export interface Table {
 
 const RULE = '-'.repeat(60);
 
-/** A client's text cannot add a column or a row. */
+/** Escapes control characters, so that a client's text cannot add a column or a row. */
 const cell = (value: Row[string] = ''): string =>
   String(value).replace(/[\p{C}\u2028\u2029]/gu, (control) => `\\u{${control.codePointAt(0)?.toString(16)}}`);
 

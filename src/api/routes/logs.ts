@@ -6,9 +6,9 @@ import type { LogEntry } from '../../base/log/log-buffer.ts';
 import { ApiError, deny } from '../api-error.ts';
 import { route, type Route } from './route.ts';
 
-/** For each token. */
+/** How many readers may follow the log with one token. */
 const MAX_FOLLOWERS = 16;
-/** A follower that is this far behind is cut off. */
+/** A follower with this many unread bytes is disconnected. */
 const MAX_UNREAD_BYTES = 2 ** 20;
 
 export function logRoutes(): Route[] {
@@ -54,7 +54,7 @@ export function logRoutes(): Route[] {
         const pass = (entry: LogEntry): void => {
           if (!isWanted(entry)) return;
           const now = gate().identify(headers);
-          // The token may have been withdrawn since.
+          // The token may have been revoked since the request began.
           if ('status' in now || !mayManage(now, entry.tenant ?? '') || raw.writableLength > allowance) raw.destroy();
           else raw.write(entry.line);
         };

@@ -13,7 +13,7 @@ export interface Call<Query, Body> {
   params: Record<string, string | undefined>;
   query: Query;
   body: Body;
-  /** Those that the path names. They throw 404 if there is none. */
+  /** The tenant and the plugin that the path names. Each function throws 404 if there is no such tenant or plugin. */
   tenant: () => Tenant;
   plugin: () => Plugin;
 }
@@ -22,7 +22,7 @@ export interface Call<Query, Body> {
 export interface Route<Query = unknown, Body = unknown, Result = unknown> {
   id: string;
   method: 'GET' | 'POST' | 'PUT' | 'DELETE';
-  /** After the prefix. A route with `:tenant` is open to that tenant's token. */
+  /** The path after `PREFIX`. A route with `:tenant` is open to that tenant's token. */
   path: string;
   summary: string;
   isOperatorsOnly?: boolean;

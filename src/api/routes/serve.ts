@@ -85,7 +85,7 @@ export function serveRoutes(
     const params = request.params as Call<unknown, unknown>['params'];
     const owner = params.tenant ?? (caller.role === 'tenant' ? caller.tenant : '');
     if (each.isOperatorsOnly ? caller.role !== 'operator' : !mayManage(caller, owner)) throw deny(caller);
-    // The router also matches a path that is spelt with escapes, which `access` would not recognise.
+    // Fastify's router also matches a path that is spelt with escapes, which the `access` plugin would not recognise.
     const path = readPath(request.url);
     if (path?.name !== 'slphost') throw new ApiError(404, `write ${PREFIX} without escapes`);
     const denial = await proxy.screen(request, path);

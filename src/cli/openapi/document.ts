@@ -18,17 +18,17 @@ export interface Description {
   title: string;
   operations: Record<string, Operation>;
   schemas: Node;
-  /** What the document has and the description has not. */
+  /** The parts of the document that the description leaves out. */
   omissions: string[];
 }
 
 const METHODS = ['get', 'post', 'put', 'patch', 'delete'];
 const OTHER_METHODS = ['head', 'options', 'trace'];
-/** They say nothing about what is valid, and would only weigh on the plugin. */
+/** These keywords do not affect validation, and would only make the plugin larger. */
 const ANNOTATIONS = ['example', 'examples', 'xml', 'externalDocs', 'discriminator', 'title', 'tsType'];
-/** Their keys are names that the document has chosen. */
+/** The keys under these keywords are names that the document has chosen. */
 const BY_NAME = ['properties', 'patternProperties', 'dependentSchemas', '$defs'];
-/** Their values are data. */
+/** The values of these keywords are data, not schemas. */
 const LITERALS = ['enum', 'const', 'default', 'required'];
 
 const nodeOf = (value: unknown): Node => (isObject(value) ? value : {});
@@ -38,7 +38,7 @@ const mapValues = <Value>(node: unknown, change: (value: unknown) => Value): Rec
     Object.entries(nodeOf(node)).flatMap(([key, value]) => (key.startsWith('x-') ? [] : [[key, change(value)]])),
   );
 
-/** Throws an error that says what is wrong with it. */
+/** If the document is invalid, throws an error that says why. */
 export async function describeDocument(text: string): Promise<Description> {
   const source: unknown = parse(text.replace(/\r\n?/g, '\n'));
   if (!isObject(source) || !(source.openapi ?? source.swagger))
@@ -106,7 +106,7 @@ class Reader {
     return mapValues(content, (media) => this.#schema(nodeOf(media).schema ?? {}));
   }
 
-  /** References to named schemas stay, so that those can be recursive. Any other is replaced by what it points at. */
+  /** References to named schemas stay, so that named schemas can be recursive. Any other reference is inlined. */
   #schema(value: unknown, depth = 0): unknown {
     if (depth > 200) throw new Error('a schema refers to itself other than by its name in components/schemas');
     if (Array.isArray(value)) return value.map((each) => this.#schema(each, depth + 1));

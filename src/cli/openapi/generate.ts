@@ -4,7 +4,7 @@ import type { Bodies, Description, Operation } from './document.ts';
 
 const STYLE = { printWidth: 120, singleQuote: true };
 
-/** An object with these properties and no others. Those that are `undefined` are left out. */
+/** The schema of an object with these properties and no others. Properties that are `undefined` are left out. */
 function record(properties: Record<string, unknown>, required = Object.keys(properties)): object {
   const present = Object.entries(properties).filter(([, schema]) => schema !== undefined);
   return { type: 'object', properties: Object.fromEntries(present), required, additionalProperties: false };

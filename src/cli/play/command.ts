@@ -30,8 +30,8 @@ export async function play(paths: string[], options: PlayOptions): Promise<void>
   const scripts = (await Promise.all(paths.map(loadScripts))).flat();
   const userAt = (script: Script, index: number): string =>
     listen ? SERVER : ((user.length === 1 ? user[0] : user[index]) ?? userOf(script) ?? 'player@localhost');
-  const cast = [...Map.groupBy(scripts, userAt)];
-  const ladder = new Ladder(cast.map(([name]) => name).toSpliced(1, 0, 'host'));
+  const scriptsByUser = [...Map.groupBy(scripts, userAt)];
+  const ladder = new Ladder(scriptsByUser.map(([name]) => name).toSpliced(1, 0, 'host'));
   const messages: object[] = [];
   let startedAt: number | undefined;
 
@@ -49,12 +49,12 @@ export async function play(paths: string[], options: PlayOptions): Promise<void>
 
   const players: Player[] = [];
   try {
-    for (const [index, [name]] of cast.entries()) {
+    for (const [index, [name]] of scriptsByUser.entries()) {
       const start = (ws: WebSocket): void => void players.push(new Player(ws, watcher(name, index)));
       await (listen ? accept(listen, timeout, start) : dial(name, options, start));
     }
     const outcomes = await Promise.all(
-      cast.map(async ([name, own], index) => {
+      scriptsByUser.map(async ([name, own], index) => {
         const results = [];
         for (const script of own) {
           const mismatch = await players[index]?.play(script, timeout);

@@ -26,15 +26,15 @@ export class Ladder {
     return (' '.repeat(MARGIN) + names.join('')).trimEnd();
   }
 
-  /** `from` and `to` are places in the list of parties; `ms` is the time since the start. */
+  /** `from` and `to` are indexes into the list of parties; `ms` is the time since the start. */
   rung(ms: number, from: number, to: number, label: string): string {
     const [left, right] = [Math.min(from, to), Math.max(from, to)];
     const room = (right - left) * GAP - 2;
     const text = ` ${fitted(label, room - 4)} `;
     const shaft = text.padStart(Math.ceil((room + text.length) / 2), '─').padEnd(room, '─');
-    const rail = '│'.padEnd(GAP);
+    const lifeline = '│'.padEnd(GAP);
     const arrow = from < to ? `│${shaft}▶` : `│◀${shaft}`;
-    const line = rail.repeat(left) + arrow + rail.repeat(this.#parties.length - right);
+    const line = lifeline.repeat(left) + arrow + lifeline.repeat(this.#parties.length - right);
     return stamped(ms, line);
   }
 

@@ -7,11 +7,11 @@ import type { Script } from './script.ts';
 type Headers = Record<string, unknown>;
 
 export interface Mismatch {
-  /** From 1. One past the last step stands for a message that came after the script's end. */
+  /** Counts from 1. The number after the last step stands for a message that came after the script's end. */
   step: number;
   wanted: Headers | undefined;
   got: Headers | undefined;
-  /** Why nothing came. */
+  /** Why no message came. */
   cause?: string;
 }
 
@@ -102,7 +102,7 @@ function parse(text: string): Headers {
     const value: unknown = JSON.parse(text);
     if (isObject(value)) return value;
   } catch {
-    // Shown as it is.
+    // The text is shown unparsed.
   }
   return { Type: '(not JSIP)', Body: text };
 }

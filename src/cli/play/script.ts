@@ -32,12 +32,12 @@ export type Step = z.output<typeof stepSchema>;
 
 export interface Script {
   path: string;
-  /** Whom it plays, if the file says so. */
+  /** The user whom the script plays, if the file says so. */
   user?: string;
   steps: Step[];
 }
 
-/** A file is one script, or has one for each of its `users`. */
+/** A file is one script, or has a script for each of its `users`. */
 export async function loadScripts(path: string): Promise<Script[]> {
   const mistake = (problem: string): OperatorError => new OperatorError(`${path}: ${problem}`);
   const found = await stat(path).catch(() => undefined);
@@ -73,7 +73,10 @@ function stepsOf(values: unknown, mistake: (problem: string) => OperatorError): 
   });
 }
 
-/** Whom a script plays: the sender of its first request, or else the addressee of the first that it gets or answers. */
+/**
+ * The user whom a script plays: the sender of its first request, or else the addressee of the first request that it
+ * receives or answers.
+ */
 export function userOf({ user: named, steps }: Script): string | undefined {
   if (named !== undefined) return named;
   for (const { type, value = {} } of steps) {

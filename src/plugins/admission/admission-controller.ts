@@ -7,49 +7,49 @@ import type { PluginInstance } from '../instance/plugin-instance.ts';
 import type { PluginScope } from '../scope/plugin-scope.ts';
 import { AdmissionQueue } from './admission-queue.ts';
 
-/** Once a plugin has been found overloaded, dialogues wait this part of `limits.queueTime`, and only so many. */
+/** While a plugin sheds load, a dialogue waits only this share of `limits.queueTime`, and the queue is this short. */
 const SHEDDING_QUEUE_TIME_SHARE = 1 / 20;
 const SHEDDING_QUEUE_LENGTH = 256;
 
 /**
- * Lets new dialogues into a plugin no faster than it can take them. The rest wait outside its queue, so the messages of
- * calls in progress never stand behind them; and they are what overload sheds.
+ * Admits new dialogues no faster than the plugin can take them. The excess waits in the admission queue, outside the
+ * instance's event queue, so it never delays the messages of calls in progress. Overload sheds these waiting dialogues.
  */
 export class AdmissionController implements Target {
-  /** At first, dialogues wait for the first build. */
+  /** While set, new dialogues wait. It starts out set, so that they wait for the first build. */
   isHeld = true;
   readonly #scope: PluginScope;
-  readonly #inside: () => PluginInstance | Refusal;
+  readonly #nextInstance: () => PluginInstance | Refusal;
   readonly #queue = new AdmissionQueue();
-  readonly #callers = new Set<() => void>();
+  readonly #heldRequests = new Set<() => void>();
   #openedAt = 0;
   #shedAt = -Infinity;
   #timer: Timer | undefined;
 
-  /** `inside` gives the version for the next dialogue, or says why there is none. */
-  constructor(scope: PluginScope, inside: () => PluginInstance | Refusal) {
+  /** `nextInstance` returns the instance for the next dialogue, or the reason why there is no instance. */
+  constructor(scope: PluginScope, nextInstance: () => PluginInstance | Refusal) {
     this.#scope = scope;
-    this.#inside = inside;
+    this.#nextInstance = nextInstance;
   }
 
-  /** The messages that wait. */
+  /** The number of messages in the admission queue. */
   get waiting(): number {
     return this.#queue.size;
   }
 
   refusal(): Refusal | undefined {
     const { cpu, limits, reporter } = this.#scope;
-    const inside = this.isHeld ? undefined : this.#inside();
-    if (inside && 'code' in inside) return inside;
-    if (this.#queue.size + (inside?.sandbox.queued ?? 0) >= limits.queuedEvents)
+    const instance = this.isHeld ? undefined : this.#nextInstance();
+    if (instance && 'code' in instance) return instance;
+    if (this.#queue.size + (instance?.sandbox.queued ?? 0) >= limits.queuedEvents)
       return reporter.overloaded('queuedEvents');
-    if (inside && this.#queue.size >= SHEDDING_QUEUE_LENGTH && this.#isShedding) return this.#shed();
-    return cpu.refusal() ?? inside?.refusal();
+    if (instance && this.#queue.size >= SHEDDING_QUEUE_LENGTH && this.#isShedding) return this.#shed();
+    return cpu.refusal() ?? instance?.refusal();
   }
 
   adopt(dialogue: Dialogue): Owner {
-    const inside = this.isHeld || !this.#queue.isEmpty ? undefined : this.#inside();
-    if (inside && 'adopt' in inside && inside.sandbox.hasRoom) return inside.adopt(dialogue);
+    const instance = this.isHeld || !this.#queue.isEmpty ? undefined : this.#nextInstance();
+    if (instance && 'adopt' in instance && instance.sandbox.hasRoom) return instance.adopt(dialogue);
     this.#watchWaiting();
     return this.#queue.adopt(dialogue);
   }
@@ -63,20 +63,20 @@ export class AdmissionController implements Target {
     if (this.isHeld) this.#openedAt = this.#scope.context.clock.now();
     this.isHeld = false;
     this.admit();
-    for (const enter of this.#callers) enter();
-    this.#callers.clear();
+    for (const enter of this.#heldRequests) enter();
+    this.#heldRequests.clear();
   }
 
-  /** For an HTTP request: gives it the version or a refusal, as soon as the door is not held. */
-  whenOpen(givenUp: AbortSignal, enter: (inside: PluginInstance | Refusal) => void): void {
-    const caller = (): void => enter(this.refusal() ?? this.#inside());
+  /** For an HTTP request: calls `enter` with the instance or a refusal, as soon as admission is not held. */
+  whenOpen(givenUp: AbortSignal, enter: (instance: PluginInstance | Refusal) => void): void {
+    const caller = (): void => enter(this.refusal() ?? this.#nextInstance());
     if (!this.isHeld) return caller();
-    this.#callers.add(caller);
-    givenUp.addEventListener('abort', () => this.#callers.delete(caller));
+    this.#heldRequests.add(caller);
+    givenUp.addEventListener('abort', () => this.#heldRequests.delete(caller));
   }
 
-  passAll(heir: Target): void {
-    this.#queue.pass(() => heir.refusal() ?? heir);
+  passAll(successor: Target): void {
+    this.#queue.pass(() => successor.refusal() ?? successor);
   }
 
   refuseAll(refusal: Refusal): void {
@@ -88,19 +88,22 @@ export class AdmissionController implements Target {
     if (this.isHeld) return;
     const { context, limits } = this.#scope;
     this.#queue.pass((since) => {
-      const inside = this.#inside();
-      if ('code' in inside) return inside;
-      const patience = limits.queueTime * (this.#isShedding ? SHEDDING_QUEUE_TIME_SHARE : 1);
-      if (context.clock.now() - Math.max(since, this.#openedAt) >= patience) return this.#shed();
-      if (!inside.roles.includes('slp')) return NO_SUCH_SLP;
-      return inside.sandbox.hasRoom ? (inside.refusal() ?? inside) : undefined;
+      const instance = this.#nextInstance();
+      if ('code' in instance) return instance;
+      const maxWait = limits.queueTime * (this.#isShedding ? SHEDDING_QUEUE_TIME_SHARE : 1);
+      if (context.clock.now() - Math.max(since, this.#openedAt) >= maxWait) return this.#shed();
+      if (!instance.roles.includes('slp')) return NO_SUCH_SLP;
+      return instance.sandbox.hasRoom ? (instance.refusal() ?? instance) : undefined;
     });
     if (!this.#queue.isEmpty) return this.#watchWaiting();
     this.#timer?.cancel();
     this.#timer = undefined;
   }
 
-  /** A burst may wait, since it passes. A queue that has stood for too long would only delay all who come after. */
+  /**
+   * True for half of `limits.queueTime` after a dialogue was shed. A burst may wait, since it passes. Under lasting
+   * overload, a long queue would only delay every later dialogue.
+   */
   get #isShedding(): boolean {
     const { context, limits } = this.#scope;
     return context.clock.now() - this.#shedAt < limits.queueTime / 2;
@@ -111,7 +114,7 @@ export class AdmissionController implements Target {
     return this.#scope.reporter.overloaded('queueTime');
   }
 
-  /** A plugin that takes no turn gives no other occasion to look. */
+  /** Checks the queue on a timer, since a plugin that completes no turn never triggers {@link admit}. */
   #watchWaiting(): void {
     const { context, limits } = this.#scope;
     this.#timer ??= context.clock.after(Math.ceil(limits.queueTime / 8), () => {

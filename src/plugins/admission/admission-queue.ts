@@ -19,7 +19,7 @@ export class AdmissionQueue implements Destination {
     return this.#waiting.size === 0;
   }
 
-  /** The messages that wait. */
+  /** The number of messages in the waiting dialogues. */
   get size(): number {
     return this.#size;
   }
@@ -33,7 +33,7 @@ export class AdmissionQueue implements Destination {
         deliveries.push([message, method, cseq, text && text.length < LONGEST_KEPT_TEXT ? text : undefined]);
         this.#size++;
       },
-      // Cancelled or timed out before any plugin knew of it.
+      // The dialogue was cancelled or timed out before any plugin knew of it.
       ended: () => {
         this.#waiting.delete(dialogue);
         this.#size -= deliveries.length;
@@ -41,7 +41,7 @@ export class AdmissionQueue implements Destination {
     };
   }
 
-  /** Passes dialogues on or refuses them, oldest first, until `decide` leaves one waiting. */
+  /** Passes dialogues on or refuses them, oldest first, until `decide` returns `undefined`. */
   pass(decide: (since: number) => Destination | Refusal | undefined): void {
     for (const [dialogue, { since, deliveries }] of this.#waiting) {
       const decision = decide(since);

@@ -1,6 +1,6 @@
 /**
- * A plugin's latest versions, kept under `data/versions/<tenant>/<name>/` so that it can be rolled back. `index.json`
- * lists them. `<number>.build` has two lines of JSON: the plugin's default conf, and the script.
+ * A plugin's latest versions, kept under `data/versions/<tenant>/<name>/` for rollbacks. `index.json` lists the
+ * versions. `<number>.build` has two lines of JSON: the plugin's default conf, and the script.
  */
 import { readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -12,13 +12,13 @@ import { Mutex } from '../../base/mutex.ts';
 
 const FORMAT = 1;
 /** A larger build is dropped from memory once it is on disk. */
-const RESIDENT_BYTES = 128 * 1024;
+const MAX_CACHED_BYTES = 128 * 1024;
 const NEWLINE = 0x0a;
 
 export const entrySchema = z.object({
   number: z.int(),
   codeHash: z.string(),
-  /** The version that was live when this one came. */
+  /** The version that was live when this version was deployed. */
   previous: z.int().optional(),
   manifest: manifestSchema,
   origin: z.enum(['folder', 'upload']),
@@ -31,7 +31,7 @@ export const trafficSplitSchema = z.object({
   trial: z.object({ number: z.int(), percent: z.number() }).optional(),
 });
 
-/** What runs in the place of the folder, for as long as that has the code that it had when the pin was set. */
+/** The versions that run in the place of the folder's code. The pin holds while the folder's code has `codeHash`. */
 const pinSchema = trafficSplitSchema.extend({ codeHash: z.string().optional() });
 
 const indexSchema = z.object({ versions: z.array(entrySchema), pin: pinSchema.optional() });
@@ -44,11 +44,11 @@ type Code = Pick<Build, 'script' | 'defaults'>;
 
 /** A plugin's code, with its number. */
 export interface StoredVersion extends Entry {
-  /** Until it is on disk, and for good if it is small. */
+  /** Holds the code until it is on disk. Small code stays cached. */
   cache: { code?: Code };
 }
 
-/** Code as it is to run: with the conf that the operator has now. */
+/** A stored version with the operator's current conf, ready to run. */
 export type Version = StoredVersion & Conf;
 
 const folderOf = (root: string, tenant: string, name: string): string => join(root, 'data/versions', tenant, name);
@@ -79,7 +79,7 @@ export class History {
   readonly #writes = new Mutex();
   #lastNumber = 0;
   #loading: Promise<void> | undefined;
-  /** Why nothing may be written: what is there could not be read, and would be lost. */
+  /** Set if the index could not be read. Nothing is written then, since a write would destroy the stored versions. */
   #damage: Error | undefined;
 
   constructor(plugin: HistoryOwner) {
@@ -102,7 +102,7 @@ export class History {
     return this.versions.find((version) => version.number === number);
   }
 
-  /** The same code as last time keeps its number. */
+  /** Numbers a build. A build with the code of the newest version keeps that version's number. */
   number(
     { codeHash, manifest, script, defaults }: Build,
     origin: StoredVersion['origin'],
@@ -118,7 +118,7 @@ export class History {
     return { ...version, ...(version.cache.code ?? (await this.#read(version))) };
   }
 
-  /** Stores a release that has started. It runs whether or not that can be done. */
+  /** Stores a version that has started. The version runs even if it cannot be stored. */
   keep({ number, codeHash, previous, manifest, origin, time, cache }: Version): void {
     const { code } = cache;
     const isNew = !this.find(number);
@@ -130,18 +130,18 @@ export class History {
     this.#write(async () => {
       if (isNew) await writeDurably(this.#fileOf({ number }), [code.defaults, '\n', code.script]);
       if (isNew || dropped.length > 0) await this.#writeIndex();
-      if (code.defaults.length + code.script.length > RESIDENT_BYTES) cache.code = undefined;
+      if (code.defaults.length + code.script.length > MAX_CACHED_BYTES) cache.code = undefined;
       await Promise.all(dropped.map((each) => rm(this.#fileOf(each), { force: true })));
     }).catch((error: unknown) => this.#complain(error));
   }
 
-  /** What is on disk, once what has been kept is there. `read` gives a version's file. */
+  /** Lists the stored versions, once all pending writes have finished. `read` returns a version's file. */
   async stored(): Promise<{ versions: Entry[]; read: (entry: Entry) => Promise<Uint8Array> }> {
     await this.written();
     return { versions: this.#entries, read: (entry) => readFile(this.#fileOf(entry)) };
   }
 
-  /** Takes another node's versions, under their numbers, in the place of its own. */
+  /** Replaces this node's versions with another node's, keeping their numbers. */
   adopt(versions: Entry[], fetch: (entry: Entry) => Promise<Uint8Array>): Promise<void> {
     return this.#write(async () => {
       const before = this.versions;

@@ -1,4 +1,4 @@
-/** Puts a plugin's folder in place, so that a host that watches never sees half of it. */
+/** Puts a plugin's folder in place by renaming, so that a watching host never sees a half-written folder. */
 import { chmod, lstat, mkdir, mkdtemp, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -6,7 +6,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 /** The kernel stamps files from a clock that moves every 10 ms at the slowest. */
 const FILE_CLOCK_TICK_MS = 12;
 
-/** Runs `work` with an empty, hidden folder beside `folder`, which is removed unless it has been installed. */
+/**
+ * Runs `work` with an empty, hidden staging folder beside `folder`. The staging folder is removed unless `work`
+ * installs it.
+ */
 export async function withStaging<Result>(folder: string, work: (staging: string) => Promise<Result>): Promise<Result> {
   await mkdir(dirname(folder), { recursive: true });
   const staging = await mkdtemp(join(dirname(folder), `.${basename(folder)}.new-`));
@@ -23,11 +26,11 @@ const beside = (folder: string, suffix: string): string => join(dirname(folder),
 const keptNow = (): string => `kept-${new Date().toISOString().replace(/\W/g, '')}`;
 
 /**
- * A folder that holds anything but what the last install put there may be the only copy of someone's work, and is kept as
- * `.<name>.kept-<time>`. Its hidden files, such as `.git`, stay with the plugin.
+ * Replaces `folder` with `staging`. A folder that has changed since the last install may be the only copy of someone's
+ * work, so it is kept as `.<name>.kept-<time>`. Hidden files, such as `.git`, move to the new folder.
  */
 export async function install(staging: string, folder: string): Promise<void> {
-  // From here on the new files are older than the mark, so an edit that is as old as the mark still counts.
+  // Wait until the new files are older than the marker file will be, so that a file as new as the marker is an edit.
   await sleep(FILE_CLOCK_TICK_MS);
   const old = await lstat(folder).catch(() => undefined);
   const isOurs = old?.isDirectory() && !(await changedSince(folder, beside(folder, 'installed')));
@@ -38,7 +41,7 @@ export async function install(staging: string, folder: string): Promise<void> {
   for (const name of old?.isDirectory() ? await readdir(aside) : [])
     if (name.startsWith('.')) await rename(join(aside, name), join(folder, name));
   if (isOurs) await rm(aside, { recursive: true });
-  // Not written in place, since whoever may write here could have made it a link.
+  // Remove the marker file first: whoever may write here could have replaced it with a link.
   await rm(beside(folder, 'installed'), { force: true });
   await writeFile(beside(folder, 'installed'), '', { flag: 'wx' });
 }
@@ -56,7 +59,7 @@ async function changedSince(folder: string, mark: string): Promise<boolean> {
   return isChanged(folder);
 }
 
-/** With `keepsEdits`, a folder that is not as it was installed is kept, as by {@link install}. */
+/** With `keepsEdits`, a folder that has changed since the last install is kept, as by {@link install}. */
 export async function uninstall(folder: string, keepsEdits: boolean): Promise<void> {
   if (keepsEdits && (await changedSince(folder, beside(folder, 'installed'))))
     await rename(folder, beside(folder, keptNow()));

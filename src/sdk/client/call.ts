@@ -39,10 +39,10 @@ export const DEFAULT_EXPIRE_S = 600;
 
 /** One call, in either direction. It acknowledges responses and refreshes its session by itself. */
 export class Call extends Emitter<CallEvents> {
-  /** `calling` and `ringing` are the early states of a call that we place and of one that we get. */
+  /** The early state is `calling` for an outgoing call, and `ringing` for an incoming call. */
   state: CallState;
   readonly invite: Request;
-  /** For a call that we place: the final response, whatever its code. */
+  /** For an outgoing call: the final response, whatever its code. */
   readonly response: Promise<Response | undefined>;
   readonly ended: Promise<CallEnd>;
   readonly #context: CallContext;
@@ -67,7 +67,7 @@ export class Call extends Emitter<CallEvents> {
     if (!isOurs) this.#peerInvite = this.#takeInvite(invite);
   }
 
-  /** For a call that we get: sends 180, or 183 if there is a body. */
+  /** For an incoming call: sends 180, or 183 if there is a body. */
   ring(content?: Content): void {
     if (this.state === 'ringing') this.#peerInvite?.respond(content?.body === undefined ? 180 : 183, content);
   }
@@ -134,7 +134,7 @@ export class Call extends Emitter<CallEvents> {
     return transactions.start(invite, inviteTimeoutMs, (response, isFromPeer) => {
       if (response.Code < 200) return void this.emit('progress', response);
       if (isFromPeer) link.send({ ...this.#build('ACK'), RelatedID: invite.CSeq });
-      // We have given up, and the host has not. BYE ends the call whether it has been answered meanwhile or not.
+      // The INVITE has failed locally, but the host may still have the call. BYE ends it, whether answered or not.
       else if (invite === this.invite) this.#bye();
       else this.#cancel(invite);
       concluded?.(response);
@@ -144,7 +144,7 @@ export class Call extends Emitter<CallEvents> {
   #answered(response: Response): void {
     if (response.Code >= 300) this.#end({ cause: 'rejected', response });
     else if (this.state === 'calling') this.#establish();
-    // It has crossed our CANCEL.
+    // The 2xx has crossed our CANCEL.
     else this.#bye();
   }
 
@@ -153,7 +153,7 @@ export class Call extends Emitter<CallEvents> {
     this.#keepAlive();
   }
 
-  /** The caller refreshes the session, and the callee expects it to. */
+  /** The caller refreshes the session. The callee ends the call if no refresh comes. */
   #keepAlive(): void {
     const { clock } = this.#context;
     const intervalMs = (this.invite.Expire || DEFAULT_EXPIRE_S) * 1000;

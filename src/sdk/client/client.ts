@@ -16,7 +16,7 @@ export interface ClientOptions {
   /** Such as `ws://127.0.0.1:8080/rtc`. */
   url: string;
   userid: string;
-  /** A JWT, or a function that gives one for each attempt to connect. */
+  /** A JWT, or a function that returns a JWT for each attempt to connect. */
   token?: string | (() => string | Promise<string>);
   /** Whether a connection that breaks is opened again. By default it is. */
   reconnect?: boolean;
@@ -24,7 +24,7 @@ export interface ClientOptions {
   graceMs?: number;
   /** When a request gets a local 408. By default 32,000 ms, and for an INVITE 180,000 ms after its last response. */
   timeoutMs?: number;
-  /** In the place of the platform's own. */
+  /** A `WebSocket` class to use in the place of the platform's. */
   WebSocket?: SocketConstructor;
   /** @internal */
   clock?: Pick<Clock, 'after'>;

@@ -13,11 +13,11 @@ export const headersOf = ({ body, headers }: Content = {}): Record<string, unkno
 /** A request from the host, which waits for {@link IncomingRequest.respond}. */
 export interface IncomingRequest {
   readonly message: Request;
-  /** After a final response, further ones are ignored. */
+  /** After a final response, further responses are ignored. */
   respond(code: number, content?: Content): void;
 }
 
-/** `concluded` is told the final response's code. */
+/** `concluded` is called with the final response's code. */
 export function incoming(link: Link, message: Request, concluded?: (code: number) => void): IncomingRequest {
   let isOpen = true;
   return {

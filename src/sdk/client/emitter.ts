@@ -10,7 +10,10 @@ export class Emitter<Events> {
     return () => void listeners.delete(listener);
   }
 
-  /** @internal Returns whether anyone listens. A listener's exception is thrown later, so that it undoes nothing of ours. */
+  /**
+   * @internal Returns whether there is a listener. A listener's exception is rethrown in a microtask, so that it cannot
+   * interrupt the client.
+   */
   emit<Name extends keyof Events>(name: Name, value: Events[Name]): boolean {
     const listeners = [...(this.#listeners.get(name) ?? [])];
     for (const listener of listeners) {

@@ -14,7 +14,7 @@ export type SocketConstructor = new (url: string) => Socket;
 export type ConnectionState = 'connected' | 'reconnecting' | 'closed';
 
 interface LinkOptions {
-  /** Asked for each attempt, so that a token can be fresh. */
+  /** Called for each attempt to connect, so that the token can be fresh. */
   url: () => Promise<string>;
   WebSocket: SocketConstructor;
   clock: Pick<Clock, 'after'>;
@@ -27,10 +27,13 @@ const FIRST_RETRY_MS = 250;
 const LONGEST_RETRY_MS = 5000;
 const HANDSHAKE_MS = 10_000;
 const MAX_WAITING = 1000;
-/** Another connection has this userid now, and would only be pushed out in its turn. */
+/**
+ * The close code for a connection that a newer connection of the user has replaced. Reconnecting would only replace
+ * that connection in turn.
+ */
 const REPLACED = 4000;
 
-/** A WebSocket that comes back. What is sent while it is away waits for it. */
+/** A WebSocket that reconnects. Messages that are sent while it is disconnected are queued. */
 export class Link {
   state: ConnectionState = 'reconnecting';
   readonly #options: LinkOptions;
@@ -42,7 +45,7 @@ export class Link {
     this.#options = options;
   }
 
-  /** One attempt. */
+  /** Makes one attempt to connect. */
   async open(): Promise<void> {
     const { url, WebSocket, clock } = this.#options;
     const address = await url();
@@ -65,7 +68,7 @@ export class Link {
     }).finally(() => timer.cancel());
   }
 
-  /** Returns `false` if the message can neither go nor wait. */
+  /** Returns `false` if the message can be neither sent nor queued. */
   send(message: Message): boolean {
     const text = JSON.stringify(message);
     if (this.state === 'connected') this.#socket?.send(text);
@@ -99,7 +102,7 @@ export class Link {
     this.#become('reconnecting');
   }
 
-  /** At a random time within `ms`, so that a host that restarts does not get all of its clients at once. */
+  /** Retries at a random time within `ms`, so that a host that restarts does not get all of its clients at once. */
   #retryAfter(ms: number): void {
     this.#retry = this.#options.clock.after(ms * (0.5 + Math.random() / 2), () => {
       this.open().catch(() => this.state === 'reconnecting' && this.#retryAfter(Math.min(2 * ms, LONGEST_RETRY_MS)));

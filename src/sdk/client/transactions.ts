@@ -5,7 +5,7 @@ import type { Link } from './link.ts';
 
 const keyOf = ({ DialogueID, CSeq }: Message): string => `${CSeq} ${DialogueID}`;
 
-/** The client's requests that wait for a final response. Each gets one, if need be from here. */
+/** The client's requests that wait for a final response. If the peer sends none, a local 408 or 503 takes its place. */
 export class Transactions {
   readonly #link: Link;
   readonly #clock: Pick<Clock, 'after'>;
@@ -16,7 +16,10 @@ export class Transactions {
     this.#clock = clock;
   }
 
-  /** `timeoutMs` counts from the last response. `heard` is told of each at once, and whether it is the peer's. */
+  /**
+   * `timeoutMs` counts from the last response. `heard` is called at once with each response, and whether the peer sent
+   * it.
+   */
   start(
     request: Request,
     timeoutMs: number,

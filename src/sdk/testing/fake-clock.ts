@@ -24,7 +24,7 @@ export class FakeClock implements Clock {
     return { cancel: () => void this.#timers.delete(timer) };
   }
 
-  /** Goes to the next moment at which timers are due, and fires them, or else to `end`. Returns whether any fired. */
+  /** Advances to the next due timers and fires them, or to `end` if none is due by then. Returns whether any fired. */
   step(end: number): boolean {
     let at = end;
     for (const timer of this.#timers) at = Math.min(at, timer.at);

@@ -1,4 +1,4 @@
-/** Between a test and the host that it runs, which may be in another process. */
+/** The interface between a test and its host, which may run in another process. */
 
 export interface StubbedRequest {
   url: string;
@@ -16,9 +16,11 @@ export interface StubbedResponse {
 /** What the host's side does for the test. */
 export interface OpenFixture {
   urls: { rtc: string; api: string };
-  /** Resolves, once no plugin has anything left to do, to whether that was so from the start. */
+  /** Waits until no plugin has work left. Resolves to whether the host was already quiet at the call. */
   settle(): Promise<boolean>;
-  /** Moves the clock to its next timers, by `ms` at most. Resolves to how far it went, or to `null` if none was due. */
+  /**
+   * Moves the clock to its next timers, by `ms` at most. Resolves to the time passed, or to `null` if no timer was due.
+   */
   step(ms: number): Promise<number | null>;
   reload(): Promise<boolean>;
   close(): Promise<void>;

@@ -1,4 +1,4 @@
-/** The process that holds the stage for a test that runs under another Node than 24. */
+/** The process that holds the host fixture, for a test that runs under a Node other than 24. */
 import type { FixtureOptions, StubbedResponse } from './fixture-contract.ts';
 import { HostFixture } from './host-fixture.ts';
 import { connectCalls } from './rpc.ts';

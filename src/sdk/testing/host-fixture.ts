@@ -6,7 +6,7 @@ import type { HttpDispatcher, HttpRequest, HttpResponse } from '../../services/f
 import { FakeClock } from './fake-clock.ts';
 import type { FixtureOptions, OpenFixture } from './fixture-contract.ts';
 
-/** A plugin that is never done, such as one that awaits the clock as it starts, is not waited for longer. */
+/** The longest wait for a plugin that never becomes quiet, such as a plugin that awaits the fake clock as it starts. */
 const LONGEST_SETTLE_MS = 5000;
 
 /** A real host, with real runners, on a fake clock. It needs Node 24. */
@@ -60,7 +60,7 @@ export class HostFixture implements OpenFixture {
   }
 }
 
-/** Every origin is open, and the limits and redirects are the real ones. */
+/** Sends every fetch to the stub. Every origin is allowed; limits and redirects work as in production. */
 function stubbed(fetch: NonNullable<FixtureOptions['fetch']>): HttpDispatcher {
   async function request({ origin, path, method, headers: flat, body }: HttpRequest): Promise<HttpResponse> {
     const headers = flat.flatMap((name, at): [string, string][] => (at % 2 ? [] : [[name, flat[at + 1] ?? '']]));

@@ -16,13 +16,15 @@ export type { Party } from './party.ts';
 export type { FetchStub, TestHost };
 
 export interface TestOptions {
-  /** The folders of the plugins, each named as its folder is, or by the names to give them. */
+  /** The plugins' folders. In a list, each plugin takes its folder's name. In a record, the keys are the names. */
   plugins: (string | URL)[] | Record<string, string | URL>;
   /** Files by their paths in the root, such as `conf/<name>/menu.json`. */
   files?: Record<string, string | Uint8Array>;
   /** What `conf/slphost.yaml` would say. */
   config?: Record<string, unknown>;
-  /** Answers every `fetch` of the plugins in the place of the network. One that throws is a server that is down. */
+  /**
+   * Answers every `fetch` of the plugins in the place of the network. A stub that throws acts as a server that is down.
+   */
   fetch?: FetchStub;
   /** How long, in real time, a wait may take before it fails the test. By default 4,000 ms. */
   patienceMs?: number;
@@ -30,7 +32,7 @@ export interface TestOptions {
 
 const pathOf = (folder: string | URL): string => resolve(typeof folder === 'string' ? folder : fileURLToPath(folder));
 
-/** Starts a host with these plugins. It rejects if one does not load. The caller closes it. */
+/** Starts a host with these plugins. Rejects if a plugin does not load. The caller closes the host. */
 export async function startHost({ plugins, files = {}, config, fetch, patienceMs }: TestOptions): Promise<TestHost> {
   const root = new TestRoot();
   const host = new TestHost(root);

@@ -36,7 +36,7 @@ export class Observer {
     return fetch(this.urls.api + path, { ...init, headers });
   }
 
-  /** The sum of the series with this name, less `slphost_`, that have these labels; `undefined` if there is none. */
+  /** The sum of the series that have this name (without `slphost_`) and these labels; `undefined` if there is none. */
   async metric(name: string, labels: Record<string, string> = {}): Promise<number | undefined> {
     const wanted = Object.entries(labels).map(([label, value]) => `${label}="${value}"`);
     const values = (await (await this.api('/metrics')).text())

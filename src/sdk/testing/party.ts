@@ -10,7 +10,7 @@ export type Headers = Record<string, unknown>;
 
 type InDialogue = Pick<Message, 'DialogueID'>;
 
-/** In real time. It only decides how soon a test that is failing says so. */
+/** How long a wait may take, in real time. It only decides how soon a failing test reports its failure. */
 export const DEFAULT_PATIENCE_MS = 4000;
 
 const show = (value: unknown): string => inspect(value, { depth: 6, breakLength: Infinity });
@@ -22,12 +22,12 @@ export class Party {
   readonly id: string;
   /** What has arrived and has not been taken by {@link next}. */
   inbox: Message[] = [];
-  /** Sees each message first. If it returns a true value, the message does not go into the inbox. */
+  /** Sees each message first. If it returns a truthy value, the message does not go into the inbox. */
   onMessage: ((message: Message) => unknown) | undefined;
   readonly closed: Promise<{ code: number; reason: string }>;
   /** @internal */
   readonly ws: WebSocket;
-  /** @internal Counts what it has sent. */
+  /** @internal The number of messages sent. */
   sent = 0;
   /** @internal */
   patienceMs = DEFAULT_PATIENCE_MS;
@@ -82,7 +82,9 @@ export class Party {
     return this.send({ Type: 'RESPONSE', Code, From, To, DialogueID, CSeq, ...headers });
   }
 
-  /** The next message. It must have these headers; a `RegExp` tests one, and `undefined` says that it is absent. */
+  /**
+   * The next message, which must have these headers. A `RegExp` tests a header, and `undefined` requires its absence.
+   */
   async next(wanted: Headers = {}): Promise<Message> {
     const message = this.inbox.shift() ?? (await this.#arrival());
     if (message && matches(message, wanted)) return message;
@@ -110,7 +112,7 @@ export class Party {
     return { a, b };
   }
 
-  /** @internal Resolves when the host has read all that we have sent, and we all that it had written by then. */
+  /** @internal Resolves when the host has read all that we have sent, and we have read all that it wrote until then. */
   async flush(): Promise<void> {
     const { ws } = this;
     if (ws.readyState !== WebSocket.OPEN || ws.isPaused) return;
@@ -124,7 +126,7 @@ export class Party {
     });
   }
 
-  /** Hangs up the socket. Its dialogues last for the reconnect grace. */
+  /** Closes the socket. The party's dialogues last for the reconnect grace. */
   async close(): Promise<void> {
     this.ws.close();
     await this.closed;

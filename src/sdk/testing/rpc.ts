@@ -7,7 +7,7 @@ type Packet = { id: number; method: string; argument: unknown } | { id: number; 
 
 export type Caller = <Result>(method: string, argument?: unknown) => Promise<Result>;
 
-/** Calls in both directions over a child process's channel. Those under way fail when it closes. */
+/** Remote calls in both directions over a child process's channel. Pending calls fail when the channel closes. */
 export function connectCalls(channel: Channel, served: Record<string, (argument: never) => unknown>): Caller {
   const pending = new Map<number, { resolve: (result: never) => void; reject: (error: Error) => void }>();
   let lastId = 0;

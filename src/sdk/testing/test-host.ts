@@ -5,7 +5,7 @@ import type { TestRoot } from './test-root.ts';
 
 export type FetchStub = (request: Request) => Response | Promise<Response>;
 
-/** A stub that has not answered in this long, in real time, is taken to be playing a slow server. */
+/** A stub that has not answered in this long, in real time, counts as a slow server and is no longer waited for. */
 const STUB_MS = 200;
 
 /** A real host with the real sandbox, on a clock that moves only when the test says so. */
@@ -32,7 +32,10 @@ export class TestHost extends Observer {
     this.urls = this.fixture.urls;
   }
 
-  /** Resolves when all that has been sent has had its effect: what a party's inbox lacks then is not coming. */
+  /**
+   * Resolves when every message sent so far has had its effect. A message that is not in an inbox by then is not
+   * coming.
+   */
   async settle(): Promise<void> {
     const sent = (): number => this.parties.reduce((sum, party) => sum + party.sent, 0);
     const flush = (): Promise<unknown> => Promise.all(this.parties.map((party) => party.flush()));
@@ -45,7 +48,9 @@ export class TestHost extends Observer {
     }
   }
 
-  /** Lets time pass, for the protocol's timers and the plugin's, and for its `Date`. Each timer has its effect in turn. */
+  /**
+   * Advances the protocol's timers, the plugin's timers and its `Date`. Each timer takes effect before the next fires.
+   */
   async advance(ms: number): Promise<void> {
     if (!(ms >= 0 && ms < Infinity)) throw new RangeError('advance takes a number of milliseconds');
     for (let left = ms; ;) {

@@ -12,7 +12,7 @@ export class TestRoot {
     return join(this.path, path);
   }
 
-  /** Makes the folders on the way. */
+  /** Makes the parent folders, and returns the absolute path. */
   #place(path: string): string {
     mkdirSync(dirname(this.at(path)), { recursive: true });
     return this.at(path);
@@ -22,14 +22,20 @@ export class TestRoot {
     writeFileSync(this.#place(path), content);
   }
 
-  /** A copy, so that a test can change it. Left out are hidden files, and slphost itself, which the host provides. */
+  /**
+   * Copies a folder, so that a test can change it. Hidden files are left out, and so is slphost, which the host
+   * provides.
+   */
   copy(folder: string, path: string): void {
     const source = realpathSync(folder);
     const filter = (file: string): boolean => !/^\.|^node_modules\/(slphost|node|\.bin)$/.test(relative(source, file));
     cpSync(source, this.#place(path), { recursive: true, verbatimSymlinks: true, filter });
   }
 
-  /** With free ports, and no pings, which a fake clock would send faster than they can be answered. */
+  /**
+   * Writes the configuration, with free ports and no pings. A fake clock would send pings faster than they are
+   * answered.
+   */
   configure(config: Settings = {}): void {
     const rtc = { listen: '127.0.0.1:0', pingInterval: '24d', ...(config.rtc as Settings) };
     const api = { listen: '127.0.0.1:0', ...(config.api as Settings) };
