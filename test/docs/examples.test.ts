@@ -4,14 +4,17 @@ import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
+import layers from '../../.dependency-cruiser.js';
 import { parseConfig } from '../../src/config/load.ts';
 import { BIN } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
+import { killRunner } from '../support/neighbours.ts';
 import { PROJECT } from '../support/root.ts';
 import { webServer } from '../support/web.ts';
 
 const PAGES = [
   'README.md',
+  'CONTRIBUTING.md',
   ...readdirSync(join(PROJECT, 'docs'))
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
@@ -76,6 +79,23 @@ test('the example plugins do what the text says', async () => {
   expect((await alice.ask('tickets')).Body).toBe('Ticket 1');
   await host.deploy('tickets', 'Number', 'conf/tickets/greeting.txt');
   expect((await alice.ask('tickets')).Body).toBe('Number 2');
+});
+
+test('the prepaid example ends its call on time, in a new instance', async () => {
+  const [manifest] = blocks('json', ['docs/calls.md']);
+  const host = await startHost({
+    plugins: { prepaid: examples['plugins/prepaid/index.ts'] },
+    files: { 'plugins/prepaid/plugin.json': manifest },
+  });
+  const [alice, bob] = [await host.connect('alice@x'), await host.connect('bob@x')];
+  await alice.call(bob, 'prepaid');
+  await host.advance(20_000);
+  await killRunner(host);
+  await host.untilMetric('calls_offered_total', {}, 1);
+  await host.advance(30_000);
+  expect([alice.inbox, bob.inbox]).toEqual([[], []]);
+  await host.advance(10_000);
+  await Promise.all([alice.next({ Type: 'BYE' }), bob.next({ Type: 'BYE' })]);
 });
 
 test('they pass a strict check against the types that an author gets', async () => {
@@ -161,7 +181,38 @@ test('every series of a host on its own is documented', async () => {
   ).toEqual(served.sort());
 });
 
+/** The anchors that GitHub gives a page's headings. */
+const anchorsOf = (page) =>
+  [...read(page).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+    heading
+      .toLowerCase()
+      .replaceAll(/[^\w -]/g, '')
+      .replaceAll(' ', '-'),
+  );
+
 test.each(PAGES)('the links in %s lead somewhere', (page) => {
-  const targets = [...read(page).matchAll(/\]\((?!http)([^)#]+)/g)].map(([, target]) => target);
-  expect(targets.filter((target) => !existsSync(join(PROJECT, dirname(page), target)))).toEqual([]);
+  const leadsSomewhere = (link) => {
+    const [file, anchor] = link.split('#');
+    const target = file ? join(dirname(page), file) : page;
+    return existsSync(join(PROJECT, target)) && (!anchor || anchorsOf(target).includes(anchor));
+  };
+  const links = [...read(page).matchAll(/\]\((?!http)([^)]+)/g)].map(([, link]) => link);
+  expect(links.filter((link) => !leadsSomewhere(link))).toEqual([]);
+});
+
+test.each(PAGES)('the source paths in %s exist', (page) => {
+  const paths = [...read(page).matchAll(/`((?:src|sandbox|test|scripts|bench)\/[\w./-]*)`/g)].map(([, path]) => path);
+  expect(paths.filter((path) => !existsSync(join(PROJECT, path)))).toEqual([]);
+});
+
+test('the architecture page lists the layers in the order that is enforced', () => {
+  const enforced = layers.forbidden
+    .filter(({ name }) => name.endsWith('one-way'))
+    .map(({ from }) => from.path.replaceAll(/[\\^]|\/$/g, ''));
+  const listed = [...read('docs/architecture.md').matchAll(/^\| `((?:src|sandbox)\/.*?)`/gm)].map(([, path]) => path);
+  expect(listed).toEqual(enforced);
+});
+
+test('the README lists every page', () => {
+  expect(PAGES.slice(1).filter((page) => !read('README.md').includes(`](${page})`))).toEqual([]);
 });
