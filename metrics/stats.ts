@@ -99,11 +99,13 @@ export interface SipReading {
 const PLUGIN_ERRORS = ['build', 'load', 'task', 'fatal', 'limit', 'protocol', 'crash'] as const;
 export type PluginError = (typeof PLUGIN_ERRORS)[number];
 
-/** One plugin's counts, over all of its versions. */
+/** One plugin's counts, over all of its instances. */
 export class PluginStats {
   cpuSeconds = 0;
   tasksEnded = 0;
   restarts = 0;
+  callsOutlived = 0;
+  callsOffered = 0;
   readonly turnTime = new Distribution(FAST);
   readonly errors = new Tally(PLUGIN_ERRORS);
   readonly reloads = new Tally(['ok', 'failed'] as const);
@@ -129,6 +131,9 @@ export interface PluginReading {
   stats: PluginStats;
   state: PluginState;
   versions: number;
+  instances: number;
+  calls: number;
+  relayedCalls: number;
   tasks: number;
   heapBytes: number;
   queuedEvents: number;
@@ -139,6 +144,7 @@ export interface TenantReading {
   name: string;
   sessions: number;
   bytes: number;
+  callBytes: number;
   users: number;
   limitHits: Tally;
   clientLimitHits: Tally;

@@ -22,6 +22,11 @@ export function publishTenants(series: Series, tenants: () => TenantReading[]): 
   gauge('tenant_users', 'Its users, connected or within their grace.', ({ users }) => users);
   gauge('tenant_sessions', 'Its INVITE sessions.', ({ sessions }) => sessions);
   gauge('tenant_buffer_bytes', 'What the host holds of its messages.', ({ bytes }) => bytes);
+  gauge(
+    'tenant_call_bytes',
+    'What the host holds of descriptions and saved state for its calls.',
+    (each) => each.callBytes,
+  );
   tally('tenant_limit_hits_total', 'Times that it reached a limit.', 'limit', ({ limitHits }) => limitHits);
   tally('client_limit_hits_total', 'Times that a client reached a limit.', 'limit', (each) => each.clientLimitHits);
 }
@@ -35,6 +40,19 @@ export function publishPlugins(series: Series, plugins: () => PluginReading[]): 
   gauge('plugin_up', '1 if it takes new dialogues.', ({ state }) => Number(state === 'running' || state === 'asleep'));
   gauge('plugin_quarantined', '1 if it is quarantined.', ({ state }) => Number(state === 'quarantined'));
   gauge('plugin_versions', 'Live versions: the current one and those that are draining.', ({ versions }) => versions);
+  gauge('plugin_instances', 'Its isolates, over all live versions.', ({ instances }) => instances);
+  gauge('calls', 'Its calls, ringing or established.', ({ calls }) => calls);
+  gauge('calls_relayed', 'Those of its calls that the host relays by itself.', ({ relayedCalls }) => relayedCalls);
+  counter(
+    'calls_outlived_total',
+    'Calls that went on when their instance had gone.',
+    ({ stats }) => stats.callsOutlived,
+  );
+  counter(
+    'calls_offered_total',
+    'Times that such a call was offered to a new instance.',
+    ({ stats }) => stats.callsOffered,
+  );
   gauge('tasks', 'Live tasks.', ({ tasks }) => tasks);
   gauge('plugin_heap_bytes', 'Memory in use in its isolates after their last turns.', ({ heapBytes }) => heapBytes);
   gauge('plugin_queued_events', 'Events that it has yet to handle.', ({ queuedEvents }) => queuedEvents);

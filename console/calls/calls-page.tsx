@@ -116,12 +116,15 @@ function LiveCalls({ tenant, sessions, search }: { tenant: string; sessions: num
       </summary>
       {calls?.length === 0 && <p class="faint">None has a leg with exactly that userid.</p>}
       <ul>
-        {calls?.map(({ id, slp, legs }) => (
+        {calls?.map(({ id, slp, legs, control, hasOutlived, trace }) => (
           <li key={id}>
             {legs.map(({ userid }) => userid).join(' ↔ ')}{' '}
             <span class="faint">
               through {slp}, {legs[0]?.state}
-            </span>
+              {control !== 'plugin' && ', relayed by the host'}
+              {hasOutlived && ', has outlived an instance'}
+            </span>{' '}
+            {trace && <a href={`#/calls/${trace}`}>Ladder</a>}
           </li>
         ))}
       </ul>

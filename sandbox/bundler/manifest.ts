@@ -6,6 +6,7 @@ const VERSIONS = { error: 'must be a list of up to 20 versions, such as ["v1", "
 const PATHS = { error: 'must be a list of up to 20 words, such as ["webhook"]' };
 
 const HEADER = { error: 'must be the name of a header, such as "To"' };
+const ON_FAILURE = { error: 'must be "auto", "keep" or "end"' };
 const PATTERN = { error: 'must be a path of the API with * for the value of that header, such as "rooms/*"' };
 
 const shape = {
@@ -43,6 +44,11 @@ const shape = {
     .string(PATTERN)
     .trim()
     .regex(/^([\w.-]{1,64}\/){0,8}\*$/, PATTERN)
+    .optional(),
+  onFailure: z
+    .string(ON_FAILURE)
+    .trim()
+    .pipe(z.enum(['auto', 'keep', 'end'], ON_FAILURE))
     .optional(),
 };
 

@@ -51,6 +51,7 @@ const recordOrder: Check = (value) =>
   (value[0] === 'open' || value[0] === 'answered'
     ? integer(value[1])
     : oneOf('describe', 'reserve', 'release', 'close')(value[0]));
+const bridgedLeg: Check = (value) => Array.isArray(value) && integer(value[0]) && typeof value[1] === 'boolean';
 const metric: Check = (value) => typeof value === 'string' && METRIC_NAME.test(value);
 
 const SHAPES = new Map<unknown, Check[]>(
@@ -62,6 +63,12 @@ const SHAPES = new Map<unknown, Check[]>(
     answerCancel: [integer, message],
     terminate: [integer],
     release: [integer, oneOf(404, 487, 500), count],
+    link: [integer, bridgedLeg, bridgedLeg],
+    unlink: [integer],
+    detach: [integer, integer, integer],
+    attach: [integer],
+    saveCall: [integer, optionalText],
+    decline: [integer],
     respond: [count, answer],
     addRelid: [name, count],
     dropRelid: [name],
@@ -69,7 +76,7 @@ const SHAPES = new Map<unknown, Check[]>(
     clearTimer: [count],
     call: [count, oneOf(...SERVICES), call, count],
     note: [count, logText, logText],
-    record: [count, recordOrder],
+    record: [integer, recordOrder],
     abort: [count],
     counter: [metric, (gain) => Number.isFinite(gain) && (gain as number) >= 0],
     gauge: [metric, Number.isFinite],

@@ -20,17 +20,24 @@ export interface RecordedPlugin {
   readonly name: string;
 }
 
-interface RecordOwner {
-  readonly tap: DiameterTap | undefined;
-  tell(what: CreditOutcome | CreditEvent): void;
+/** Whoever has the record's call at the moment: an instance, or the host alone. */
+export interface RecordListener {
+  /** Without this, the record keeps what has happened for the next listener. */
+  tell?(what: CreditOutcome | CreditEvent): void;
   /** Ends every leg of the call. */
   cutOff(): void;
 }
 
+/** Roughly what a record takes of the host's memory, counted against its tenant. */
+const RECORD_BYTES = 1024;
+
 /** The host's own account of one call: its times, its credit, and its CDRs. */
 export class CallRecord {
   readonly #plugin: RecordedPlugin;
-  readonly #owner: RecordOwner;
+  readonly #tap: DiameterTap | undefined;
+  #listener: RecordListener;
+  /** The last event that no listener has been told. */
+  #missed: CreditOutcome | CreditEvent | undefined;
   readonly #call: OpenCall;
   /** Times are taken on the clock and counted from here, so that setting the wall clock changes no duration. */
   readonly #origin: number;
@@ -39,13 +46,32 @@ export class CallRecord {
   /** Why the host has ended the call, if it has. */
   #cause: string | undefined;
 
-  constructor(plugin: RecordedPlugin, owner: RecordOwner) {
+  constructor(plugin: RecordedPlugin, listener: RecordListener, tap: DiameterTap | undefined) {
     const { context, tenant, name } = plugin;
     const startedAt = wallTime(context.clock);
     this.#plugin = plugin;
-    this.#owner = owner;
+    this.#listener = listener;
+    this.#tap = tap;
+    tenant.quota.bytes += RECORD_BYTES;
     this.#origin = startedAt - context.clock.now();
     this.#call = { id: randomUUID(), tenant: tenant.name, slp: name, details: {}, startedAt, written: 0 };
+  }
+
+  get isClosed(): boolean {
+    return this.#call.ending !== undefined;
+  }
+
+  /** Takes the place of the listener that it has. */
+  listen(listener: RecordListener): void {
+    const missed = this.#missed;
+    this.#listener = listener;
+    this.#missed = undefined;
+    if (missed) this.#tell(missed);
+  }
+
+  /** The host is ending the call. Its first reason goes into the CDR, whatever the plugin says. */
+  setCause(cause: string): void {
+    if (this.#call.endedAt === undefined) this.#cause ??= cause;
   }
 
   describe(details: CallDetails): void {
@@ -62,16 +88,15 @@ export class CallRecord {
     const { diameter } = billing;
     const call = this.#call;
     if (this.#credit) return;
-    if (!diameter || !tenant.settings.grants.charging || call.endedAt !== undefined)
-      return this.#owner.tell('notRequired');
+    if (!diameter || !tenant.settings.grants.charging || call.endedAt !== undefined) return this.#tell('notRequired');
     const { callType, subscriber, caller, callee, serviceIdentifier, ratingGroup } = call.details;
     const ids = { sessionId: billing.newSessionId(diameter.config.originHost), recordId: call.id };
     const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup };
     const tell = (what: CreditOutcome | CreditEvent): void => {
-      if (!call.ending) this.#owner.tell(what);
+      if (!call.ending) this.#tell(what);
     };
     const credit = (this.#credit = new CreditSession(diameter, clock, subject, {
-      tap: this.#owner.tap,
+      tap: this.#tap,
       decided: tell,
       reauthorised: () => tell('reauthorised'),
       stopped: () => tell('stopped'),
@@ -80,7 +105,7 @@ export class CallRecord {
         this.#cause ??= cause;
         this.ended();
         tell('cutOff');
-        this.#owner.cutOff();
+        this.#listener.cutOff();
       },
     }));
     call.credit = credit.ledger;
@@ -113,10 +138,17 @@ export class CallRecord {
   }
 
   close({ cause, closedBy }: Ending): void {
+    if (this.isClosed) return;
+    this.#plugin.tenant.quota.bytes -= RECORD_BYTES;
     this.ended(closedBy === 'plugin' ? TerminationCause.logout : TerminationCause.administrative);
     this.#call.ending = { cause: this.#cause ?? cause, closedBy };
     if (this.#call.details.sessionCdr) this.#write();
     else this.#plugin.context.billing.writer.track(this.#call);
+  }
+
+  #tell(what: CreditOutcome | CreditEvent): void {
+    if (this.#listener.tell) this.#listener.tell(what);
+    else this.#missed = what;
   }
 
   /** Writes an interim CDR now and at each interval, if the call is up and wants them. */

@@ -12,6 +12,7 @@ export const PLUGIN_LIMITS = {
   sourceSize: size('1KiB', '128MiB').prefault('16MiB'),
   sourceFiles: count().default(5000),
   stateSize: size('1KiB', '128MiB').prefault('8MiB'),
+  callState: size('1KiB', '1MiB').prefault('16KiB'),
   tasks: count().default(50_000),
   dialogues: count().default(100_000),
   timers: count().default(100_000),
@@ -41,6 +42,8 @@ export const TENANT_LIMITS = {
   dialogueRate: count().default(200_000),
   buffers: size('64KiB').prefault('256MiB'),
   sipBuffers: size('64KiB').prefault('512MiB'),
+  callBuffers: size('64KiB').prefault('256MiB'),
+  callTime: duration('0s').prefault('0s'),
   requests: count().default(256),
   storeTotal: size().prefault('1GiB'),
   series: count().default(2000),
@@ -68,5 +71,9 @@ export function unitOf(limit: string): string {
   if (limit.endsWith('Time')) return ' ms';
   if (limit.endsWith('Rate')) return ' a second';
   if (limit.endsWith('Share')) return '%';
-  return /Size$|Bytes$|^(memory|buffers|sipBuffers|storeValue|storeTotal|unreadOutput)$/.test(limit) ? ' bytes' : '';
+  return /Size$|Bytes$|^(memory|buffers|sipBuffers|callBuffers|callState|storeValue|storeTotal|unreadOutput)$/.test(
+    limit,
+  )
+    ? ' bytes'
+    : '';
 }

@@ -81,6 +81,11 @@ export class ClientTransaction {
     this.#wait(request.Type === 'INVITE' ? 'prTimer' : 'transTimer');
   }
 
+  /** The `CSeq` under which the owner will be given the response, if it still waits for one. */
+  get awaitedAs(): number | undefined {
+    return this.isAwaited ? (this.#sender as number) : undefined;
+  }
+
   /** Whether the dialogue's owner still waits for the final response. */
   get isAwaited(): boolean {
     return typeof this.#sender === 'number' && this.#state !== 'abandoned';

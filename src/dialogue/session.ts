@@ -68,6 +68,20 @@ export class Session {
     return this.#state;
   }
 
+  get weCalled(): boolean {
+    return this.#weCalled;
+  }
+
+  /** Whether the peer has yet to acknowledge a 2xx of ours. */
+  get awaitsAck(): boolean {
+    return this.#unackedSuccess !== 0;
+  }
+
+  /** Whether we have yet to acknowledge a 2xx of the peer's. */
+  get owesAck(): boolean {
+    return this.#owedAck !== 0;
+  }
+
   get hasPendingInvite(): boolean {
     return this.#peerInvite !== undefined || this.#ownInvite !== undefined;
   }

@@ -8,6 +8,7 @@ import type { TenantSettings } from './settings.ts';
 
 interface QuotaOwner {
   readonly settings: TenantSettings;
+  limitHit(limit: TenantLimit): void;
   /** Counts a hit of the limit, and returns the 503 that names it. */
   overloaded(limit: TenantLimit): Refusal;
 }
@@ -22,6 +23,8 @@ export class TenantQuota implements Quota {
   bytes = 0;
   /** Counts against `limits.sipBuffers`. */
   sipBytes = 0;
+  /** Counts against `limits.callBuffers`. */
+  callBytes = 0;
   users = 0;
   /** HTTP requests to the tenant's plugins that are under way. */
   requests = 0;
@@ -49,6 +52,14 @@ export class TenantQuota implements Quota {
     // The second half of the buffers is reserved for existing dialogues.
     if (this.fullness >= 0.5) return tenant.overloaded('buffers');
     return this.#newDialogues.take(dialogueRate, this.#clock.now()) ? undefined : tenant.overloaded('dialogueRate');
+  }
+
+  /** Counts what a call would like to keep. Returns `false`, and counts nothing, if `limits.callBuffers` has no room. */
+  holdCallBytes(bytes: number): boolean {
+    const hasRoom = this.callBytes + bytes <= this.#tenant.settings.limits.callBuffers;
+    if (hasRoom) this.callBytes += bytes;
+    else this.#tenant.limitHit('callBuffers');
+    return hasRoom;
   }
 
   requestRefusal(): Refusal | undefined {

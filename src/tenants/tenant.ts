@@ -57,9 +57,17 @@ export class Tenant implements TenantRef {
   reading(): TenantReading {
     const {
       name,
-      quota: { sessions, bytes, users },
+      quota: { sessions, bytes, callBytes, users },
     } = this;
-    return { name, sessions, bytes, users, limitHits: this.#limitHits, clientLimitHits: this.#clientLimitHits };
+    return {
+      name,
+      sessions,
+      bytes,
+      callBytes,
+      users,
+      limitHits: this.#limitHits,
+      clientLimitHits: this.#clientLimitHits,
+    };
   }
 
   overloaded(limit: TenantLimit): Refusal {

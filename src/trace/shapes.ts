@@ -28,6 +28,7 @@ export const traceSummarySchema = z.object({
   durationMs: z.number(),
   isLive: z.boolean(),
   code: z.int().optional().describe('The final response to its first request'),
+  call: z.string().optional().describe("The id of its call, which the tenant's calls list while it lasts"),
   parties: z.array(partySchema),
 });
 

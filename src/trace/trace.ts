@@ -41,6 +41,8 @@ export class Trace {
   /** In milliseconds since 1970. */
   readonly startedAt: number;
   code: number | undefined;
+  /** The id of its call in the host's table, if it has one. */
+  call: string | undefined;
   bytes = 0;
   /** Told when it has left its ring. */
   onEvicted: (() => void) | undefined;
@@ -132,9 +134,9 @@ export class Trace {
   }
 
   summary(): TraceSummary {
-    const { heading, isLive, code, parties } = this;
+    const { heading, isLive, code, call, parties } = this;
     const durationMs = isLive ? this.#ms : this.#endedMs;
-    return { ...heading, startedAt: new Date(this.startedAt).toISOString(), durationMs, isLive, code, parties };
+    return { ...heading, startedAt: new Date(this.startedAt).toISOString(), durationMs, isLive, code, call, parties };
   }
 
   whole(): WholeTrace {

@@ -32,18 +32,23 @@ export class Tracer {
     return this.#traces.get(task);
   }
 
-  /** A peer's dialogue has come to a task. Returns whether it is traced. */
-  adopted(task: number, dialogue: Dialogue, request: Request, isNew: boolean): boolean {
+  /** A peer's dialogue has come to a task. Returns the trace that it is in, if any. */
+  adopted(task: number, dialogue: Dialogue, request: Request, isNew: boolean): Trace | undefined {
     const trace = isNew ? this.#begin(task, dialogue.peer.id, request) : this.#find(task, dialogue, request);
-    if (!trace) return false;
-    dialogue.watch(LegTap.on(trace, dialogue.peer, dialogue.id))?.message('in', request, request.Type);
-    return true;
+    if (trace) dialogue.watch(LegTap.on(trace, dialogue.peer, dialogue.id))?.message('in', request, request.Type);
+    return trace;
   }
 
   /** A task starts a dialogue. Call before its first request is sent. */
-  opened(task: number, dialogue: Dialogue, request: Request): void {
+  opened(task: number, dialogue: Dialogue, request: Request): Trace | undefined {
     const trace = this.#find(task, dialogue, request);
     if (trace) dialogue.watch(LegTap.on(trace, dialogue.peer, dialogue.id));
+    return trace;
+  }
+
+  /** The task carries on a trace that a task of an earlier instance has begun. */
+  follow(task: number, trace: Trace): void {
+    if (this.#source.ring.get(trace.heading.id)) keep(this.#traces, task, trace);
   }
 
   /** Returns what takes the answer, if the request is traced. */
@@ -76,7 +81,7 @@ export class Tracer {
   }
 }
 
-/** Apart, so that the trace holds on to the table alone, and not to a version that has gone. */
+/** Apart, so that the trace holds on to the table alone, and not to an instance that has gone. */
 function keep(traces: Map<number, Trace>, task: number, trace: Trace): void {
   traces.set(task, trace);
   trace.onEvicted = () => traces.delete(task);

@@ -205,8 +205,9 @@ describe('a session is ended once', () => {
     expect(await over('I0', 'U1 25', 'T2 1')).toMatchObject({ closedBy: 'plugin' });
   });
 
-  test('if the runner dies', async () => {
-    const { host, call, pass, over } = await startCharging();
+  test('if the runner dies under a plugin with onFailure: end', async () => {
+    const files = { 'plugins/call-services/plugin.json': '{ "onFailure": "end" }' };
+    const { host, call, pass, over } = await startCharging({ files });
     await call();
     await pass(3);
     process.kill(runnerOf(host, 'default').pid, 'SIGKILL');

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
-import { runnerOf } from '../support/neighbours.ts';
+import { killRunner } from '../support/neighbours.ts';
 import { finalGrant, grant, result, usedIn } from '../support/ocs.ts';
 import { startCharging, untilCdrs } from './scene.ts';
 
@@ -48,6 +48,16 @@ test('over 1,000 calls with random endings and runner kills, sessions, CDRs and 
     if (ending === 'caller' || ending === 'left') stop(call);
   }
 
+  /** The ringing calls end. The others go on, and are with the next instance by the end. */
+  async function killUnder(batch) {
+    const talking = batch.filter(({ answeredAt, talked }) => answeredAt !== undefined && talked === undefined);
+    const offered = await host.metric('calls_offered_total');
+    await killRunner(host);
+    await settle();
+    expect(talking.filter(({ talked }) => talked !== undefined)).toEqual([]);
+    expect(await host.metric('calls_offered_total')).toBe(offered + talking.length);
+  }
+
   const answers = [grant(4), grant(4), grant(30), grant(30), grant(30), finalGrant(2), result(4012), result(5012)];
   ocs.answers = Array.from({ length: 10 * ROUNDS * AT_ONCE }, () => pick(answers));
   for (let round = 0; round < ROUNDS; round++) {
@@ -63,12 +73,7 @@ test('over 1,000 calls with random endings and runner kills, sessions, CDRs and 
       const sessions = sessionsOf();
       for (const call of batch) if (call.at === second && call.ending !== 'left') end(call, sessions);
       await settle();
-    }
-    if (round % 3 === 0) {
-      process.kill(runnerOf(host, 'default').pid, 'SIGKILL');
-      await expect.poll(() => batch.every((call) => call.talked !== undefined)).toBe(true);
-      await host.advance(60_000);
-      await host.untilMetric('plugin_up', {}, 1);
+      if (second === round % 5) await killUnder(batch);
     }
     for (const call of batch) end(call);
     await settle();

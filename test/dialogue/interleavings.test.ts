@@ -1,208 +1,44 @@
-/**
- * Two parties bridged by the real b2bua in a real isolate. The sockets and the link to the isolate are queues that the
- * test moves itself, so that a seed decides every crossing of two messages, and a failure can be replayed.
- */
 import { join } from 'node:path';
 import * as fc from 'fast-check';
-import { pino } from 'pino';
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { PluginIsolate } from '../../dist/sandbox/runner/plugin-isolate.js';
-import { StackStats } from '../../metrics/stats.ts';
+import { expect, onTestFinished, test } from 'vitest';
 import build from '../../sandbox/bundler/build.ts';
-import { METHODS } from '../../sandbox/contract/protocol/message.ts';
-import { parseCommands } from '../../sandbox/supervisor/commands.ts';
-import { parseConfig } from '../../src/config/load.ts';
-import { Stack } from '../../src/dialogue/stack.ts';
-import { Peers } from '../../src/endpoints/jsip/peers.ts';
-import { HandleTable } from '../../src/plugins/instance/handle-table.ts';
-import { FakeClock } from '../../src/sdk/testing/fake-clock.ts';
-import { Tenants } from '../../src/tenants/tenants.ts';
-import { PROJECT } from '../support/root.ts';
+import { Root } from '../support/root.ts';
+import { config, World } from './world.ts';
 
-const config = { current: parseConfig('jsip: { sessionTimer: 90s }') };
-const reached = new Set();
-let script;
-let isolate;
+/** A MESSAGE has it do something to its newest call, which takes that back from the host if the host is relaying it. */
+const meddler = (logic) => `import { onCall, relayRequests } from 'slphost/calls';
+  let newest;
+  const actions = {
+    INFO: (call) => call.caller.request('INFO'),
+    refresh: (call) => call.leg('callee').refresh(),
+    listen: (call) => call.ended,
+    end: (call) => call.end(),
+  };
+  const logic = async (call) => { newest = call; ${logic} };
+  const otherwise = (task) => {
+    const relay = relayRequests(task);
+    return (msg) => {
+      if (msg.type === 'MESSAGE' && newest?.caller.state === 'established') void actions[msg.body]?.(newest);
+      return relay(msg);
+    };
+  };
+  export const getInstance = (task) =>
+    onCall(task, async (call) => (await call.bridge()).leg && logic(call), { otherwise, onResume: logic });`;
 
-beforeAll(async () => {
-  const built = await build({
-    folder: join(PROJECT, 'plugins/b2bua'),
-    confFolder: join(PROJECT, 'conf/b2bua'),
-    label: 'b2bua',
-    limits: config.current.limits,
-  });
-  script = JSON.parse(Buffer.from(built.script));
+const kept = (logic) => ({
+  plugins: { p: meddler(logic) },
+  files: { 'plugins/p/plugin.json': '{"onFailure":"keep"}' },
 });
-afterAll(() => isolate?.dispose());
 
-/** A client that sends whatever it is told to, and keeps the books. */
-class Party {
-  toHost = [];
-  fromHost = [];
-  /** By dialogue and CSeq, how many final responses each of our requests has had. */
-  finals = new Map();
-  requests = [];
-  /** By dialogue: its INVITE, and whether the call is up, as far as this party knows. */
-  calls = new Map();
-  cseq = 0;
-
-  constructor(id, world) {
-    this.id = id;
-    this.world = world;
-  }
-
-  connect() {
-    if (this.events) return;
-    this.world.peers.connect(
-      { userid: this.id, tenant: this.world.tenant },
-      {
-        isOpen: true,
-        unreadBytes: 0,
-        listen: (events) => (this.events = events),
-        send: (text) => this.fromHost.push(JSON.parse(text)),
-        close: () => (this.events = undefined),
-      },
-    );
-  }
-
-  disconnect() {
-    this.transmit(Infinity);
-    this.read();
-    this.events?.closed();
-    this.events = undefined;
-  }
-
-  /** Past its grace the host owes it nothing, and it knows its calls to be over. */
-  noteIfForgotten() {
-    if (this.world.peers.user(this.id)) return;
-    for (const [key, count] of this.finals) if (count === 0) this.finals.delete(key);
-    this.calls.clear();
-  }
-
-  transmit(count) {
-    for (const message of this.events ? this.toHost.splice(0, count) : []) {
-      if (message.Type !== 'RESPONSE' && message.Type !== 'ACK')
-        this.finals.set(`${message.DialogueID} ${message.CSeq}`, 0);
-      this.events.frame(JSON.stringify(message));
-    }
-  }
-
-  read() {
-    for (const message of this.fromHost.splice(0)) {
-      const { Type, Code, DialogueID, CSeq } = message;
-      const call = this.calls.get(DialogueID);
-      reached.add(`${this.id} ${Code ?? Type}`);
-      if (Type === 'INVITE' && !call && this.id === 'bob') this.calls.set(DialogueID, { invite: message });
-      if (Type === 'BYE' && call) call.isOver = true;
-      if (Type !== 'RESPONSE' && Type !== 'ACK') this.requests.push(message);
-      if (!(Code >= 200)) continue;
-      expect(this.finals.get(`${DialogueID} ${CSeq}`), `${Code} answers an open request`).toBe(0);
-      this.finals.set(`${DialogueID} ${CSeq}`, 1);
-      if (call?.invite.From === this.id && call.invite.CSeq === CSeq && this.id === 'alice') call.isUp = Code < 300;
-    }
-  }
-
-  request(Type, DialogueID, more) {
-    const request = { Type, 'Request-URI': 'bob', From: this.id, To: 'bob', DialogueID, CSeq: ++this.cseq, ...more };
-    this.toHost.push(request);
-    return request;
-  }
-
-  call() {
-    const id = `call${this.cseq}`;
-    this.calls.set(id, { invite: this.request('INVITE', id) });
-  }
-
-  follow(method, which, Body) {
-    const [id, call] = [...this.calls].at(-1 - (which % 2)) ?? [];
-    if (!call) return;
-    // On a dialogue that has ended, an INVITE or MESSAGE could start a new one; with this Request-URI it gets 481.
-    this.request(method, id, { Body, 'Request-URI': 'in dialogue' });
-    if (method === 'BYE') call.isOver = true;
-  }
-
-  respond(which, Code) {
-    const index = which % this.requests.length;
-    if (this.requests.length === 0) return;
-    const { From, To, DialogueID, CSeq } = this.requests[index];
-    if (Code >= 200) this.requests.splice(index, 1);
-    this.toHost.push({ Type: 'RESPONSE', Code, From, To, DialogueID, CSeq });
-  }
-}
-
-function createWorld() {
-  const clock = new FakeClock();
-  const stats = new StackStats(METHODS);
-  const events = [];
-  const stack = new Stack({ clock, stats, timers: config.current.jsip }, (_, request) =>
-    request['Request-URI'] === 'bob' ? handles : { code: 481 },
-  );
-  const tenant = new Tenants(config.current, clock, pino({ enabled: false })).default;
-  // The test's queues stand in for the event loop.
-  tenant.scheduler.take = (reader, text) => reader.handle(text);
-  const peers = new Peers({ clock, config, stack, stats }, () => undefined);
-  const handles = new HandleTable(
-    {
-      prefix: 'out',
-      post: (event) => events.push(event),
-      postSoon: (event) => events.push(event),
-      outboundRefusal() {},
-      unbound() {},
-      tracer: { adopted: () => false, opened() {} },
-      refused() {},
-      misplaced() {},
-    },
-    {
-      open: (_, request) => (peers.user('bob') ? stack.open(peers.user('bob'), request) : { code: 480 }),
-      reroute: (peer, request) => stack.dispatch(peer, request),
-    },
-  );
-  const world = { clock, stats, tenant, peers, handles, events, commands: [], tasks: 0 };
-  const turn = (batch) => {
-    const commands = parseCommands(Buffer.from(isolate.turn(`[${batch}]`, 30_000, 1e7).text), 1e6);
-    const [, tasks, , backlog] = commands.pop();
-    world.tasks = tasks;
-    return backlog > 0 ? [...commands, ...turn([])] : commands;
-  };
-  world.turn = (count) => world.commands.push(...turn(events.splice(0, count)));
-  world.execute = (count) => {
-    for (const [kind, ...fields] of world.commands.splice(0, count)) {
-      expect(['open', 'send', 'terminate', 'release'], String(fields)).toContain(kind);
-      handles[kind](...fields);
-    }
-  };
-
-  isolate?.dispose();
-  isolate = new PluginIsolate(script, 64);
-  isolate.prepare(script, 30_000);
-  turn(
-    [
-      ['load', { prefix: 'out', limits: config.current.limits }, {}],
-      ['start', null],
-    ].map((event) => JSON.stringify(event)),
-  );
-  world.parties = [new Party('alice', world), new Party('bob', world)];
-  for (const party of world.parties) party.connect();
-  return world;
-}
-
-function settle(world) {
-  const busy = () =>
-    world.events.length +
-    world.commands.length +
-    world.parties.filter((p) => p.fromHost.length || (p.events && p.toHost.length)).length;
-  while (busy()) {
-    for (const party of world.parties) party.transmit(Infinity);
-    world.turn(Infinity);
-    world.execute(Infinity);
-    for (const party of world.parties) party.read();
-  }
-}
-
-function pass(world, seconds) {
-  world.clock.advance(seconds * 1000);
-  for (const party of world.parties) party.noteIfForgotten();
-}
+const PLUGINS = {
+  b2bua: { runs: 300, commands: ['detach'], root: { shipped: ['b2bua'] } },
+  'a plugin that takes calls back from the host': { runs: 150, commands: ['detach', 'attach'], root: kept('') },
+  'a plugin that relays by itself, and resumes': {
+    runs: 150,
+    commands: ['saveCall'],
+    root: kept('call.save(1); await call.ended;'),
+  },
+};
 
 const who = fc.constantFrom(0, 1);
 const some = fc.constantFrom(1, 2, 100);
@@ -213,7 +49,7 @@ const step = (weight, ...parts) => ({
 const steps = fc.array(
   fc.oneof(
     step(2, 'call'),
-    step(1, 'message'),
+    step(2, 'message', fc.constantFrom('INFO', 'refresh', 'listen', 'end')),
     step(
       8,
       'follow',
@@ -227,6 +63,9 @@ const steps = fc.array(
     step(4, 'read', who),
     step(5, 'turn', some),
     step(5, 'execute', some),
+    step(4, 'relay'),
+    step(2, 'die'),
+    step(4, 'restart'),
     step(7, 'settle'),
     step(2, 'wait', fc.constantFrom(1, 5, 31, 61)),
     step(1, 'disconnect', who),
@@ -235,62 +74,81 @@ const steps = fc.array(
   { minLength: 20, maxLength: 120, size: 'max' },
 );
 
-function play(script) {
-  const world = createWorld();
+/** The calls in which the host has both legs established. The callee's INVITE has the `Subject` of the caller's. */
+function callsUp(world) {
+  const [alice, bob] = world.parties;
+  const subjects = (party) => world.sessionsOf(party).map(({ id }) => party.calls.get(id)?.invite.Subject);
+  return subjects(alice).filter((subject) => subject && subjects(bob).includes(subject));
+}
+
+function killPlugin(world) {
+  world.relay();
+  const before = callsUp(world);
+  if (before.length > 0 && world.instance)
+    world.reached.add(world.instance.sandbox.queued > 0 ? 'died busy' : 'died idle');
+  world.die();
+  world.relay();
+  expect(callsUp(world), 'no established call is lost').toEqual(before);
+}
+
+function play(world, script) {
   const [alice, bob] = world.parties;
   alice.call();
-  settle(world);
+  world.settle();
   for (const [action, ...values] of script) {
     if (action === 'call') alice.call();
-    else if (action === 'message') alice.request('MESSAGE', 'chat');
-    else if (action === 'settle') settle(world);
-    else if (action === 'wait') pass(world, values[0]);
-    else if (action === 'turn' || action === 'execute') world[action](values[0]);
+    else if (action === 'message') alice.request('MESSAGE', 'chat', { Body: values[0] });
+    else if (action === 'die') killPlugin(world);
+    else if (action in world) world[action](...values);
     else world.parties[values[0]][action](...values.slice(1));
   }
   for (const party of world.parties) party.connect();
-  settle(world);
+  world.settle();
 
   // Never is one leg left up when the other is gone.
-  const legs = ({ id }) =>
-    [...world.peers.user(id).dialogues.values()].filter(
-      ({ owner, session }) => owner && session?.state === 'established',
-    ).length;
-  expect(legs(alice)).toBe(legs(bob));
+  expect(world.sessionsOf(alice).length).toBe(world.sessionsOf(bob).length);
 
   // From here on both are silent, and the timers alone must clear up.
   for (let seconds = 0; seconds < 300; seconds += 30) {
-    pass(world, 30);
-    settle(world);
+    world.wait(30);
+    world.settle();
   }
   for (const party of world.parties) {
     expect([...party.finals].filter(([, count]) => count !== 1)).toEqual([]);
     expect(world.peers.user(party.id).dialogues.size).toBe(0);
   }
+  const { stats, tenant, scope, instance, clock } = world;
   expect([...alice.calls.values()].filter(({ isUp, isOver }) => isUp && !isOver)).toEqual([]);
-  expect(world.stats).toMatchObject({ dialogues: 0, transactions: 0, sessions: 0 });
-  expect(world.tenant.quota).toMatchObject({ sessions: 0, bytes: 0 });
-  expect(world.tenant.reading().clientLimitHits.counts.size + world.stats.dropped.counts.get('malformed')).toBe(0);
-  expect([world.handles.size, world.tasks, world.clock.pending]).toEqual([0, 0, 0]);
+  expect(stats).toMatchObject({ dialogues: 0, transactions: 0, sessions: 0 });
+  expect(tenant.quota).toMatchObject({ sessions: 0, bytes: 0, callBytes: 0 });
+  expect(tenant.reading().clientLimitHits.counts.size + stats.dropped.counts.get('malformed')).toBe(0);
+  expect(scope.calls).toMatchObject({ size: 0, relayed: 0, resumptions: { isEmpty: true } });
+  if (instance)
+    expect(instance).toMatchObject({ tasks: 0, handles: { size: 0, relayed: 0 }, calls: { bridgedCount: 0 } });
+  expect(clock.pending).toBe(0);
 }
 
-test('in any interleaving, every request gets exactly one final response and every table ends empty', async () => {
-  await fc.assert(fc.property(steps, play), {
-    seed: Number(process.env.SEED ?? 2543),
-    numRuns: Number(process.env.RUNS ?? 300),
-  });
-  for (const seen of [
-    'alice 200',
-    'alice 408',
-    'alice 480',
-    'alice 487',
-    'alice 491',
-    'alice BYE',
-    'alice INVITE',
-    'bob 491',
-    'bob CANCEL',
-    'bob UPDATE',
-  ]) {
-    expect(reached).toContain(seen);
-  }
-});
+test.each(Object.keys(PLUGINS))(
+  'through %s, in any interleaving with its deaths, calls go on, each request gets one final response, and every table ends empty',
+  async (name) => {
+    const { runs, commands, root: contents } = PLUGINS[name];
+    const root = new Root(contents);
+    onTestFinished(() => root.remove());
+    const folder = join(root.path, 'plugins', contents.shipped?.[0] ?? 'p');
+    const built = await build({ folder, label: 'p', limits: config.current.limits });
+    const reached = new Set();
+    const property = fc.property(steps, (script) => {
+      const world = new World(built, reached);
+      try {
+        play(world, script);
+      } finally {
+        world.die();
+      }
+    });
+    await fc.assert(property, { seed: Number(process.env.SEED ?? 2543), numRuns: Number(process.env.RUNS ?? runs) });
+    const alice = [200, 408, 480, 487, 491, 'BYE', 'INVITE'].map((what) => `alice ${what}`);
+    for (const seen of [...alice, 'bob 491', 'bob CANCEL', 'bob UPDATE', 'died busy', 'died idle', ...commands])
+      expect(reached).toContain(seen);
+  },
+  600_000,
+);

@@ -2,15 +2,17 @@ import { expect, test } from 'vitest';
 import { startHost } from '../support/host.ts';
 import { slp } from '../support/root.ts';
 
-test('a dead runner is restarted, and its calls end on both legs', async () => {
+test('a dead runner is restarted: its bridged call goes on, and its ringing call ends on both legs', async () => {
   const host = await startHost({ shipped: ['b2bua'] });
   const [alice, bob] = [await host.connect('alice'), await host.connect('bob')];
-  await alice.call(bob, 'b2bua');
+  const { a } = await alice.call(bob, 'b2bua');
+  await host.untilMetric('calls_relayed', {}, 1);
   alice.start('INVITE', 'b2bua', { 'Request-URI': 'bob' });
   await bob.next({ Type: 'INVITE' });
   process.kill([...host.host.supervisor.runners][0].pid, 'SIGKILL');
-  for (const wanted of [{ Type: 'BYE' }, { Code: 500 }]) await alice.next(wanted);
-  for (const Type of ['BYE', 'CANCEL']) await bob.next({ Type });
+  await Promise.all([alice.next({ Code: 500 }), bob.next({ Type: 'CANCEL' })]);
+  alice.follow(a, 'BYE', 3);
+  await Promise.all([alice.next({ Code: 200, CSeq: 3 }), bob.next({ Type: 'BYE' })]);
   await host.logged(/^runner default ended: it died of SIGKILL$/);
   await alice.call(bob, 'b2bua');
   expect([await host.metric('runner_restarts_total'), await host.metric('plugin_errors_total')]).toEqual([1, 0]);

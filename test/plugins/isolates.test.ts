@@ -43,7 +43,7 @@ test('a key always finds its isolate, by dialogue or by HTTP, and each isolate k
     expect(await (await host.api(`/p/v1/${path}`)).json()).toMatchObject({ seen: 2 });
   expect(await host.metric('plugin_value', { name: 'rooms' })).toBe(ROOMS.length);
   expect(await host.metric('plugin_reloads_total', { result: 'ok' })).toBe(1);
-  await host.untilMetric('plugin_versions', {}, 3);
+  await host.untilMetric('plugin_instances', {}, 3);
 });
 
 test('a trial takes whole partitions, with their state', async () => {
@@ -65,7 +65,7 @@ test('the number follows the configuration, and a plugin with no partitionBy has
   const { host, visit } = await start(1, { 'plugins/p/plugin.json': '{ "partitionBy": "to" }' });
   for (const count of [4, 2]) {
     await host.reload(withIsolates(count));
-    await host.untilMetric('plugin_versions', {}, count);
+    await host.untilMetric('plugin_instances', {}, count);
     expect(linesOf(await visit()).size).toBe(count);
   }
   expect(linesOf(await (await start(4, {})).visit()).size).toBe(1);

@@ -45,3 +45,12 @@ export async function expectHit(host, limit, series = 'plugin') {
 }
 
 export const runnerOf = (host, name) => [...host.host.supervisor.runners].find((runner) => runner.name === name);
+
+/** Kills a runner, and waits until the host has noticed, and has begun to start it again if it does so at once. */
+export async function killRunner(host, name = 'default') {
+  const deaths = () => host.lines.filter(({ msg }) => msg.startsWith(`runner ${name} ended`)).length;
+  const before = deaths();
+  process.kill(runnerOf(host, name).pid, 'SIGKILL');
+  await expect.poll(deaths).toBe(before + 1);
+  await host.settle();
+}

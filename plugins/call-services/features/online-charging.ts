@@ -1,4 +1,5 @@
-import { CannotStart, defineFeature } from 'slphost/features';
+import { CannotStart, defineFeature, type FeatureContext } from 'slphost/features';
+import type { CreditEvent } from 'slphost/rtclib';
 import { determineCharging } from './determine-charging.ts';
 
 const DEFAULT_REQUEST_SECONDS = 60;
@@ -18,7 +19,9 @@ export const onlineCharging = defineFeature({
   // Beyond any time-out of the host's, with fail-over.
   timeoutMs: () => 600_000,
 
-  run({ session, call, count, raise }) {
+  resume: (context, record) => record?.listen((event) => follow(context, event)),
+  run(context) {
+    const { session, count } = context;
     if (session.DisableCharging === undefined || session.MonitorCallOnly) return undefined;
     if (!session.callRecord) throw new CannotStart('RecordCall has not run');
     const continueOnFailure = session.ContinueCallOnOCSFailure === true;
@@ -32,13 +35,7 @@ export const onlineCharging = defineFeature({
       serviceSpecificInfo,
     };
 
-    const reserved = session.callRecord.reserve(request, (event) => {
-      if (event === 'stopped') session.MonitorCallOnly = true;
-      if (event === 'cutOff') call.end();
-      if (event !== 'reauthorised') return;
-      count('Reauthorised');
-      raise('ChargingReauth');
-    });
+    const reserved = session.callRecord.reserve(request, (event) => follow(context, event));
     return reserved.then((outcome) => {
       const result = RESULTS[outcome];
       if (result) count(result);
@@ -47,6 +44,17 @@ export const onlineCharging = defineFeature({
     });
   },
 });
+
+function follow(
+  { session, call, count, raise }: FeatureContext<unknown, { MonitorCallOnly: boolean }, 'Reauthorised'>,
+  event: CreditEvent,
+): void {
+  if (event === 'stopped') session.MonitorCallOnly = true;
+  if (event === 'cutOff') call.end();
+  if (event !== 'reauthorised') return;
+  count('Reauthorised');
+  raise('ChargingReauth');
+}
 
 /** Ends a call that has been given no credit. */
 export const refuseUnchargedCall = defineFeature({

@@ -1,6 +1,6 @@
 import type { Call, Leg } from 'slphost/calls';
 import { defineFeature, setting, type FeatureContext, type StateOf } from 'slphost/features';
-import { openCallRecord, type CallDetails } from 'slphost/rtclib';
+import { openCallRecord, type CallDetails, type CallRecord } from 'slphost/rtclib';
 import { participantOf } from '../addresses.ts';
 import { determineCallType } from './determine-call-type.ts';
 import { determineCharging } from './determine-charging.ts';
@@ -10,21 +10,26 @@ import { sipPlayAnnouncement } from './sip-play-announcement.ts';
 const uses = [determineCallType, determineCharging, recordTimestamps, sipPlayAnnouncement] as const;
 type Context = FeatureContext<{ InterimCdrInterval: number }, StateOf<(typeof uses)[number]>>;
 
+/** What the host was last told of each record. It is no state field, since those are saved with the call. */
+const described = new WeakMap<CallRecord, CallDetails>();
+
 /** Keeps the host's record of the call up to date: who is in it, when it was answered, and why it ended. */
 export const recordCall = defineFeature({
   name: 'RecordCall',
   settings: { InterimCdrInterval: setting.number(1, 86_400).or(60) },
   uses,
-  state: () => ({ described: undefined as CallDetails | undefined }),
+  resume({ session }, record) {
+    session.callRecord = record;
+  },
 
   run(context) {
     const { session, call, point } = context;
     if (session.DisableCharging === undefined) return;
     const details = detailsOf(context);
     const isLast = point === 'SipEndSession';
-    session.callRecord?.describe(isLast ? details : changesOf(details, session.described));
-    session.described = details;
+    session.callRecord?.describe(isLast ? details : changesOf(details, described.get(session.callRecord)));
     const record = (session.callRecord ??= openCallRecord(details));
+    described.set(record, details);
     if (isLast) record.close(causeOf(call, session.CreditOutcome, session.CallEstablished));
     else if (session.CallEstablished && call.caller) record.answered(call.caller.invite.dialogueId);
   },

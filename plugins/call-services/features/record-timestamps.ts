@@ -16,16 +16,16 @@ export const recordTimestamps = defineFeature({
     InitialRingingResponseTimestamp: undefined as number | undefined,
     /** The latest of the final responses. */
     FinalResponseTimeMillis: undefined as number | undefined,
-    /** A leg that is re-routed passes its name on, and the times are then the new leg's. */
-    timedLegs: new Map<Leg, 'requested' | 'concluded'>(),
+    /** By each leg's place in the call. A leg that is re-routed passes its name on, and the times are then the new leg's. */
+    timedLegs: new Map<number, 'requested' | 'concluded'>(),
   }),
 
   run({ session, call, trigger, outgoing, parameters, count }) {
     const { timedLegs } = session;
 
     function noteRequest(leg: Leg, time: number): void {
-      if (timedLegs.has(leg)) return;
-      timedLegs.set(leg, 'requested');
+      if (timedLegs.has(call.legs.indexOf(leg))) return;
+      timedLegs.set(call.legs.indexOf(leg), 'requested');
       session.PerLegInitialRequestTimeMillis.set(leg.name, time);
       session.PerLegFinalResponseTimeMillis.delete(leg.name);
       count('RequestTimestampSet');
@@ -33,8 +33,8 @@ export const recordTimestamps = defineFeature({
 
     function noteResponse(leg: Leg, code: number, time: number): void {
       if (code === 180) session.InitialRingingResponseTimestamp ??= time;
-      if (code < 200 || timedLegs.get(leg) === 'concluded') return;
-      timedLegs.set(leg, 'concluded');
+      if (code < 200 || timedLegs.get(call.legs.indexOf(leg)) === 'concluded') return;
+      timedLegs.set(call.legs.indexOf(leg), 'concluded');
       session.PerLegFinalResponseTimeMillis.set(leg.name, (session.FinalResponseTimeMillis = time));
       count('ResponseTimestampSet');
     }

@@ -7,6 +7,7 @@
 import type { Message, Method, Request } from '../protocol/message.ts';
 import type { LocalSip } from '../protocol/sip-local.ts';
 import type { ApiAnswer, ApiCall } from './api.ts';
+import type { BridgedLeg, LegStatus, OfferedCall } from './calls.ts';
 import type { CreditEvent, CreditOutcome, RecordOrder } from './records.ts';
 import type { ServiceFailure, Services } from './services.ts';
 
@@ -20,6 +21,7 @@ export const GUEST_LIMITS = [
   'turnBytes',
   'logRate',
   'stateSize',
+  'callState',
   'metrics',
   'queuedEvents',
 ] as const;
@@ -37,6 +39,8 @@ export interface Setup {
   /** 32 random bytes in hexadecimal, for `crypto`. */
   seed: string;
   debug: boolean;
+  /** Whether its `plugin.json` has `onFailure: keep`. */
+  keepsCalls: boolean;
   limits: GuestLimits;
   /** Those that the operator has granted it. */
   secrets: Record<string, string>;
@@ -56,6 +60,12 @@ export type Event =
   // `method` and `cseq` are those of the request as the plugin knows it.
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]
+  // The answer to `attach`. Any earlier message of these two legs has been relayed by the host.
+  | [kind: 'attached', first: number, statuses: [LegStatus, LegStatus]]
+  // A call that the host was relaying has ended. `hungUp` is the leg whose peer ended it, or 0.
+  | [kind: 'callEnded', first: number, second: number, hungUp: number]
+  // A call of an earlier instance, for a new task. The call has that task's number too.
+  | [kind: 'resume', task: number, call: OfferedCall, isTraced: boolean]
   // An HTTP request, for a new task with the number `id`. `abandon` says that its time is up.
   | [kind: 'request', id: number, call: ApiCall, method: string, isTraced: boolean]
   | [kind: 'abandon', id: number]
@@ -82,6 +92,15 @@ export type Command =
   | [kind: 'terminate', handle: number]
   // The task is gone. Of the peer's requests it saw the first `seen`; those still unanswered get `code`.
   | [kind: 'release', handle: number, code: number, seen: number]
+  // The guest numbers the calls that it bridges -1, -2, -3….
+  | [kind: 'link', call: number, first: BridgedLeg, second: BridgedLeg]
+  | [kind: 'unlink', call: number]
+  // From `detach` until `attach` the host relays between the two legs, starting with what the guest has not passed on.
+  | [kind: 'detach', call: number, first: number, second: number]
+  | [kind: 'attach', call: number]
+  | [kind: 'saveCall', call: number, saved: string | null]
+  // The plugin does not take the call that `resume` has offered.
+  | [kind: 'decline', call: number]
   | [kind: 'respond', id: number, answer: ApiAnswer]
   | [kind: 'addRelid', relid: string, task: number]
   | [kind: 'dropRelid', relid: string]
@@ -97,7 +116,8 @@ export type Command =
   | [kind: 'taskFailed', task: number, dialogue: string, error: string, stack: string]
   | [kind: 'fatal', task: number, dialogue: string, text: string]
   | [kind: 'limitHit', limit: keyof GuestLimits, times: number]
-  // Ends every turn: live tasks, tasks that ended in this turn, and events that the guest has yet to handle.
+  // Ends every turn: busy tasks, tasks that ended in this turn, and events that the guest has yet to handle.
+  // A task whose calls the host is relaying is not busy.
   | [kind: 'status', tasks: number, ended: number, backlog: number];
 
 /**

@@ -1,10 +1,20 @@
-import { jsipMsgClone, jsipMsgReq, parseJsipUri, type Jsip, type Task } from '../rtclib/index.ts';
+import {
+  jsipMsgClone,
+  jsipMsgReq,
+  parseJsipUri,
+  type Handler,
+  type Jsip,
+  type ResumedCall,
+  type Task,
+} from '../rtclib/index.ts';
 import { Bridge, type BridgeOptions, type Outcome } from './bridge.ts';
 import { Deferred } from './deferred.ts';
+import { HostLink } from './host-link.ts';
 import { join } from './join.ts';
 import { Leg } from './leg.ts';
 import { fill, type Content } from './media.ts';
 import { answerTo, copyFor, pass, type Arrival } from './relay.ts';
+import { inviteOf, readSaved } from './saved-call.ts';
 
 /** A leg from two addresses, or a copy of an incoming leg's INVITE, which goes on its way unless `to` is given. */
 export type LegOptions = Content & ({ from: string; to: string } | { like: Leg; to?: string });
@@ -21,14 +31,21 @@ export class Call {
   isOver = false;
   /** @internal Takes the place of relaying. */
   intercept: ((arrival: Arrival) => void) | undefined;
-  /** @internal */
+  /** @internal It has to call {@link close} in the end. */
   onOver: (() => void) | undefined;
   /** @internal Puts something off until the logic has seen what has arrived so far. */
   defer: ((action: () => void) => void) | undefined;
+  /** @internal The task's `process`, if this library has made that. */
+  handler: Handler | undefined;
+  /** @internal Gives the state to save at the end of each turn, in the place of {@link save}. */
+  stateToSave: (() => unknown) | undefined;
   readonly #task: Task;
+  /** From the first answer on. */
+  #host: HostLink | undefined;
   #bridge: Bridge | undefined;
   #failure: Jsip | undefined;
-  #isLogicDone = false;
+  /** `none` in a call that was not given to a logic. */
+  #logic: 'none' | 'running' | 'done' = 'none';
   #isReceiving = false;
   #ended: Deferred<void> | undefined;
   #abort: AbortController | undefined;
@@ -38,6 +55,7 @@ export class Call {
   }
 
   get ended(): PromiseLike<void> {
+    this.touch();
     this.#ended ??= new Deferred();
     if (this.isOver) this.#ended.settle();
     return this.#ended;
@@ -45,6 +63,7 @@ export class Call {
 
   /** Aborts when the call is over. Give it to `fetch`, so that a caller who gives up is not looked up for nothing. */
   get signal(): AbortSignal {
+    this.touch();
     this.#abort ??= new AbortController();
     if (this.isOver) this.#abort.abort();
     return this.#abort.signal;
@@ -65,6 +84,7 @@ export class Call {
     if ((this.leg(name)?.state ?? 'ended') !== 'ended') throw new TypeError(`the call has a leg named ${name} already`);
     if (this.legs.length >= MAX_LEGS) throw new RangeError(`a call may have ${MAX_LEGS} legs`);
     if (to !== undefined) parseJsipUri(to);
+    this.touch();
     const dialogueId = this.newDialogueId(() => leg);
     const model = 'like' in options ? options.like : undefined;
     const invite =
@@ -97,7 +117,7 @@ export class Call {
     const bridge = (this.#bridge = new Bridge(this, caller, options, ({ leg, response }) => {
       this.#bridge = undefined;
       this.#failure = leg ? undefined : response;
-      if (!leg && this.#isLogicDone) this.#refuseCaller();
+      if (!leg && this.#logic === 'done') this.#refuseCaller();
     }));
     try {
       bridge.start();
@@ -125,13 +145,85 @@ export class Call {
     this.#bridge?.giveUp();
     this.#ended?.settle();
     this.#abort?.abort();
-    this.onOver?.();
+    if (this.onOver) this.onOver();
+    else this.close();
+  }
+
+  /**
+   * Keeps a little JSON with the call. If the instance is lost, `onResume` of the next gets the call back with it.
+   *
+   * @throws TypeError unless `plugin.json` has `"onFailure": "keep"`.
+   * @throws RangeError if it is larger than `limits.callState`, which includes about 300 characters for each leg.
+   */
+  save(state: unknown): void {
+    if (this.isOver) return;
+    const host = (this.#host ??= new HostLink(this, this.#task));
+    if (!host.attachment.isKept) throw new TypeError('save needs "onFailure": "keep" in plugin.json');
+    host.save(state);
+  }
+
+  /** @internal Makes a call's objects again in a new instance. Returns what was saved with the call. */
+  restore(resumed: ResumedCall): unknown {
+    const [{ legs, pair, caller }, state] = readSaved(resumed);
+    for (const [index, saved] of legs.entries()) {
+      const live = resumed.legs[pair.indexOf(index)];
+      this.legs.push(new Leg(this, saved.name, inviteOf(saved, live), saved.direction).restore(saved, live));
+    }
+    const [first, second] = pair.map((index) => this.legs[index]) as [Leg, Leg];
+    this.caller = this.legs[caller];
+    first.link(second);
+    this.#host = new HostLink(this, { resumed, pair: [first, second], state });
+    return state;
+  }
+
+  /** @internal Whether it needs nothing but to have its messages relayed. */
+  get isIdle(): boolean {
+    return this.#logic !== 'running' && !this.intercept && !this.#ended && !this.#bridge;
+  }
+
+  /** @internal Its signal, if the logic has asked for that. */
+  get takenSignal(): AbortSignal | undefined {
+    return this.#abort?.signal;
+  }
+
+  /** @internal Something to await before an offer is made, if the legs' media may be out of date. */
+  get caughtUp(): PromiseLike<void> | undefined {
+    return this.#host?.caughtUp;
+  }
+
+  /** @internal Call before anything is sent or changed, so that the host hands the call back if it is relaying it. */
+  touch(): void {
+    this.#host?.attachment.attach();
+  }
+
+  /** @internal A leg has been answered. */
+  legEstablished(): void {
+    if (!this.isOver) this.#host ??= new HostLink(this, this.#task);
+  }
+
+  /** @internal The host has ended these legs while it relayed them. */
+  endedInHost(legs: Leg[], hungUp: string | undefined): void {
+    this.#isReceiving = true;
+    for (const leg of legs) leg.endInHost(leg.invite.dialogueId === hungUp);
+    this.#isReceiving = false;
+    this.legEnded();
+  }
+
+  /** @internal Nothing is left to do for the call, so it is not to be offered to another instance. */
+  close(): void {
+    this.#host?.attachment.close();
   }
 
   /** @internal */
   accept(invite: Jsip): Leg {
     this.legs.push((this.caller = new Leg(this, 'caller', invite, 'incoming')));
     return this.caller;
+  }
+
+  /** @internal For a message that has come to the task's `process`. */
+  dispatch(message: Jsip): void {
+    const leg = this.legs.find(({ invite }) => invite.dialogueId === message.dialogueId) ?? this.legs[0];
+    if (leg) this.receive(leg, message);
   }
 
   /** @internal */
@@ -159,6 +251,7 @@ export class Call {
   /** @internal */
   reroute(leg: Leg, to: string): Leg {
     parseJsipUri(to);
+    this.touch();
     if (leg.state === 'new') {
       retarget(leg.invite, to);
       return leg;
@@ -182,8 +275,14 @@ export class Call {
   }
 
   /** @internal */
+  logicBegun(): void {
+    this.#logic = 'running';
+  }
+
+  /** @internal */
   logicDone(): void {
-    this.#isLogicDone = true;
+    this.#logic = 'done';
+    this.touch();
     if (!this.#bridge && !this.caller?.linked) this.#refuseCaller();
   }
 

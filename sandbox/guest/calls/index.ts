@@ -1,5 +1,5 @@
 /** `slphost/calls`: call control by legs, with async and await. It is built on `slphost/rtclib` alone. */
-import { jsipMsgRes, sendMsg, type Handler, type Jsip, type Task } from '../rtclib/index.ts';
+import { jsipMsgRes, sendMsg, type CallRecord, type Handler, type Slp, type Task } from '../rtclib/index.ts';
 import { Bridge } from './bridge.ts';
 import { Call } from './call.ts';
 import type { Leg } from './leg.ts';
@@ -12,38 +12,65 @@ export { relayRequests, type Outgoing } from './relay.ts';
 
 const refuse: Handler = (msg) => msg.code === 0 && sendMsg(jsipMsgRes(msg, 405));
 
+export interface CallOptions<Saved = unknown> {
+  /** Makes the handler for a dialogue that is not a call. Without it, those get 405. */
+  otherwise?: (task: Task) => Handler;
+  /**
+   * With `"onFailure": "keep"`: the logic for a call that has outlived its instance. `saved` is what was last given to
+   * `call.save`, and `record` the call record that it has had. If the call has ended meanwhile, `call.isOver` is set.
+   */
+  onResume?: (call: Call, saved: Saved | undefined, record: CallRecord | undefined) => unknown;
+}
+
 /**
  * Makes the SLP for one task. If its dialogue is a call, `logic` runs once, with the incoming leg as `caller`. When the
  * logic has ended and the caller is neither answered nor being connected, it gets the last failure, or 480.
  *
- * `otherwise` makes the handler for a dialogue that is not a call. Without it, those get 405.
+ * A function in the place of `options` is their `otherwise`.
  */
-export function onCall(
+export function onCall<Saved = unknown>(
   task: Task,
   logic: (call: Call, caller: Leg) => unknown,
-  otherwise?: (task: Task) => Handler,
-): { process: Handler } {
-  let caller: Leg | undefined;
+  options?: CallOptions<Saved> | ((task: Task) => Handler),
+): Pick<Slp, 'resume'> & { process: Handler } {
+  const { otherwise, onResume } = typeof options === 'function' ? { otherwise: options } : (options ?? {});
+  let call: Call | undefined;
   let other: Handler | undefined;
 
-  function begin(invite: Jsip): unknown {
-    const call = new Call(task);
-    const result = logic(call, (caller = call.accept(invite)));
-    if (result instanceof Bridge || typeof result !== 'object' || !result || !('then' in result))
-      return call.logicDone();
-    return Promise.resolve(result).then(
-      () => call.logicDone(),
-      (error: unknown) => {
-        if (!call.isOver || error !== call.signal.reason) throw error;
-      },
-    );
-  }
+  const handler: Handler = (msg) => {
+    if (msg.type === 'TERM') return;
+    if (call) return call.dispatch(msg);
+    if (msg.type !== 'INVITE' || other) return (other ??= otherwise?.(task) ?? refuse)(msg);
+    call = begin(task, handler);
+    return conclude(call, logic(call, call.accept(msg)));
+  };
 
+  if (!onResume) return { process: handler };
   return {
-    process(msg) {
-      if (msg.type === 'TERM') return;
-      if (caller) return caller.call.receive(caller, msg);
-      return msg.type === 'INVITE' && !other ? begin(msg) : (other ??= otherwise?.(task) ?? refuse)(msg);
+    process: handler,
+    resume(resumed) {
+      call = begin(task, handler);
+      const saved = call.restore(resumed) as Saved | undefined;
+      call.legEnded();
+      return conclude(call, onResume(call, saved, resumed.legs[0].record ?? resumed.legs[1].record));
     },
   };
+}
+
+function begin(task: Task, handler: Handler): Call {
+  const call = new Call(task);
+  call.handler = handler;
+  call.logicBegun();
+  return call;
+}
+
+/** Tells the call when its logic, which has given this result, has ended. */
+function conclude(call: Call, result: unknown): unknown {
+  if (result instanceof Bridge || typeof result !== 'object' || !result || !('then' in result)) return call.logicDone();
+  return Promise.resolve(result).then(
+    () => call.logicDone(),
+    (error: unknown) => {
+      if (!call.isOver || error !== call.signal.reason) throw error;
+    },
+  );
 }

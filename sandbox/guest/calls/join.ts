@@ -31,6 +31,7 @@ export async function join(first: Leg, second: Leg): Promise<Outcome> {
   second.send(fill(second.build('ACK'), answer.code < 300 ? bodyOf(answer) : blackHole(offer)));
   if (answer.code >= 300) return failed(answer);
   first.isBeingJoined = second.isBeingJoined = false;
+  first.call.touch();
   return { leg: second, code: offer.code, response: offer };
 }
 

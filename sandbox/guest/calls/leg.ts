@@ -1,8 +1,19 @@
-import { jsipMsgClone, jsipMsgReq, jsipMsgRes, sendJsipTerm, sendMsg, type Jsip } from '../rtclib/index.ts';
+import { carriesOffers } from '../../contract/protocol/sdp.ts';
+import {
+  jsipMsgClone,
+  jsipMsgReq,
+  jsipMsgRes,
+  sendJsipTerm,
+  sendMsg,
+  type Jsip,
+  type LegStatus,
+  type ResumedLeg,
+} from '../rtclib/index.ts';
 import type { Call } from './call.ts';
 import { Deferred } from './deferred.ts';
 import { fill, Negotiation, withoutBody, type Content } from './media.ts';
 import type { Arrival } from './relay.ts';
+import type { SavedLeg } from './saved-call.ts';
 
 /** A `new` leg has not sent its INVITE yet. An `early` one waits for the final response, in either direction. */
 export type LegState = 'new' | 'early' | 'established' | 'ended';
@@ -90,6 +101,7 @@ export class Leg {
   }
 
   get ended(): PromiseLike<void> {
+    this.call.touch();
     this.#ended ??= new Deferred();
     if (this.state === 'ended') this.#ended.settle();
     return this.#ended;
@@ -102,6 +114,7 @@ export class Leg {
 
   /** What is to be sent on it waits until {@link resume}. Only what ends the leg does not. */
   suspend(): this {
+    this.call.touch();
     if (this.state !== 'ended') this.#waiting ??= [];
     return this;
   }
@@ -109,6 +122,7 @@ export class Leg {
   /** Sends what has waited. For a `new` leg that is its INVITE. */
   resume(): this {
     const waiting = this.#waiting ?? [];
+    this.call.touch();
     this.#waiting = undefined;
     for (const [message, open] of waiting) this.send(message, open);
     return this;
@@ -124,6 +138,7 @@ export class Leg {
   }
 
   unlink(): this {
+    this.call.touch();
     if (this.linked) this.linked.linked = undefined;
     this.linked = undefined;
     return this;
@@ -145,6 +160,9 @@ export class Leg {
 
   /** Sends a request of our own, and resolves to its final response. A 2xx is acknowledged; a 491 is tried again. */
   async request(method: RequestMethod, content?: Content): Promise<Jsip> {
+    this.call.touch();
+    // An offer has to follow on from the last that the host has relayed.
+    if (carriesOffers(method) && this.call.caughtUp) await this.call.caughtUp;
     for (let retries = 0; ; retries++) {
       const request = fill(this.build(method), content);
       const response = await new Promise<Jsip>((settle) => this.send(request, { request, settle }));
@@ -158,6 +176,8 @@ export class Leg {
   async refresh({ withUpdate = false } = {}): Promise<boolean> {
     const { media } = this;
     if (this.isDetached) throw new TypeError(`the leg ${this.name} is detached, and has forgotten its media`);
+    this.call.touch();
+    if (this.call.caughtUp) await this.call.caughtUp;
     if (withUpdate && this.allows('UPDATE')) {
       const { code } = await this.request('UPDATE');
       if (code !== 405 && code !== 501) return code < 300;
@@ -188,15 +208,52 @@ export class Leg {
     return this.call.reroute(this, to);
   }
 
-  /** @internal Ends this leg alone. `farewell` is a BYE or CANCEL to use, if it suits the state. */
-  hangUp(code: number, farewell?: Jsip): void {
+  /** @internal Whether nothing is under way on it but what is being relayed, and nobody waits for its end. */
+  get isIdle(): boolean {
+    if (this.state !== 'established' || this.#waiting || this.#ended || this.isBeingJoined) return false;
+    return this.#open.every(({ origin }) => origin !== undefined && origin.leg === this.linked);
+  }
+
+  /** @internal The host finishes the requests that were being relayed. */
+  leaveToHost(): void {
+    this.#open = NONE;
+    this.ackTo = undefined;
+  }
+
+  /** @internal Takes up what has happened while the host was relaying. */
+  catchUp(status: LegStatus): void {
+    this.lastActivity = Date.now() - status.idleMs;
+    this.#lastCseq = Math.max(this.#lastCseq, status.lastCseq);
+    if (!this.isDetached) this.media.catchUp(status);
+  }
+
+  /** @internal Puts a new leg into the state that an earlier instance had it in. With no `resumed`, it has ended. */
+  restore({ startedAt, concludedAt, code, endedBy }: SavedLeg, resumed: ResumedLeg | undefined): this {
+    Object.assign(this, { startedAt, concludedAt, code, endedBy: resumed?.hasHungUp ? 'peer' : endedBy });
+    this.state = resumed?.session.state ?? 'ended';
+    this.#waiting = undefined;
+    this.media.rewritesOrigin = resumed?.rewritesOrigin ?? false;
+    if (resumed) this.catchUp(resumed);
+    return this;
+  }
+
+  /** @internal The host has ended it, so nothing is sent. */
+  endInHost(hasHungUp: boolean): void {
+    if (this.state === 'ended') return;
+    if (hasHungUp) this.endedBy = 'peer';
+    this.#end();
+  }
+
+  /** @internal Ends this leg alone. `request` is a BYE or CANCEL to use, if it suits the state. */
+  hangUp(code: number, request?: Jsip): void {
     const { state, direction } = this;
     if (state === 'ended') return;
+    this.call.touch();
     if (state === 'early' && direction === 'incoming') {
       this.#waiting = undefined;
       return this.respond(code);
     }
-    if (farewell?.type === (state === 'early' ? 'CANCEL' : 'BYE') && state !== 'new') this.#transmit(farewell);
+    if (request?.type === (state === 'early' ? 'CANCEL' : 'BYE') && state !== 'new') this.#transmit(request);
     else if (state !== 'new') sendJsipTerm(this.invite.dialogueId);
     this.#end();
     if (state === 'early') this.call.legReleased(this);
@@ -213,6 +270,7 @@ export class Leg {
   /** @internal */
   send(message: Jsip, open?: Open): void {
     if (this.state === 'ended') return open && abandon(open);
+    this.call.touch();
     if (this.#waiting) return void this.#waiting.push([message, open]);
     this.#transmit(message);
     if (open) this.#open = this.#open.length === 0 ? [open] : [...this.#open, open];
@@ -293,8 +351,9 @@ export class Leg {
     this.code = response.code;
     this.concludedAt = this.lastActivity;
     this.#response?.settle(response);
-    if (response.code < 300) this.state = 'established';
-    else this.#end();
+    if (response.code >= 300) return this.#end();
+    this.state = 'established';
+    this.call.legEstablished();
   }
 
   #forget(): void {

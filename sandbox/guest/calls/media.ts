@@ -1,4 +1,5 @@
-import type { Jsip } from '../rtclib/index.ts';
+import { carriesOffers, inSuccession } from '../../contract/protocol/sdp.ts';
+import type { Jsip, LegStatus } from '../rtclib/index.ts';
 
 /** A body, and the headers to go with it. */
 export interface Content {
@@ -27,8 +28,6 @@ export function withoutBody(message: Jsip): Jsip {
   return message;
 }
 
-const ORIGIN = /^(o=\S+ \S+ )(\d+)( .*)$/m;
-
 function sdp(...media: string[]): Content {
   const origin = `o=- ${crypto.getRandomValues(new Uint32Array(1)).join()} 1 IN IP4 0.0.0.0`;
   const lines = ['v=0', origin, 's=-', 'c=IN IP4 0.0.0.0', 't=0 0', ...media, ''];
@@ -47,15 +46,6 @@ export function blackHole({ body }: Jsip): Content {
   );
 }
 
-/** RFC 3264 §8: within one dialogue the origin stays the same, and its version rises with each change. */
-function inSuccession(previous: unknown, next: unknown): unknown {
-  if (typeof previous !== 'string' || typeof next !== 'string') return next;
-  const [line, head, version = '0', tail] = ORIGIN.exec(previous) ?? [];
-  if (line === undefined) return next;
-  const same = next.replace(ORIGIN, () => line);
-  return same === previous ? same : next.replace(ORIGIN, () => `${head}${String(BigInt(version) + 1n)}${tail}`);
-}
-
 /** The media that have been agreed on one leg, and what its peer says that it can do. */
 export class Negotiation {
   /** The last session description that we sent, and that was not refused. */
@@ -69,6 +59,13 @@ export class Negotiation {
     const allow = this.#allow;
     const methods: unknown[] = Array.isArray(allow) ? allow : typeof allow === 'string' ? allow.split(',') : [];
     return methods.some((each) => typeof each === 'string' && each.trim().toUpperCase() === method);
+  }
+
+  /** Takes up what has been agreed and said while the host was relaying. */
+  catchUp({ sent, allow }: LegStatus): void {
+    this.local = sent?.body ?? this.local;
+    this.localType = sent ? sent.type : this.localType;
+    this.#allow = allow ?? this.#allow;
   }
 
   received(message: Jsip): void {
@@ -90,6 +87,5 @@ export class Negotiation {
 }
 
 function describesSession(message: Jsip): boolean {
-  const { type } = message;
-  return (type === 'INVITE' || type === 'ACK' || type === 'UPDATE' || type === 'PRACK') && hasBody(message);
+  return carriesOffers(message.type) && hasBody(message);
 }

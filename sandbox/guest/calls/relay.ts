@@ -42,17 +42,17 @@ export function copyFor({ leg, message, origin }: Arrival): Outgoing | undefined
 /** @internal Sends the copy, unless the link has changed since it was made. A request that goes nowhere is answered. */
 export function pass({ leg, message, origin }: Arrival, outgoing: Outgoing | undefined): void {
   const { type, code } = message;
-  const isFarewell = code === 0 && (type === 'BYE' || type === 'CANCEL');
+  const isByeOrCancel = code === 0 && (type === 'BYE' || type === 'CANCEL');
   if (!outgoing || outgoing.leg !== leg.linked) {
-    if (code === 0 && !isFarewell && type !== 'ACK') leg.send(jsipMsgRes(message, ownAnswer(message)));
+    if (code === 0 && !isByeOrCancel && type !== 'ACK') leg.send(jsipMsgRes(message, ownAnswer(message)));
     // The link has been undone while a request was under way, and its sender still waits.
     if (code >= 200 && origin && origin.request !== origin.leg.invite) origin.leg.send(jsipMsgRes(origin.request, 487));
     return;
   }
   const { leg: target, message: copy } = outgoing;
   if (type === 'INVITE' && code >= 200 && code < 300) target.ackTo = leg;
-  if (isFarewell && leg.state === 'ended') target.hangUp(487, copy);
-  else if (code > 0 || isFarewell || type === 'ACK') target.send(copy);
+  if (isByeOrCancel && leg.state === 'ended') target.hangUp(487, copy);
+  else if (code > 0 || isByeOrCancel || type === 'ACK') target.send(copy);
   else target.send(copy, { request: copy, origin: { leg, request: message } });
 }
 

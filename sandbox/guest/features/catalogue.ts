@@ -36,6 +36,8 @@ export class Catalogue {
   readonly features = new Map<string, Installed>();
   /** The names of the session's state fields. */
   readonly fields: string[];
+  /** Each field with its first value. It is never changed. */
+  readonly firstState: BaseState;
   readonly #states: (() => unknown)[];
   /** Has every field. An object that gets so many one by one is turned into a hash table, and is slow from then on. */
   #blank = {};
@@ -49,6 +51,7 @@ export class Catalogue {
     this.#states = [...all].flatMap(({ state }) => state ?? []);
     this.fields = Object.keys(this.newState('sipcall'));
     this.#blank = Object.fromEntries(this.fields.map((field) => [field, undefined]));
+    this.firstState = this.newState('sipcall');
     this.#readProfiles();
   }
 

@@ -1,7 +1,7 @@
 import type { Call } from '../calls/call.ts';
 import type { Leg } from '../calls/leg.ts';
 import type { Outgoing } from '../calls/relay.ts';
-import type { ApiRequest, ApiResult, Jsip, Task } from '../rtclib/index.ts';
+import type { ApiRequest, ApiResult, CallRecord, Jsip, Task } from '../rtclib/index.ts';
 import type { CreditOutcome, ExecutionPoint, RaisedEvent } from './points.ts';
 import type { SelectionKey } from './selection-key.ts';
 import type { Shape, Values } from './settings.ts';
@@ -97,6 +97,14 @@ export interface FeatureDefinition<
   timeoutMs?: (settings: Values<Of>) => number;
   /** It may be async. The session's later messages wait for it, except for the caller's CANCEL or BYE. */
   run(context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>): unknown;
+  /**
+   * With `"onFailure": "keep"`: runs once when a session goes on in a new instance, before any script. The state fields
+   * that hold plain data are as they were, and so is its timer. Here it can put back what else it needs.
+   */
+  resume?(
+    context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>,
+    record: CallRecord | undefined,
+  ): void;
 }
 
 /** A feature, of which only the type of its state fields is still known. */
@@ -110,6 +118,7 @@ export interface Feature<State = unknown> {
   parameters?: Record<string, readonly string[] | 'any'>;
   timeoutMs?: (settings: Values<Shape>) => number;
   run(context: FeatureContext<Values<Shape>, object, string>): unknown;
+  resume?(context: FeatureContext<Values<Shape>, object, string>, record: CallRecord | undefined): void;
 }
 
 /** The state fields of these features together. */

@@ -1,7 +1,6 @@
 /** `slphost/features`: call logic as small features, which scripts put together and profiles configure. */
-import type { Leg } from '../calls/leg.ts';
 import { relayRequests } from '../calls/relay.ts';
-import type { ApiRequest, ApiResult, Handler, Task } from '../rtclib/index.ts';
+import type { ApiRequest, ApiResult, Handler, Slp, Task } from '../rtclib/index.ts';
 import { Catalogue } from './catalogue.ts';
 import type { Feature } from './feature.ts';
 import { Scripts } from './scripts.ts';
@@ -24,7 +23,7 @@ export { setting, type Setting, type Values } from './settings.ts';
 
 export interface Service {
   /** The SLP: a session for each call. Other dialogues are passed on as they are. */
-  getInstance: (task: Task) => { process: Handler };
+  getInstance: (task: Task) => Pick<Slp, 'resume'> & { process: Handler };
   /** Begins a session at the `SipThirdPartyAccess` points. If no feature responds before it ends, the answer is code 4. */
   trigger: (task: Task, request: ApiRequest) => Promise<ApiResult>;
 }
@@ -38,21 +37,22 @@ export function createService(features: readonly Feature[]): Service {
   const scripts = new Scripts(catalogue);
   return {
     getInstance(task) {
-      let caller: Leg | undefined;
+      let session: Session | undefined;
       let other: Handler | undefined;
       return {
         process(msg) {
           if (msg.type === 'TERM') return;
-          if (caller) caller.call.receive(caller, msg);
+          if (session) session.call.dispatch(msg);
           else if (msg.type !== 'INVITE' || other) (other ??= relayRequests(task))(msg);
-          else caller = new Session(task, scripts, catalogue.newState('sipcall')).begin(msg);
+          else (session = new Session(task, scripts, catalogue, 'sipcall')).begin(msg);
         },
+        resume: (resumed) => (session = new Session(task, scripts, catalogue, 'sipcall')).resume(resumed),
       };
     },
 
     trigger: (task, request) =>
       new Promise((respond) => {
-        const session = new Session(task, scripts, catalogue.newState('http_trigger'));
+        const session = new Session(task, scripts, catalogue, 'http_trigger');
         session.onClosed = () => respond({ code: 4 });
         session.beginByHttp({ request, respond });
       }),

@@ -1,6 +1,6 @@
 import type { Call } from '../calls/call.ts';
 import type { Outgoing } from '../calls/relay.ts';
-import type { Task } from '../rtclib/index.ts';
+import type { CallRecord, Task } from '../rtclib/index.ts';
 import { CannotStart, type BaseState, type FeatureContext, type Trigger } from './feature.ts';
 import type { ExecutionPoint } from './points.ts';
 import type { FeatureFacts, RunStep } from './scripts.ts';
@@ -103,6 +103,19 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
       },
     );
     return false;
+  }
+
+  /** Calls the feature's `resume`. A failure is counted and logged, and the session goes on. */
+  resume(record: CallRecord | undefined): void {
+    const { installed } = this.#step;
+    const settings = installed.settingsFor(this.session.SentinelSelectionKey);
+    if (!settings) return;
+    this.settings = settings;
+    try {
+      installed.feature.resume?.(this, record);
+    } catch (error) {
+      this.#failed(error);
+    }
   }
 
   /** The script goes on without it. */

@@ -1,10 +1,12 @@
 import { Call } from '../calls/call.ts';
 import type { Leg } from '../calls/leg.ts';
 import { badRoute, copyFor, pass, type Arrival, type Outgoing } from '../calls/relay.ts';
-import { jsipMsgReq, jsipMsgRes, sendMsg, type Jsip, type Task } from '../rtclib/index.ts';
+import { jsipMsgReq, jsipMsgRes, sendMsg, type Jsip, type ResumedCall, type Task } from '../rtclib/index.ts';
+import type { Catalogue } from './catalogue.ts';
 import type { BaseState, HttpTrigger, Trigger } from './feature.ts';
 import { SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint, type RaisedEvent } from './points.ts';
 import { Run } from './run.ts';
+import { restoreFields, saveFields, type SavedSession } from './saved-session.ts';
 import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.ts';
 
 /** Work that pauses at each feature that has not finished yet. It uses no `yield*`, which the bundler makes slow. */
@@ -31,8 +33,9 @@ export class Session implements Facts {
   /** Called when the last script has run. */
   onClosed: (() => void) | undefined;
   readonly #scripts: Scripts;
+  readonly #catalogue: Catalogue;
   readonly #queue: Queued[] = [];
-  readonly #timers = new Map<unknown, ReturnType<typeof setTimeout>>();
+  readonly #timers = new Map<unknown, { timer: ReturnType<typeof setTimeout>; step: RunStep; dueAt: number }>();
   #run: Run | undefined;
   #isWorking = false;
   #isOpening = true;
@@ -43,31 +46,58 @@ export class Session implements Facts {
   /** The leg that the first BYE came on. */
   #hungUp: Leg | undefined;
 
-  constructor(task: Task, scripts: Scripts, state: BaseState) {
+  constructor(task: Task, scripts: Scripts, catalogue: Catalogue, type: BaseState['SessionType']) {
     this.task = task;
-    this.state = state;
+    this.state = catalogue.newState(type);
+    this.#catalogue = catalogue;
     this.#scripts = scripts;
     this.call = new Call(task);
     this.call.intercept = (arrival) => this.#arrived(arrival);
     this.call.defer = (action) => this.#add({ next: () => (action(), { done: true }) });
+    this.call.stateToSave = () => this.#save();
     this.call.onOver = () => this.#add(this.#closing());
   }
 
   /** A call from a party. Its callee's leg is there from the start, suspended, for features to change. */
-  begin(invite: Jsip): Leg | undefined {
+  begin(invite: Jsip): void {
     const refusal = badRoute(invite);
-    if (refusal) {
-      sendMsg(refusal);
-      return undefined;
-    }
+    if (refusal) return sendMsg(refusal);
     const caller = this.call.accept(invite);
     this.call.createLeg('callee', { like: caller }).link(caller);
     this.#add(this.#opening(SIP_OPENING, { time: Date.now(), message: invite, leg: caller }));
-    return caller;
   }
 
   beginByHttp(http: HttpTrigger): void {
     this.#add(this.#opening(THIRD_PARTY_OPENING, { time: Date.now(), http }));
+  }
+
+  /** A session of an earlier instance. If its call has ended since, only the scripts for the end of a session run. */
+  resume(resumed: ResumedCall): void {
+    const { call } = this;
+    const { features } = this.#catalogue;
+    const saved = call.restore(resumed) as Partial<SavedSession> | undefined;
+    const record = resumed.legs[0].record ?? resumed.legs[1].record;
+    if (saved?.timers) restoreFields(this.state, saved as SavedSession);
+    this.state.CallEstablished = this.#hasHadAck = true;
+    this.#isOpening = false;
+    this.#hungUp = call.legs.find(({ endedBy, linked }) => endedBy === 'peer' && linked);
+    for (const { feature, dueAt, ...step } of saved?.timers ?? []) {
+      const installed = features.get(feature);
+      if (installed) this.setTimer({ ...step, installed }, dueAt - Date.now());
+    }
+    for (const installed of features.values()) {
+      const step = { installed, parameters: {}, isCritical: false };
+      if (installed.feature.resume)
+        new Run(this, step, 'SipMidSession_ServiceTimer', { time: Date.now() }).resume(record);
+    }
+    call.legEnded();
+  }
+
+  #save(): SavedSession {
+    const timers = [...this.#timers.values()].map(({ step: { installed, parameters, isCritical }, dueAt }) => {
+      return { feature: installed.feature.name, parameters, isCritical, dueAt };
+    });
+    return Object.assign(saveFields(this.state, this.#catalogue.firstState), { timers });
   }
 
   get outgoing(): Outgoing[] {
@@ -86,12 +116,13 @@ export class Session implements Facts {
   }
 
   setTimer(step: RunStep, ms: number): void {
-    clearTimeout(this.#timers.get(step.installed));
-    if (!this.call.isOver)
-      this.#timers.set(
-        step.installed,
-        setTimeout(() => this.#add(this.#timer(step)), ms),
-      );
+    clearTimeout(this.#timers.get(step.installed)?.timer);
+    if (this.call.isOver) return;
+    const timer = setTimeout(() => {
+      this.#timers.delete(step.installed);
+      this.#add(this.#timer(step));
+    }, ms);
+    this.#timers.set(step.installed, { timer, step, dueAt: Date.now() + ms });
   }
 
   raise(event: RaisedEvent): void {
@@ -184,7 +215,7 @@ export class Session implements Facts {
   }
 
   *#closing(): Work {
-    for (const timer of this.#timers.values()) clearTimeout(timer);
+    for (const { timer } of this.#timers.values()) clearTimeout(timer);
     // The host concludes a BYE itself, so scripts get a 200 that stands for the other party's.
     const leg = this.#hungUp?.linked;
     if (leg && this.state.CallEstablished) {
@@ -193,6 +224,7 @@ export class Session implements Facts {
       for (const pause of this.#at('SipMidSession_PartyResponse', { time: Date.now(), leg, message })) yield pause;
     }
     for (const pause of this.#at('SipEndSession', { time: Date.now() })) yield pause;
+    this.call.close();
     this.onClosed?.();
   }
 

@@ -8,10 +8,16 @@ interface AbortEvent {
 type Listener = (event: AbortEvent) => void;
 
 let signalAbort: (signal: AbortSignal, reason: unknown) => void;
+let hasListeners: (signal: object) => boolean;
+
+/** Whether aborting the signal would run any of the plugin's code. */
+export const isObserved = (signal: object | undefined): boolean => signal !== undefined && hasListeners(signal);
 
 export class AbortSignal {
   onabort: Listener | null = null;
   readonly #listeners = new Set<Listener>();
+  /** The signals from `any` that follow this one. */
+  readonly #dependents: AbortSignal[] = [];
   #reason: unknown;
 
   static {
@@ -21,7 +27,12 @@ export class AbortSignal {
       const event = { type: 'abort', target: signal } as const;
       for (const listener of [signal.onabort, ...signal.#listeners]) listener?.call(signal, event);
       signal.#listeners.clear();
+      for (const dependent of signal.#dependents.splice(0)) signalAbort(dependent, signal.#reason);
     };
+    hasListeners = (signal) =>
+      !(#listeners in signal) ||
+      (!signal.aborted &&
+        (signal.onabort !== null || signal.#listeners.size > 0 || signal.#dependents.some(hasListeners)));
   }
 
   static abort(reason?: unknown): AbortSignal {
@@ -41,7 +52,7 @@ export class AbortSignal {
     const signal = new AbortSignal();
     for (const source of sources) {
       if (source.aborted) signalAbort(signal, source.reason);
-      else source.addEventListener('abort', () => signalAbort(signal, source.reason));
+      else source.#dependents.push(signal);
     }
     return signal;
   }

@@ -1,6 +1,16 @@
 /** `slphost/rtclib`: what an SLP is written against. It works only inside the sandbox. */
 export type { JsipUri } from '../../contract/protocol/uri.ts';
 export type { Api, ApiHandler, ApiRequest, ApiResult } from './api.ts';
+export type { LegStatus } from '../../contract/boundary/calls.ts';
+export {
+  attachCall,
+  type BridgedSession,
+  type CallAttachment,
+  type CallDelegate,
+  type CallReport,
+  type ResumedCall,
+  type ResumedLeg,
+} from './calls.ts';
 export { fullPath, listFiles, readFile, realm, secret } from './environment.ts';
 export type { Jsip } from './jsip.ts';
 export {

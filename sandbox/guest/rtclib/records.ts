@@ -12,6 +12,8 @@ export interface CallRecord {
   /** Asks the charging server for credit. A record can do so once. */
   reserve(request: CreditRequest, onEvent?: (event: CreditEvent) => unknown): Promise<CreditOutcome>;
 
+  /** Takes the place of the `onEvent` of `reserve`. A resumed call's record has none at first. */
+  listen(onEvent: (event: CreditEvent) => unknown): void;
   /** Time counts from now until that dialogue, which is the paying party's, ends. */
   answered(dialogueId: string): void;
 

@@ -1,4 +1,5 @@
 import type { Method } from '../../contract/protocol/message.ts';
+import type { ResumedCall } from './calls.ts';
 import type { Jsip } from './jsip.ts';
 
 /** The method of a message. A response has the method of its request; `TERM` says that a dialogue has ended. */
@@ -31,9 +32,12 @@ export interface Slp<Ctx = unknown, Saved = unknown> {
    * may hold objects, arrays, `Map`, `Set`, `Date` and `BigInt`, but loses functions and classes.
    */
   saveCtx?(ctx: Ctx): Saved | Promise<Saved>;
+
+  /** With `onFailure: keep`: called on a new task for each call that has outlived its instance. `onCall` provides it. */
+  resume?(call: ResumedCall): unknown;
 }
 
-/** One instance of an SLP. It owns dialogues, relids and timers, and is reclaimed when it has none left. */
+/** One run of an SLP. It owns dialogues, relids and timers, and is reclaimed when it has none left. */
 export interface Task<Ctx = unknown> {
   /** Set this to be given a `TERM` message when one of the task's dialogues ends. */
   termNotify: boolean;
@@ -74,7 +78,7 @@ export interface Task<Ctx = unknown> {
   /** Logs at level `error`; see {@link Task.logDebug} for the format. */
   logError(format: string, ...values: unknown[]): void;
 
-  /** Logs, and stops this version of the plugin with all of its calls. The host starts it afresh after a pause. */
+  /** Logs, and stops this instance of the plugin. Its calls are treated as `onFailure` says, and the host starts another. */
   logFatal(format: string, ...values: unknown[]): never;
 }
 

@@ -33,6 +33,10 @@ export class GuestDialogue implements Scope {
   state: 'reserved' | 'live' | 'stray';
   /** Whether it keeps its task alive: the host has yet to say that it has ended. */
   isHeld = false;
+  /** The plugin has asked for its end, or has cancelled its first INVITE. */
+  isEnding = false;
+  /** What the host says of it is out of date, until the host has answered `attach`. */
+  isMuted = false;
   session: Writable<JsipSession> | undefined;
   /** Once the plugin knows its early dialogues by ids of their own. */
   forks: Forks | undefined;
@@ -95,7 +99,14 @@ export class GuestDialogue implements Scope {
     this.#advanceSession(msg, 'outgoing');
   }
 
+  /** No response will come to any of its requests. */
+  abandonRequests(): void {
+    this.task.awaited -= this.#awaited.length;
+    this.#awaited = NONE;
+  }
+
   cancelInvite(): void {
+    this.isEnding ||= this.session?.state === 'early';
     for (const awaited of this.#awaited) if (awaited.type === 'INVITE') awaited.isCancelled = true;
   }
 

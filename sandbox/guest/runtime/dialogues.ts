@@ -1,3 +1,4 @@
+import type { OfferedLeg } from '../../contract/boundary/calls.ts';
 import { ChurnMap } from '../../contract/churn-map.ts';
 import {
   firstRoute,
@@ -39,7 +40,13 @@ export class Dialogues {
   }
 
   handleOf(id: string): number {
-    return this.#find(id)?.handle ?? NO_DIALOGUE;
+    return this.#find(id)?.handle ?? this.#relayedHandleOf(id) ?? NO_DIALOGUE;
+  }
+
+  /** The task's session with this id, unless the host is relaying it. */
+  sessionOf(task: GuestTask, id: string): GuestDialogue | undefined {
+    const dialogue = this.#find(id, true);
+    return dialogue?.task === task && dialogue.session && dialogue.isHeld ? dialogue : undefined;
   }
 
   // From the host.
@@ -58,8 +65,9 @@ export class Dialogues {
 
   receive(handle: number, userid: string, method: Method, cseq: number, message: Message): void {
     const dialogue = this.#byHandle.get(handle);
-    if (!dialogue || dialogue.task.endCode) return;
+    if (!dialogue || dialogue.task.endCode || dialogue.isMuted) return;
     const { task, session } = dialogue;
+    if (task.calls) this.#runtime.tasks.touch(task);
     if (task.api.forkNotify && message.Fork !== undefined && session?.state === 'early')
       dialogue.forks ??= new Forks(session);
     const msg = dialogue.receive(userid, method, cseq, message);
@@ -79,7 +87,7 @@ export class Dialogues {
   end(handle: number): void {
     const dialogue = this.#byHandle.get(handle);
     // A request that is still unanswered was sent after this end, and the host will follow it with another.
-    if (!dialogue?.isHeld || dialogue.awaitsResponse) return;
+    if (!dialogue?.isHeld || dialogue.awaitsResponse || dialogue.isMuted) return;
     const { task, state, session } = dialogue;
     dialogue.isHeld = false;
     this.#runtime.tasks.letGo(task);
@@ -87,6 +95,48 @@ export class Dialogues {
     if (handle < 0 && state !== 'stray' && !session) this.#keepForReuse(dialogue);
     else this.#forget(dialogue);
     if (state === 'live' && task.api.termNotify) this.#notifyEnds(dialogue, dialogue.forks?.live ?? [session]);
+  }
+
+  // For bridged calls.
+
+  /** The host relays it from now on. Only its task still refers to it. */
+  setAside(dialogue: GuestDialogue): void {
+    this.#byHandle.delete(dialogue.handle);
+    dialogue.abandonRequests();
+    dialogue.isHeld = false;
+    this.#runtime.tasks.letGo(dialogue.task);
+  }
+
+  takeBack(dialogue: GuestDialogue): void {
+    this.#byHandle.set(dialogue.handle, dialogue);
+    this.#hold(dialogue);
+  }
+
+  /** It has ended, or the plugin will hear no more of it. */
+  drop(dialogue: GuestDialogue): void {
+    if (dialogue.isHeld) this.#runtime.tasks.letGo(dialogue.task);
+    dialogue.isHeld = false;
+    if (dialogue.session) dialogue.session.state = 'ended';
+    dialogue.abandonRequests();
+    this.#forget(dialogue);
+  }
+
+  /** Makes the dialogue for a leg of a resumed call. */
+  restore(task: GuestTask, leg: OfferedLeg, isOver: boolean): GuestDialogue {
+    const { handle, direction, requestUri, from, to } = leg;
+    const dialogue = new GuestDialogue(handle, `${leg.dialogue}~${handle}`, task, undefined, 'live');
+    dialogue.session = {
+      dialogueId: dialogue.id,
+      direction,
+      state: isOver ? 'ended' : 'established',
+      requestUri,
+      from,
+      to,
+    };
+    dialogue.seen = 1;
+    dialogue.lastCseq = leg.lastCseq % 2 ** 30;
+    if (!isOver) this.#hold(this.#add(dialogue));
+    return dialogue;
   }
 
   // From the plugin.
@@ -116,7 +166,9 @@ export class Dialogues {
     const message = checked(msg, dialogue?.forks !== undefined);
     const isForwardedCancel = message.Type === 'CANCEL' && lifecycle.handlesCancel && dialogue?.state === 'reserved';
     const isAwaited = isForwardedCancel || (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type));
-    if (!dialogue && !isAwaited) return outbox.ask(['send', NO_DIALOGUE, message]);
+    const relayed = dialogue ? undefined : this.#relayedHandleOf(msg.dialogueId);
+    if (relayed !== undefined || (!dialogue && !isAwaited))
+      return outbox.ask(['send', relayed ?? NO_DIALOGUE, message]);
     // The host's 481 needs somewhere to go.
     dialogue ??= new GuestDialogue(--this.#lastHandle, msg.dialogueId, tasks.scope.task, undefined, 'stray');
     // Each will come back as an event.
@@ -149,9 +201,11 @@ export class Dialogues {
 
   terminate(id: string): void {
     const dialogue = this.#find(id, true);
+    const handle = dialogue?.state === 'live' ? dialogue.handle : this.#relayedHandleOf(id);
+    if (handle !== undefined) this.#runtime.outbox.ask(['terminate', handle]);
     if (dialogue?.state !== 'live') return;
-    this.#runtime.outbox.ask(['terminate', dialogue.handle]);
     dialogue.cancelInvite();
+    dialogue.isEnding = true;
   }
 
   /** The task is over: the host is to end what it has left open. */
@@ -159,6 +213,7 @@ export class Dialogues {
     for (let dialogue; (dialogue = task.firstDialogue);) {
       if (dialogue.isHeld) this.#runtime.outbox.tell(['release', dialogue.handle, task.endCode ?? 487, dialogue.seen]);
       if (dialogue.session) dialogue.session.state = 'ended';
+      dialogue.isHeld = false;
       this.#forget(dialogue);
     }
   }
@@ -170,6 +225,14 @@ export class Dialogues {
     const [whole, fork] = readForkId(id);
     const dialogue = this.#byId(whole);
     return dialogue?.forks && (!isLive || dialogue.forks.isLive(fork)) ? dialogue : undefined;
+  }
+
+  /** What is sent by id alone on a leg that the host is relaying goes to its peer, and the relay takes the response. */
+  #relayedHandleOf(id: string): number | undefined {
+    const handle = handleIn(id);
+    const { calls, setup } = this.#runtime;
+    if (!calls.isRelayed(handle)) return undefined;
+    return (handle < 0 ? id === `${setup.prefix}${handle}` : id.endsWith(`~${handle}`)) ? handle : undefined;
   }
 
   #byId(id: string): GuestDialogue | undefined {

@@ -14,49 +14,70 @@ export class Records {
   }
 
   open(): CallRecord {
+    const { outbox, tasks } = this.#runtime;
+    const id = ++this.#lastId;
+    outbox.ask(['record', id, ['open', tasks.scope.task.number]]);
+    return this.adopt(id);
+  }
+
+  /** Gives the running task a record that the host has under this id. The host ignores an id that it does not know. */
+  adopt(id: number): CallRecord {
     const { outbox, tasks, dialogues } = this.#runtime;
     const { scope } = tasks;
     const { task } = scope;
-    const id = ++this.#lastId;
     let isOpen = true;
     let credit: Promise<CreditOutcome> | undefined;
+    let decide: ((outcome: CreditOutcome) => void) | undefined;
+    let onEvent: ((event: CreditEvent) => unknown) | undefined;
     const order = (...order: RecordOrder): void => {
       if (isOpen) outbox.ask(['record', id, order]);
     };
     const close = (cause: string): void => {
       if (isOpen) outbox.tell(['record', id, ['close', cause]]);
       isOpen = false;
-      this.#listeners.get(id)?.('notRequired');
+      decide?.('notRequired');
       this.#listeners.delete(id);
     };
     const undo = (): void => close(task.endCode === 500 ? 'taskFailed' : 'taskEnded');
-
-    order('open', task.number);
+    const hear = (what: CreditOutcome | CreditEvent): void => {
+      if (what !== 'reauthorised' && what !== 'stopped' && what !== 'cutOff') decide?.(what);
+      else if (onEvent) tasks.run(scope, onEvent, what);
+    };
+    const listen = (listener: typeof onEvent): void => {
+      if (!isOpen) return;
+      this.#listeners.set(id, hear);
+      if (listener && !onEvent) task.silentHolds--;
+      onEvent = listener ?? onEvent;
+      tasks.touch(task);
+    };
     // It does not keep the task alive, except while it waits for credit.
     task.weakHolds++;
+    task.silentHolds++;
     tasks.hold(task, undo);
     return {
       describe: (details) => order('describe', details),
       answered: (dialogueId) => order('answered', dialogues.handleOf(dialogueId)),
       release: () => order('release'),
+      listen,
       close(cause) {
         close(cause);
-        if (task.undos?.has(undo)) task.weakHolds--;
+        if (!task.undos?.has(undo)) return;
+        task.weakHolds--;
+        if (!onEvent) task.silentHolds--;
         tasks.letGo(task, undo);
       },
-      reserve: (request, onEvent) =>
+      reserve: (request, listener) =>
         (credit ??= new ScopedPromise((resolve) => {
           if (!isOpen) return resolve('notRequired');
           const waiting = (): void => undefined;
           order('reserve', request);
           tasks.hold(task, waiting);
-          this.#listeners.set(id, (what) => {
-            if (what === 'reauthorised' || what === 'stopped' || what === 'cutOff')
-              return onEvent && tasks.run(scope, onEvent, what);
+          listen(listener);
+          decide = (outcome) => {
             tasks.letGo(task, waiting);
             task.step = this.#runtime.step;
-            resolve(what);
-          });
+            resolve(outcome);
+          };
         })),
     };
   }

@@ -1,5 +1,6 @@
 import type { ConfFiles, Event, LogLevel, Setup } from '../../contract/boundary/turn.ts';
 import { skewDate, wallClock } from '../globals/date.ts';
+import { Calls } from './calls.ts';
 import { Dialogues } from './dialogues.ts';
 import { format } from './format.ts';
 import { Lifecycle, type PluginCode } from './lifecycle.ts';
@@ -26,6 +27,7 @@ export class Runtime {
   readonly random: Random;
   readonly tasks: Tasks;
   readonly dialogues = new Dialogues(this);
+  readonly calls = new Calls(this);
   readonly relids = new Relids(this);
   readonly timers = new Timers(this);
   readonly requests = new Requests(this);
@@ -96,7 +98,8 @@ export class Runtime {
   }
 
   #taskOf(event: Event): GuestTask | undefined {
-    if (event[0] === 'message' || event[0] === 'end') return this.dialogues.ownerOf(event[1]);
+    if (event[0] === 'message' || event[0] === 'end' || event[0] === 'callEnded')
+      return this.dialogues.ownerOf(event[1]);
     if (event[0] === 'reply') return this.serviceRequests.ownerOf(event[1]);
     return event[0] === 'timer' ? this.timers.ownerOf(event[1]) : undefined;
   }
@@ -109,6 +112,12 @@ export class Runtime {
         return this.dialogues.receive(event[1], event[2], event[3], event[4], event[5]);
       case 'end':
         return this.dialogues.end(event[1]);
+      case 'attached':
+        return this.calls.attached(event[1], event[2]);
+      case 'callEnded':
+        return this.calls.ended(event[1], event[2], event[3]);
+      case 'resume':
+        return this.calls.resume(event[1], event[2], event[3]);
       case 'request':
         return this.requests.receive(event[1], event[2], event[3], event[4]);
       case 'abandon':

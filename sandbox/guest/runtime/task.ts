@@ -1,6 +1,7 @@
 import { LOAD_TASK } from '../../contract/boundary/turn.ts';
 import type { Jsip } from '../rtclib/jsip.ts';
 import type { Handler, Slp, Task } from '../rtclib/types.ts';
+import type { GuestCall } from './call.ts';
 import type { GuestDialogue } from './dialogue.ts';
 import { format } from './format.ts';
 import type { Runtime } from './runtime.ts';
@@ -19,6 +20,10 @@ export class GuestTask implements Scope {
   holds = 0;
   /** Those of its holds that do not keep it from being reclaimed: its call records, and its weak timers. */
   weakHolds = 0;
+  /** Those of its holds that will run none of its code: the call records that have no listener. */
+  silentHolds = 0;
+  /** The calls that it has told the host about. */
+  calls: readonly GuestCall[] | undefined;
   /** The requests that it has sent, and has had no final response to. */
   awaited = 0;
   isCounted = false;
@@ -69,7 +74,7 @@ export class GuestTask implements Scope {
 }
 
 /** A task as its author sees it. */
-class TaskApi implements Task {
+export class TaskApi implements Task {
   termNotify = false;
   forkNotify = false;
   readonly #runtime: Runtime;
@@ -78,6 +83,11 @@ class TaskApi implements Task {
   constructor(runtime: Runtime, task: GuestTask) {
     this.#runtime = runtime;
     this.#task = task;
+  }
+
+  static taskOf(api: Task): GuestTask {
+    if (#task in api) return api.#task;
+    throw new TypeError('the task must be one that getInstance or apiInstance was given');
   }
 
   newDialogueId(entry?: Handler): string {

@@ -71,13 +71,13 @@ export class Tasks {
     this.touch(task);
   }
 
-  /** A newer version has taken over, so the load task's timers and relids no longer keep this one busy. */
+  /** A newer instance has taken over, so the load task's timers and relids no longer keep this one busy. */
   retire(): void {
     this.#isRetired = true;
     this.touch(this.load);
   }
 
-  /** Ends the tasks that are over. Returns how many are live, and how many have ended since the last sweep. */
+  /** Ends the tasks that are over. Returns how many are busy, and how many have ended since the last sweep. */
   sweep(): { live: number; ended: number } {
     for (const { scope, error } of takeUnhandled()) this.#fail(scope ?? this.load, error);
     this.#runtime.lifecycle.concludeStart();
@@ -89,14 +89,31 @@ export class Tasks {
     return { live: this.#live, ended };
   }
 
+  /** A task has ended that nothing could reach any more. */
+  countEnded(): void {
+    this.#ended++;
+  }
+
+  /** Its call is back from the host, or has ended there. */
+  revive(task: GuestTask): void {
+    if (task !== this.load) this.#count(task, true);
+  }
+
   #review(task: GuestTask): void {
-    // The load task lasts as long as its version, and counts only while it is in a dialogue.
+    if (task.calls && this.#runtime.calls.review(task)) {
+      // The host counts it while it relays. It has not ended.
+      if (task.isCounted) this.#live--;
+      task.isCounted = false;
+      return;
+    }
+    // The load task lasts as long as its instance, and counts only while it is in a dialogue.
     const isBusy = task.holds > (task === this.load ? (task.undos?.size ?? 0) : task.weakHolds);
     if (task === this.load && this.#isRetired && !isBusy) task.endCode ??= 487;
     if (task.endCode || (task !== this.load && !isBusy)) {
       for (const undo of task.undos ?? []) undo();
       task.undos = undefined;
-      task.holds = task.weakHolds = 0;
+      task.holds = task.weakHolds = task.silentHolds = 0;
+      if (task.calls) this.#runtime.calls.release(task);
       this.#runtime.dialogues.release(task);
     }
     this.#count(task, isBusy && !task.endCode);

@@ -1,5 +1,6 @@
 /** `/runtime`: what is in the host's tables now. */
 import type { Tenant } from '../../tenants/tenant.ts';
+import { liveLegsOf, statusOf } from '../call-status.ts';
 import type { ApiContext } from '../context.ts';
 import type { Report, Row, Table } from './text.ts';
 
@@ -69,4 +70,19 @@ const stack: View = ({ registry }, isShown, limit) => {
   return { tables: { runners, isolates } };
 };
 
-export const VIEWS = new Map(Object.entries({ jstack, distribute, stack }));
+const calls: View = ({ registry }, isShown, limit) => {
+  const calls = table(limit, ['tenant', 'id', 'slp', 'version', 'control', 'answeredAt', 'legs']);
+  for (const { tenant, scope } of registry.plugins.filter((plugin) => isShown(plugin.tenant))) {
+    for (const call of scope.calls.all) {
+      if (liveLegsOf(call).length === 0) continue;
+      calls.add(() => {
+        const { id, slp, version, control, answeredAt = '', legs } = statusOf(call);
+        const userids = legs.map(({ userid }) => userid).join(' ');
+        return { tenant: tenant.name, id, slp, version, control, answeredAt, legs: userids.slice(0, MAX_TEXT) };
+      });
+    }
+  }
+  return { tables: { calls } };
+};
+
+export const VIEWS = new Map(Object.entries({ jstack, distribute, stack, calls }));

@@ -36,8 +36,14 @@ export const clusterSchema = z.object({
 export const callSchema = z.object({
   id: z.string(),
   slp: z.string(),
-  version: z.int(),
-  legs: z.array(z.object({ userid: z.string(), dialogue: z.string(), state: z.string() })),
+  version: z.int().describe('That of the instance which the call is attached to, or was last'),
+  control: z
+    .enum(['plugin', 'relayed', 'unattached'])
+    .describe('Its messages go to the plugin; or the host relays them; or it does, and the call has no instance'),
+  hasOutlived: z.boolean().describe('Whether it has outlived an instance'),
+  answeredAt: z.string().optional(),
+  trace: z.string().optional().describe('The id of its trace, if it has had one'),
+  legs: z.array(z.object({ userid: z.string(), dialogue: z.string(), state: z.string(), isLinked: z.boolean() })),
 });
 
 export const statusSchema = z.object({

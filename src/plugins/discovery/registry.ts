@@ -64,8 +64,11 @@ export class Registry {
     if (this.#isClosed) return;
     for (const { plugin, refresh } of this.#entries.values()) {
       const { tenant, name } = plugin;
-      if (this.#tenants.get(tenant.name) !== tenant && this.#listed.of(tenant).delete(name)) plugin.remove();
+      const isTenantGone = this.#tenants.get(tenant.name) !== tenant;
+      if (isTenantGone && this.#listed.of(tenant).delete(name)) plugin.remove();
       else if (plugin.reconfigure()) refresh.trigger();
+      // No API reaches the calls of a tenant that has gone, so they must not last for ever.
+      plugin.scope.calls.configure(isTenantGone ? plugin.scope.limits.drainTime : Infinity);
     }
     this.#idleReaper.start();
     await this.#survey.run();

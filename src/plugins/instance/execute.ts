@@ -3,9 +3,9 @@ import type { RelatedTask } from '../../calls/relids.ts';
 import { withPlace } from '../scope/failure.ts';
 import type { PluginInstance } from './plugin-instance.ts';
 
-/** Carries out one well-formed command. It can reach nothing but what is the version's own. */
+/** Carries out one well-formed command. It can reach nothing but what is the instance's own. */
 export function execute(instance: PluginInstance, command: Command): void {
-  const { handles, resources, lifecycle } = instance;
+  const { handles, calls, resources, lifecycle } = instance;
   const { reporter, metrics } = instance.scope;
   switch (command[0]) {
     case 'send':
@@ -18,6 +18,25 @@ export function execute(instance: PluginInstance, command: Command): void {
       return handles.terminate(command[1]);
     case 'release':
       return handles.release(command[1], command[2], command[3]);
+    case 'link':
+      calls.link(command[1], command[2], command[3]);
+      if (calls.bridgedCount <= instance.scope.limits.dialogues) return;
+      return instance.dispose({
+        kind: 'limit',
+        message: 'it has more calls than limits.dialogues',
+        limit: 'dialogues',
+      });
+    case 'unlink':
+      return calls.unlink(command[1]);
+    case 'detach':
+      return calls.detach(command[1], command[2], command[3]);
+    case 'attach':
+      return calls.attach(command[1]);
+    case 'saveCall':
+      if ((command[2]?.length ?? 0) <= instance.guestLimits.callState) return calls.save(command[1], command[2]);
+      return instance.dispose({ kind: 'protocol', message: 'it went past limits.callState', limit: 'callState' });
+    case 'decline':
+      return instance.handover.decline(command[1]);
     case 'respond':
       return instance.requests.answer(command[1], command[2]);
     case 'setTimer':

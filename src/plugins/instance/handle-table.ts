@@ -8,6 +8,7 @@ import {
   type Request,
 } from '../../../sandbox/contract/protocol/message.ts';
 import { refusalOf, type Refusal } from '../../../sandbox/contract/protocol/status.ts';
+import type { Leg } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Owner, Peer } from '../../dialogue/interfaces.ts';
 import type { OutboundRouter } from '../../routing/router.ts';
@@ -15,7 +16,7 @@ import type { Tenant } from '../../tenants/tenant.ts';
 import type { Tracer } from '../../trace/tracer.ts';
 import { eventText, json } from './event-text.ts';
 
-/** The plugin version whose dialogues these are. */
+/** The instance whose dialogues these are. */
 export interface DialogueOwner {
   readonly tenant: Tenant;
   /** Begins the `DialogueID` of each dialogue that it starts. */
@@ -28,8 +29,8 @@ export interface DialogueOwner {
   postSoon(event: string): void;
   /** Why it may not start another dialogue now, if it may not. */
   outboundRefusal(request: Request): Refusal | undefined;
-  /** The dialogue is no longer its own. */
-  unbound(handle: number): void;
+  /** Makes an INVITE dialogue a leg of its task's call. */
+  addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg;
   /** The host has answered a task's first request itself. */
   refused(task: number, request: Request, refusal: Refusal): void;
   misplaced(message: Message, task: number | undefined): void;
@@ -39,6 +40,10 @@ export interface DialogueOwner {
 class HandleEntry implements Owner {
   readonly dialogue: Dialogue;
   readonly task: number;
+  /** For an INVITE dialogue. The leg is the dialogue's owner, and passes on what is for the plugin. */
+  leg: Leg | undefined;
+  /** The host is relaying the leg, so the guest is not told of its end by itself. */
+  isRelayed = false;
   readonly #handles: HandleTable;
   readonly #handle: number;
   /** Until its first request is delivered: the relid by which a peer's dialogue came, or `null`. */
@@ -66,8 +71,12 @@ class HandleEntry implements Owner {
         peer,
       );
     const request = message as Request;
-    const isTraced = owner.tracer.adopted(this.task, this.dialogue, request, this.#opening === null);
-    owner.post(eventText('open', this.#handle, userid, json(this.#opening), json(request, text), isTraced), peer);
+    const trace = owner.tracer.adopted(this.task, this.dialogue, request, this.#opening === null);
+    this.leg?.call.traceIn(trace);
+    owner.post(
+      eventText('open', this.#handle, userid, json(this.#opening), json(request, text), trace !== undefined),
+      peer,
+    );
     this.#opening = undefined;
   }
 
@@ -76,8 +85,10 @@ class HandleEntry implements Owner {
   }
 }
 
-/** The dialogues of one plugin version, by handle. A version can name no others, so it can touch no others. */
+/** The dialogues of one instance, by handle. An instance can name no other dialogue, so it can touch no other. */
 export class HandleTable {
+  /** How many of them the host is relaying. */
+  relayed = 0;
   readonly owner: DialogueOwner;
   readonly #router: OutboundRouter;
   readonly #all = new ChurnMap<number, HandleEntry>();
@@ -96,8 +107,8 @@ export class HandleTable {
     return this.#all.entries();
   }
 
-  has(handle: number): boolean {
-    return this.#all.has(handle);
+  legOf(handle: number): Leg | undefined {
+    return this.#all.get(handle)?.leg;
   }
 
   /** Also the number of a new task. */
@@ -108,9 +119,17 @@ export class HandleTable {
   /** Takes on a peer's dialogue: for a new task, or for the one that made the relid. */
   adopt(dialogue: Dialogue, related?: { relid: string; task: number }): Owner {
     const handle = this.newHandle();
-    const entry = new HandleEntry(this, handle, related?.task ?? handle, dialogue, related?.relid ?? null);
+    return this.#add(handle, new HandleEntry(this, handle, related?.task ?? handle, dialogue, related?.relid ?? null));
+  }
+
+  /** Takes on a leg of a call that has outlived its instance. Returns its handle. */
+  adoptLeg(leg: Leg, task: number): number {
+    const handle = this.newHandle();
+    const entry = new HandleEntry(this, handle, task, leg.dialogue);
+    entry.leg = leg;
+    leg.listener = entry;
     this.#all.set(handle, entry);
-    return entry;
+    return handle;
   }
 
   open(handle: number, task: number, request: Request): void {
@@ -122,16 +141,16 @@ export class HandleTable {
       this.owner.refused(task, request, dialogue);
       return this.#refuse(handle, request, dialogue);
     }
-    this.owner.tracer.opened(task, dialogue, request);
+    const trace = this.owner.tracer.opened(task, dialogue, request);
     const entry = new HandleEntry(this, handle, task, dialogue);
-    this.#all.set(handle, entry);
-    dialogue.owner = entry;
-    dialogue.send(request);
+    dialogue.owner = this.#add(handle, entry);
+    entry.leg?.call.traceIn(trace);
+    (entry.leg ?? dialogue).send(request);
   }
 
   send(handle: number, message: Message): void {
     const entry = this.#all.get(handle);
-    if (entry?.dialogue.send(message)) return;
+    if ((entry?.leg ?? entry?.dialogue)?.send(message)) return;
     if (message.Type !== 'RESPONSE' && isAnsweredByPlugin(message.Type)) this.#refuse(handle, message, { code: 481 });
     else this.owner.misplaced(message, entry?.task);
   }
@@ -147,11 +166,26 @@ export class HandleTable {
   }
 
   release(handle: number, code: number, seen: number): void {
-    const dialogue = this.#all.get(handle)?.dialogue;
+    const { dialogue, leg } = this.#all.get(handle) ?? {};
     if (!dialogue) return;
-    this.#all.delete(handle);
-    this.owner.unbound(handle);
+    this.forget(handle);
     for (const request of dialogue.release(code, seen)) this.#router.reroute(dialogue.peer, request);
+    leg?.ended();
+  }
+
+  /** Drops the handle, and leaves its dialogue as it is. */
+  forget(handle: number): void {
+    const leg = this.legOf(handle);
+    if (leg) leg.listener = undefined;
+    this.setRelayed(handle, false);
+    this.#all.delete(handle);
+  }
+
+  setRelayed(handle: number, isRelayed: boolean): void {
+    const entry = this.#all.get(handle);
+    if (!entry || entry.isRelayed === isRelayed) return;
+    entry.isRelayed = isRelayed;
+    this.relayed += isRelayed ? 1 : -1;
   }
 
   /** Ends every dialogue. The peers' open requests get `code`. */
@@ -160,9 +194,16 @@ export class HandleTable {
   }
 
   unbind(handle: number): void {
-    this.#all.delete(handle);
-    this.owner.unbound(handle);
-    this.owner.postSoon(eventText('end', handle));
+    const isRelayed = this.#all.get(handle)?.isRelayed;
+    this.forget(handle);
+    if (!isRelayed) this.owner.postSoon(eventText('end', handle));
+  }
+
+  /** Returns the dialogue's owner. */
+  #add(handle: number, entry: HandleEntry): Owner {
+    this.#all.set(handle, entry);
+    if (entry.dialogue.session) entry.leg = this.owner.addLeg(entry.dialogue, entry.task, entry);
+    return entry.leg ?? entry;
   }
 
   /** Answers the plugin's request in the place of a peer. */

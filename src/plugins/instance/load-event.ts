@@ -7,8 +7,15 @@ import { eventText, json, type Json } from './event-text.ts';
 export type Identity = Pick<Setup, 'root' | 'tenant' | 'slp' | 'sip' | 'prefix' | 'debug'>;
 
 /** The first event of every isolate. */
-export function loadEvent(identity: Identity, settings: PluginSettings, { defaults, conf }: Build): string {
+export function loadEvent(identity: Identity, settings: PluginSettings, { defaults, conf, manifest }: Build): string {
   const { realm, secrets, guestLimits: limits } = fixedSettings(settings);
-  const setup: Setup = { ...identity, realm, secrets, limits, seed: randomBytes(32).toString('hex') };
+  const setup: Setup = {
+    ...identity,
+    realm,
+    secrets,
+    limits,
+    keepsCalls: manifest.onFailure === 'keep',
+    seed: randomBytes(32).toString('hex'),
+  };
   return eventText('load', json(setup), defaults as Json<ConfFiles>, conf as Json<ConfFiles>);
 }

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { Build } from '../../../sandbox/bundler/build.ts';
+import type { Manifest } from '../../../sandbox/bundler/manifest.ts';
 import type { ApiAnswer, ApiCall } from '../../../sandbox/contract/boundary/api.ts';
 import {
   HANDLES_CANCEL,
@@ -19,6 +20,7 @@ import { Sandbox, type SandboxClient, type TurnLimits } from '../../../sandbox/s
 import { abortable } from '../../base/abortable.ts';
 import type { Timer } from '../../base/clock.ts';
 import { Mutex } from '../../base/mutex.ts';
+import type { Leg } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Owner, Peer, Quota } from '../../dialogue/interfaces.ts';
 import type { Target } from '../../routing/target.ts';
@@ -29,7 +31,9 @@ import { failureOf, type Failure } from '../scope/failure.ts';
 import type { PluginScope } from '../scope/plugin-scope.ts';
 import type { LineFields } from '../scope/reporter.ts';
 import type { Version } from '../versions/history.ts';
+import { AttachedCalls } from './attached-calls.ts';
 import { Backpressure } from './backpressure.ts';
+import { CallHandover } from './call-handover.ts';
 import { execute } from './execute.ts';
 import { HandleTable, type DialogueOwner } from './handle-table.ts';
 import { HttpRequests } from './http-requests.ts';
@@ -42,43 +46,45 @@ export interface InstanceOptions {
   runner: Runner;
   shard: number;
   predecessor: PluginInstance | undefined;
-  /** It has had a turn. */
+  /** Called after each turn. */
   turned: () => void;
-  /** Called once, when the version is gone: with the failure, unless it was disposed of or has drained. */
+  /** Called once, when the instance is gone: with the failure, unless it was disposed of or has drained. */
   ended: (failure?: Failure) => void;
 }
 
 const UNLOADED: Failure = { kind: undefined, message: 'it was unloaded' };
 
-/** One build of a plugin, running in its isolate. */
+/** One running isolate of one version of a plugin. */
 export class PluginInstance implements Target, DialogueOwner, SandboxClient {
   readonly scope: PluginScope;
   readonly version: Version;
-  /** Greater in a version that was started later. */
+  /** Greater in an instance that was started later. */
   readonly serial: number;
-  /** Which of the plugin's isolates it is, from 0. */
+  /** Which of its version's instances it is, from 0. */
   readonly shard: number;
   readonly prefix: string;
   readonly handles: HandleTable;
+  readonly calls: AttachedCalls;
+  readonly handover = new CallHandover(this);
   readonly resources: InstanceResources;
   readonly sandbox: Sandbox;
   readonly requests = new HttpRequests(this);
   readonly records = new RecordTable(this);
   readonly tracer: Tracer;
   readonly lifecycle = new LifecycleRequest();
-  /** The guest is told its limits once, so these stay as they were when the version was made. */
+  /** The guest is told its limits once, so these stay as they were when the instance was made. */
   readonly guestLimits: GuestLimits;
   /** Why it is gone, if it failed. */
   failure: Failure | undefined;
-  /** As the guest last said. */
-  tasks = 0;
   roles: string[] = [];
   handlesCancel = false;
   state: 'starting' | 'live' | 'draining' | 'gone' = 'starting';
   readonly #events: Pick<InstanceOptions, 'turned' | 'ended'>;
   readonly #settings: ReturnType<typeof fixedSettings>;
   readonly #backpressure: Backpressure;
-  /** The dialogues for new tasks that it has been given since it last said how many it has. */
+  /** As of the guest's last turn. A task whose call the host is relaying is not among them. */
+  #busyTasks = 0;
+  /** The tasks that have been started since that turn. */
   #newTasks = 0;
   readonly #saves = new Mutex();
   #keepsCtx = false;
@@ -108,6 +114,7 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     this.guestLimits = this.#settings.guestLimits;
     this.resources = new InstanceResources(scope, (event) => this.tell(event));
     this.handles = new HandleTable(this, scope.context.router);
+    this.calls = new AttachedCalls(this, scope.calls);
     this.sandbox = new Sandbox(runner, build.script, scope.limits.memory, this, predecessor?.sandbox);
     this.#backpressure = new Backpressure(scope, this.sandbox);
   }
@@ -121,6 +128,14 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     return this.scope.tenant;
   }
 
+  get onFailure(): NonNullable<Manifest['onFailure']> {
+    return this.version.manifest.onFailure ?? 'auto';
+  }
+
+  get tasks(): number {
+    return this.isGone ? 0 : this.#busyTasks + this.calls.relayed;
+  }
+
   get isGone(): boolean {
     return this.state === 'gone';
   }
@@ -131,18 +146,23 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
 
   /** Whether it has nothing under way, and no state that it could not save. */
   get isDispensable(): boolean {
-    return !this.#hasWork && this.resources.isEmpty && this.records.size === 0 && !this.#keepsCtx;
+    return (
+      !this.#hasWork && this.calls.relayed === 0 && this.resources.isEmpty && this.records.size === 0 && !this.#keepsCtx
+    );
   }
 
+  /** A call that the host is relaying counts only if it would end with the instance. */
   get #hasWork(): boolean {
-    return this.tasks + this.sandbox.queued + this.handles.size + this.requests.size > 0;
+    const { sandbox, handles, requests } = this;
+    const dialogues = handles.size - (this.onFailure === 'end' ? 0 : handles.relayed);
+    return this.#busyTasks + sandbox.queued + dialogues + requests.size > 0;
   }
 
   get idleMs(): number {
     return this.scope.context.clock.now() - this.#lastTurnAt;
   }
 
-  // Its life, step by step.
+  // Its lifecycle.
 
   /** Evaluates the plugin's modules. */
   async load(build: Build): Promise<LifecycleResult> {
@@ -156,7 +176,7 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     return result;
   }
 
-  /** Makes the load task, with the state that the previous version saved. */
+  /** Makes the load task, with the state that the previous instance saved. */
   async start(saved: string | null): Promise<LifecycleResult> {
     this.tell(['start', saved]);
     const result = await this.#step('start');
@@ -180,33 +200,33 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     this.state = 'draining';
     this.tell(['retire']);
     this.#drainTimer = context.clock.after(limits.drainTime, () => {
-      if (this.tasks + this.#newTasks > 0) reporter.limitHit('drainTime');
+      if (this.#busyTasks + this.#newTasks > 0 || (this.onFailure === 'end' && this.calls.relayed > 0))
+        reporter.limitHit('drainTime');
       this.dispose();
     });
   }
 
-  /** Ends its dialogues: calls get BYE, and requests that are still open get 503, or 500 after a failure. */
+  /** Calls that cannot go on without the instance get BYE. Open requests get 503, or 500 after a failure. */
   dispose(failure?: Failure): void {
     if (this.state === 'gone') return;
     this.state = 'gone';
     this.failure = failure;
-    this.tasks = 0;
     this.#drainTimer?.cancel();
     this.sandbox.dispose();
     this.resources.dropAll();
     this.#backpressure.relieve();
-    this.records.closeAll(failure ? 'pluginFailed' : 'pluginStopped');
-    this.handles.releaseAll(failure ? 500 : 503);
+    this.handover.leave(failure);
     this.requests.failAll();
     this.lifecycle.conclude({ failure: failure ?? UNLOADED });
     this.#events.ended(failure);
+    this.scope.calls.offer();
   }
 
   #step(step: 'load' | 'start' | 'save'): Promise<LifecycleResult> {
     return this.isGone ? Promise.resolve({ failure: this.failure ?? UNLOADED }) : this.lifecycle.begin(step);
   }
 
-  // As a target for new dialogues, and the holder of those it has.
+  // As a target for new dialogues, and as the owner of those that it has.
 
   refusal(): Refusal | undefined {
     const { limits, reporter } = this.scope;
@@ -216,6 +236,19 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
   outboundRefusal(): Refusal | undefined {
     const { limits, reporter } = this.scope;
     return this.handles.size >= limits.dialogues ? reporter.overloaded('dialogues') : undefined;
+  }
+
+  /** Whether it can be offered a call of an earlier instance now. */
+  get hasRoomForCall(): boolean {
+    const { tasks, dialogues } = this.scope.limits;
+    const isWithinLimits = this.tasks + this.#newTasks < tasks && this.handles.size + 2 <= dialogues;
+    return isWithinLimits && this.state === 'live' && this.roles.includes('slp') && this.sandbox.hasRoom;
+  }
+
+  /** Posts an event for which the guest makes a task. */
+  startTask(event: Event): void {
+    this.#newTasks++;
+    this.tell(event);
   }
 
   adopt(dialogue: Dialogue): Owner {
@@ -252,8 +285,8 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     this.post(JSON.stringify(event));
   }
 
-  unbound(handle: number): void {
-    this.records.dialogueEnded(handle);
+  addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg {
+    return this.calls.addLeg(dialogue, task, listener);
   }
 
   misplaced(message: Message, task: number | undefined): void {
@@ -304,6 +337,8 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     reporter.stats.cpuSeconds += cpuSeconds;
     if (this.state !== 'starting') cpu.charge(cpuSeconds + hostSeconds);
     this.#lastTurnAt = context.clock.now();
+    // Calls in progress go before new dialogues.
+    this.scope.calls.offer();
     this.#events.turned();
   }
 
@@ -316,7 +351,8 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     const { queued } = this.sandbox;
     const overflow = this.#backpressure.overflow(this.resources.bytes);
     if (overflow) return this.dispose(overflow);
-    this.tasks = tasks;
+    this.#busyTasks = tasks;
+    this.handover.noteProgress();
     this.#newTasks = Math.min(this.#newTasks, queued);
     if (this.state === 'draining' && !this.#hasWork) return this.dispose();
     this.#backpressure.relieve();

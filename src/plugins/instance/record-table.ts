@@ -1,20 +1,21 @@
 import type { z } from 'zod';
 import type { RecordOrder } from '../../../sandbox/contract/boundary/records.ts';
-import { LOAD_TASK } from '../../../sandbox/contract/boundary/turn.ts';
-import { CallRecord } from '../../charging/call-record.ts';
+import type { Leg } from '../../calls/leg.ts';
+import { CallRecord, type RecordListener } from '../../charging/call-record.ts';
 import { causeSchema, creditRequestSchema, detailsSchema } from '../../charging/details.ts';
 import { tapDiameter } from '../../charging/diameter/tap.ts';
 import type { PluginInstance } from './plugin-instance.ts';
 
-/** About what a record takes of the host's memory, counted against its tenant. */
-const RECORD_BYTES = 1024;
+interface Entry {
+  record: CallRecord;
+  /** From the answer on: the paying party's leg. */
+  leg?: Leg;
+}
 
-/** The call records of one version. None outlasts it. */
+/** The call records that one instance has open, by the ids that it knows them by. */
 export class RecordTable {
   readonly #instance: PluginInstance;
-  readonly #all = new Map<number, { record: CallRecord; anchor?: number }>();
-  /** By the handle of the dialogue with which their time ends. */
-  readonly #anchored = new Map<number, CallRecord>();
+  readonly #all = new Map<number, Entry>();
 
   constructor(instance: PluginInstance) {
     this.#instance = instance;
@@ -36,24 +37,41 @@ export class RecordTable {
         const request = this.#checked(creditRequestSchema, order[1]);
         return request ? record.reserve(request) : this.#instance.tell(['credit', id, 'failed']);
       }
-      case 'answered':
-        // A dialogue that has gone was cancelled as it was answered.
-        if (entry.anchor !== undefined || !this.#instance.handles.has(order[1]) || this.#anchored.has(order[1])) return;
-        this.#anchored.set((entry.anchor = order[1]), record);
+      case 'answered': {
+        const leg = this.#instance.handles.legOf(order[1]);
+        // A leg that has gone was cancelled as it was answered.
+        if (entry.leg || !leg || leg.record?.isClosed === false) return;
+        entry.leg = leg;
+        leg.record = record;
         return record.answered();
+      }
       case 'release':
         return record.release();
       case 'close':
-        return this.#close(id, this.#checked(causeSchema, order[1]) ?? '', 'plugin');
+        this.#all.delete(id);
+        return record.close({ cause: this.#checked(causeSchema, order[1]) ?? '', closedBy: 'plugin' });
     }
   }
 
-  dialogueEnded(handle: number): void {
-    if (this.#anchored.size > 0) this.#anchored.get(handle)?.ended();
+  /** Takes the record of a resumed call's leg, if it has one that is open. Call after the guest has been told of the call. */
+  adopt(id: number, leg: Leg, task: number): void {
+    if (leg.record?.isClosed !== false) return;
+    this.#all.set(id, { record: leg.record, leg });
+    leg.record.listen(this.#listenerFor(id, task));
   }
 
-  closeAll(cause: string): void {
-    for (const id of this.#all.keys()) this.#close(id, cause, 'host');
+  /** The guest has declined the record's call. Unless that call now closes the record itself, it is closed here. */
+  release(id: number): void {
+    const { record, leg } = this.#all.get(id) ?? {};
+    this.#all.delete(id);
+    if (leg?.call.attachment) record?.close({ cause: leg.call.hangUpCause(leg) ?? 'released', closedBy: 'host' });
+  }
+
+  /** Closes every record but those of the legs that `isKept` names. */
+  closeAll(cause: string, isKept: (leg: Leg) => boolean): void {
+    for (const { record, leg } of this.#all.values())
+      if (!leg || !isKept(leg)) record.close({ cause: leg?.call.hangUpCause(leg) ?? cause, closedBy: 'host' });
+    this.#all.clear();
   }
 
   #open(id: number, task: number): void {
@@ -66,28 +84,19 @@ export class RecordTable {
         limit: 'dialogues',
       });
     const trace = instance.tracer.of(task);
-    const record = new CallRecord(instance.scope, {
-      tap: trace && tapDiameter(trace),
-      tell: (what) => instance.tell(['credit', id, what]),
-      cutOff: () => {
-        const anchor = this.#all.get(id)?.anchor;
-        // The load task may have many calls, of which only one is this record's.
-        const legs = instance.handles.all.filter(
-          ([handle, leg]) => handle === anchor || (leg.task === task && task !== LOAD_TASK),
-        );
-        for (const [, { dialogue }] of legs.toArray()) if (dialogue.session) dialogue.cutOff();
-      },
+    this.#all.set(id, {
+      record: new CallRecord(instance.scope, this.#listenerFor(id, task), trace && tapDiameter(trace)),
     });
-    this.#all.set(id, { record });
-    instance.tenant.quota.bytes += RECORD_BYTES;
   }
 
-  #close(id: number, cause: string, closedBy: 'plugin' | 'host'): void {
-    const { record, anchor = 0 } = this.#all.get(id) ?? {};
-    this.#all.delete(id);
-    this.#anchored.delete(anchor);
-    this.#instance.tenant.quota.bytes -= RECORD_BYTES;
-    record?.close({ cause, closedBy });
+  #listenerFor(id: number, task: number): RecordListener {
+    const instance = this.#instance;
+    return {
+      tell: (what) => instance.tell(['credit', id, what]),
+      cutOff: () => {
+        for (const call of new Set([this.#all.get(id)?.leg?.call, instance.calls.ofTask(task)])) call?.end();
+      },
+    };
   }
 
   #checked<Value>(schema: z.ZodType<Value>, value: unknown): Value | undefined {

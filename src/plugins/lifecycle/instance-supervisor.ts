@@ -179,6 +179,7 @@ export class InstanceSupervisor implements Target {
     this.current = instance;
     this.version = version;
     this.#hasStarted = true;
+    this.#backoff.started(this.#scope.context.clock.now());
     if (!this.#parent) Object.assign(this.#scope, { roles: instance?.roles, loadedAt: new Date() });
     this.#savedAsleep = null;
     this.#mode = 'running';
@@ -191,6 +192,7 @@ export class InstanceSupervisor implements Target {
     else if (isRestart) reporter.stats.restarts++;
     const fields = { version: version.number, ms: Math.round(performance.now() - startedAt) };
     reporter.log.info(fields, isLoad ? 'loaded' : isRestart ? 'restarted' : 'started');
+    this.#scope.calls.offer();
     this.admission.open();
   }
 

@@ -3,6 +3,7 @@ import type { PluginReading } from '../../../metrics/stats.ts';
 import type { ApiAnswer, ApiCall } from '../../../sandbox/contract/boundary/api.ts';
 import type { Request } from '../../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../../sandbox/contract/protocol/status.ts';
+import type { Resumer } from '../../calls/resumption-queue.ts';
 import type { RoutablePlugin, Target } from '../../routing/target.ts';
 import type { PerTenant } from '../../tenants/per-tenant.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
@@ -25,23 +26,24 @@ export class Plugin implements RoutablePlugin {
   constructor(context: PluginContext, tenant: Tenant, name: string) {
     this.tenant = tenant;
     this.name = name;
-    this.scope = new PluginScope(context, tenant, name);
+    this.scope = new PluginScope(context, tenant, name, (shard) => this.#resumerFor(shard));
     this.rollout = new Rollout(this.scope);
   }
 
-  /** All that are in an isolate now. */
+  /** Those that are starting, live or draining. */
   get instances(): PluginInstance[] {
     return this.rollout.supervisors.flatMap(({ instances }) => [...instances]);
   }
 
-  /** The dialogues and HTTP requests that its versions own or that wait for one. */
+  /** The dialogues and HTTP requests that its instances have or that wait for one, and the legs of its other calls. */
   get dialogues(): number {
-    return this.#sum(({ handles, requests }) => handles.size + requests.size) + this.#waiting;
+    const unattached = this.scope.calls.all.reduce((sum, call) => sum + (call.attachment ? 0 : call.legs.length), 0);
+    return this.#sum(({ handles, requests }) => handles.size + requests.size) + this.#waiting + unattached;
   }
 
   /** Removed, and with nothing left to drain. */
   get isOver(): boolean {
-    return this.rollout.main.state === 'removed' && this.instances.length === 0;
+    return this.rollout.main.state === 'removed' && this.instances.length === 0 && this.scope.calls.size === 0;
   }
 
   /** `undefined` until a version has started. */
@@ -96,7 +98,10 @@ export class Plugin implements RoutablePlugin {
       slp: this.name,
       stats: reporter.stats,
       state: this.rollout.main.state,
-      versions: this.instances.length,
+      versions: new Set(this.instances.map(({ version }) => version.number)).size,
+      instances: this.instances.length,
+      calls: this.scope.calls.size,
+      relayedCalls: this.scope.calls.relayed,
       tasks: this.#sum(({ tasks }) => tasks),
       heapBytes: this.#sum(({ sandbox }) => sandbox.heapBytes),
       queuedEvents: this.#sum(({ sandbox }) => sandbox.queued) + this.#waiting,
@@ -132,8 +137,16 @@ export class Plugin implements RoutablePlugin {
 
   /** Ends its dialogues now. */
   dispose(): void {
+    this.scope.calls.close();
     this.rollout.withdraw();
     for (const instance of this.instances) instance.dispose();
+  }
+
+  /** The live version takes the calls that have lost their instance, even those of a trial. */
+  #resumerFor(shard: number): Resumer | undefined {
+    const supervisor = this.rollout.liveShard(shard);
+    supervisor.wake();
+    return supervisor.current?.handover;
   }
 
   #partition(key: string): number {

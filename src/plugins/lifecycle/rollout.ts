@@ -67,6 +67,10 @@ export class Rollout {
     return trial && tried?.current && this.#isTried(trial.percent, partition) ? tried : this.#group.pick(partition);
   }
 
+  liveShard(shard: number): InstanceSupervisor {
+    return this.#group.pick(shard);
+  }
+
   #isTried(percent: number, partition: number | undefined): boolean {
     if (partition !== undefined) return partition * 100 < percent * PARTITIONS;
     this.#owedToTrial += percent;

@@ -1,3 +1,5 @@
+import { CallTable } from '../../calls/call-table.ts';
+import type { FindResumer } from '../../calls/resumption-queue.ts';
 import { ServiceRequests } from '../../services/service-requests.ts';
 import type { Principal } from '../../services/service.ts';
 import type { PluginSettings } from '../../tenants/settings.ts';
@@ -8,7 +10,7 @@ import { CpuShare } from './cpu-share.ts';
 import { OwnMetrics } from './own-metrics.ts';
 import { Reporter } from './reporter.ts';
 
-/** What the versions of one plugin have in common, so that reloading renews no allowance. */
+/** What all instances of one plugin share. A reload therefore resets no limit, and loses no call. */
 export class PluginScope implements Principal {
   readonly context: PluginContext;
   readonly tenant: Tenant;
@@ -17,21 +19,23 @@ export class PluginScope implements Principal {
   readonly serviceRequests: ServiceRequests;
   readonly cpu = new CpuShare(this);
   readonly metrics = new OwnMetrics(this);
+  readonly calls: CallTable;
   readonly history: History;
   settings: PluginSettings;
   /** What its live version exports: `slp`, `api` or both. */
   roles: string[] | undefined;
   loadedAt: Date | undefined;
-  /** Counts its isolates. */
+  /** How many instances it has had. */
   started = 0;
 
-  constructor(context: PluginContext, tenant: Tenant, name: string) {
+  constructor(context: PluginContext, tenant: Tenant, name: string, findResumer: FindResumer) {
     this.context = context;
     this.tenant = tenant;
     this.name = name;
     this.settings = tenant.settingsOf(name);
     this.reporter = new Reporter(context.log.child({ tenant: tenant.name, slp: name }), context.clock, this);
     this.serviceRequests = new ServiceRequests(context.services, this, this.reporter);
+    this.calls = new CallTable(this, findResumer);
     this.history = new History(this);
   }
 

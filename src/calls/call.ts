@@ -1,0 +1,246 @@
+import { randomUUID } from 'node:crypto';
+import { wallTime, type Timer } from '../base/clock.ts';
+import type { CallRecord, RecordListener } from '../charging/call-record.ts';
+import type { Dialogue } from '../dialogue/dialogue.ts';
+import type { Owner } from '../dialogue/interfaces.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+import type { Trace } from '../trace/trace.ts';
+import type { CallTable } from './call-table.ts';
+import { Leg } from './leg.ts';
+
+/** What a call takes of the host's memory beside its saved state. It is counted with that, which can outlast the legs. */
+const SAVED_OVERHEAD_BYTES = 1024;
+
+/** The instance that a call is attached to. */
+export interface Attachment {
+  /** Called whenever the call has lost a leg. */
+  legRemoved(): void;
+}
+
+/**
+ * - `plugin`: each message goes to the plugin.
+ * - `relayed`: the host relays, and the instance can take the call back.
+ * - `unattached`: the host relays, and the call has no instance.
+ */
+export type CallControl = 'plugin' | 'relayed' | 'unattached';
+
+/** The legs of one task, or two legs that a plugin has bridged. It can outlive the instance that set it up. */
+export class Call {
+  readonly table: CallTable;
+  /** The plugin's version and shard that the call is attached to, or was last. */
+  version: number;
+  shard: number;
+  attachment: Attachment | undefined;
+  /** Its legs whose dialogues have not ended. */
+  legs: readonly Leg[] = [];
+  /** The two legs that the plugin has bridged last. They stay here after they have ended. */
+  pair: readonly [Leg, Leg] | undefined;
+  /** Whether those two are still linked. */
+  isBridged = false;
+  /** The first of the pair whose peer has ended the call. */
+  hungUp: Leg | undefined;
+  /** When its first leg was established, by the host's clock. */
+  answeredAt: number | undefined;
+  hasOutlived = false;
+  /** How often an instance has failed while it was resuming this call. */
+  failedResumes = 0;
+  #id: string | undefined;
+  #trace: Trace | undefined;
+  #isRelayed = false;
+  #saved: string | undefined;
+  #deadline: Timer | undefined;
+
+  constructor(table: CallTable, version: number, shard: number) {
+    this.table = table;
+    this.version = version;
+    this.shard = shard;
+  }
+
+  /** Made on first use, since most calls are never asked for theirs. */
+  get id(): string {
+    return (this.#id ??= randomUUID());
+  }
+
+  hasId(id: string): boolean {
+    return this.#id === id;
+  }
+
+  get trace(): Trace | undefined {
+    return this.#trace;
+  }
+
+  /** The first trace that a leg is in becomes the call's. */
+  traceIn(trace: Trace | undefined): void {
+    if (!trace || this.#trace) return;
+    this.#trace = trace;
+    trace.call ??= this.id;
+  }
+
+  get tenant(): Tenant {
+    return this.table.plugin.tenant;
+  }
+
+  get isRelayed(): boolean {
+    return this.#isRelayed;
+  }
+
+  /** Whether the leg's messages go to the relay. */
+  relays(leg: Leg): boolean {
+    return this.#isRelayed && this.linkedTo(leg) !== undefined;
+  }
+
+  get control(): CallControl {
+    return !this.attachment ? 'unattached' : this.#isRelayed ? 'relayed' : 'plugin';
+  }
+
+  /** Whether two parties are talking. */
+  get isUp(): boolean {
+    return this.isBridged && this.pair?.every((leg) => leg.isEstablished) === true;
+  }
+
+  get isOver(): boolean {
+    return this.legs.length === 0;
+  }
+
+  /** Milliseconds since 1970. */
+  get answeredTime(): number | undefined {
+    const { clock } = this.table.plugin.context;
+    return this.answeredAt === undefined ? undefined : wallTime(clock) - (clock.now() - this.answeredAt);
+  }
+
+  /** The JSON that the plugin has saved for its next instance. */
+  get saved(): string | undefined {
+    return this.#saved;
+  }
+
+  /** If the tenant has no room for it, the call keeps none at all, since the older state would mislead. */
+  save(json: string | undefined): void {
+    const { quota } = this.tenant;
+    if (this.#saved !== undefined) quota.callBytes -= this.#saved.length + SAVED_OVERHEAD_BYTES;
+    this.#saved = json !== undefined && quota.holdCallBytes(json.length + SAVED_OVERHEAD_BYTES) ? json : undefined;
+  }
+
+  // Its legs.
+
+  addLeg(dialogue: Dialogue, listener: Owner): Leg {
+    const leg = new Leg(this, dialogue, listener);
+    this.legs = this.legs.concat(leg);
+    return leg;
+  }
+
+  /** Its legs, and those of the pair that have ended. */
+  get knownLegs(): readonly Leg[] {
+    const { legs, pair } = this;
+    if (!pair || (legs.includes(pair[0]) && legs.includes(pair[1]))) return legs;
+    return [...new Set([...legs, ...pair])];
+  }
+
+  linkedTo(leg: Leg): Leg | undefined {
+    const { pair } = this;
+    if (!pair || !this.isBridged) return undefined;
+    return leg === pair[0] ? pair[1] : leg === pair[1] ? pair[0] : undefined;
+  }
+
+  /** Both legs must be established. One that is in another call moves to this one, with the time that it has lasted. */
+  link(first: Leg, second: Leg): void {
+    this.pair = [first, second];
+    this.isBridged = true;
+    this.hungUp = undefined;
+    for (const leg of this.pair) {
+      const { call: source } = leg;
+      if (source === this) continue;
+      leg.call = this;
+      this.legs = this.legs.concat(leg);
+      this.answeredAt = Math.min(this.answeredAt ?? Infinity, source.answeredAt ?? Infinity);
+      this.setDeadline();
+      this.traceIn(source.trace);
+      source.#remove(leg);
+    }
+  }
+
+  /** A party that has hung up no longer decides why the call ends, since the plugin has something else in mind. */
+  unlink(): void {
+    this.isBridged = false;
+    this.hungUp = undefined;
+  }
+
+  answered(): void {
+    if (this.answeredAt !== undefined) return;
+    this.answeredAt = Math.round(this.table.plugin.context.clock.now());
+    this.setDeadline();
+  }
+
+  legEnded(leg: Leg): void {
+    leg.media.clear(this.tenant);
+    if (this.relays(leg) && this.linkedTo(leg)?.isEstablished) this.table.relay.add(leg, 'hangUp');
+    this.#remove(leg);
+  }
+
+  #remove(leg: Leg): void {
+    this.legs = this.legs.filter((other) => other !== leg);
+    this.attachment?.legRemoved();
+    if (!this.isOver) return;
+    this.#deadline?.cancel();
+    if (!this.attachment) this.#closeRecords();
+    this.table.remove(this);
+  }
+
+  // Who relays.
+
+  /** From now on the host relays between the pair. */
+  relay(): void {
+    if (this.#isRelayed || !this.pair) return;
+    this.#isRelayed = true;
+    this.table.relayed++;
+    this.table.relay.takeOver(this.pair);
+  }
+
+  /** From now on the plugin gets the messages. The relay finishes the exchanges that it has begun. */
+  stopRelaying(): void {
+    if (this.#isRelayed) this.table.relayed--;
+    this.#isRelayed = false;
+  }
+
+  /** Its instance has let go of it, and of every leg but the pair. */
+  detach(): void {
+    this.attachment = undefined;
+    for (const leg of this.pair ?? []) leg.listener = undefined;
+    const listener: RecordListener = { cutOff: () => this.end() };
+    for (const record of this.records) record.listen(listener);
+    if (this.isOver) this.#closeRecords();
+    else this.relay();
+  }
+
+  // Its end.
+
+  /** Ends every leg, whatever the plugin does. `cause` is for the CDR. */
+  end(cause?: string): void {
+    const { legs } = this;
+    if (cause !== undefined) for (const record of this.records) record.setCause(cause);
+    for (const { dialogue } of legs) dialogue.cutOff();
+  }
+
+  /** Call again when the time that the table allows has changed. */
+  setDeadline(): void {
+    const { table, answeredAt } = this;
+    const endsAt = answeredAt === undefined ? Infinity : table.deadlineOf(answeredAt);
+    this.#deadline?.cancel();
+    if (endsAt === Infinity) return;
+    const { clock } = table.plugin.context;
+    this.#deadline = clock.after(Math.max(Math.round(endsAt - clock.now()), 0), () => table.timeIsUp(this));
+  }
+
+  get records(): CallRecord[] {
+    return this.knownLegs.flatMap(({ record }) => record ?? []);
+  }
+
+  /** The cause for the CDR, if a party has hung up. The leg that a record times is the paying party's: the caller. */
+  hangUpCause(recorded: Leg): string | undefined {
+    return this.hungUp && (this.hungUp === recorded ? 'callerHungUp' : 'calleeHungUp');
+  }
+
+  #closeRecords(): void {
+    for (const leg of this.pair ?? [])
+      leg.record?.close({ cause: this.hangUpCause(leg) ?? 'released', closedBy: 'host' });
+  }
+}

@@ -1,0 +1,90 @@
+import { hasBody, type Message, type Method, type Request } from '../../sandbox/contract/protocol/message.ts';
+import { carriesOffers } from '../../sandbox/contract/protocol/sdp.ts';
+import { weightOf } from '../dialogue/weight.ts';
+import type { Tenant } from '../tenants/tenant.ts';
+
+/** A session description, and its `Content-Type`. It is never changed, so the two legs of a call can share one. */
+export class Description {
+  readonly body: unknown;
+  readonly type: unknown;
+  #holders = 0;
+
+  constructor({ Body, 'Content-Type': type }: Message) {
+    this.body = Body;
+    this.type = type;
+  }
+
+  /** Counts it against the tenant once, however many legs hold it. Returns nothing if the tenant has no room for it. */
+  hold(tenant: Tenant): this | undefined {
+    if (this.#holders === 0 && !tenant.quota.holdCallBytes(this.#weight)) return undefined;
+    this.#holders++;
+    return this;
+  }
+
+  release({ quota }: Tenant): void {
+    if (--this.#holders === 0) quota.callBytes -= this.#weight;
+  }
+
+  get #weight(): number {
+    return weightOf(this.body) + weightOf(this.type);
+  }
+}
+
+/** The last offer and answer of one leg (RFC 3264). An offer in a request counts only once it has had its 2xx. */
+export class Negotiation {
+  sent: Description | undefined;
+  received: Description | undefined;
+  /** Whether the peer's last 2xx to an INVITE has made an offer, which our ACK has to answer. */
+  awaitsAnswer = false;
+  /** Our request whose offer has no final response yet. */
+  #offer: { request: Request; cseq: number } | undefined;
+
+  /** Call for each message that goes to the peer. `answered` is the peer's request, if the message is a response. */
+  sending(message: Message, answered: Request | undefined, call: NegotiatingCall): void {
+    if (message.Type !== 'RESPONSE') {
+      if (!carriesOffers(message.Type) || !hasBody(message)) return;
+      if (message.Type === 'ACK') this.#keep('sent', message, call);
+      // A second offer will get 491, and must not displace the first.
+      else this.#offer ??= { request: message, cseq: message.CSeq };
+    } else if (answered && carriesOffers(answered.Type) && message.Code < 300) {
+      if (message.Code >= 200) this.#keep('received', answered, call);
+      this.#keep('sent', message, call);
+    }
+  }
+
+  /** Call for each message from the peer. `method` and `cseq` are those of its request. */
+  receiving(message: Message, method: Method, cseq: number, call: NegotiatingCall): void {
+    if (method === 'ACK') return this.#keep('received', message, call);
+    if (message.Type !== 'RESPONSE' || !carriesOffers(method)) return;
+    const offer = message.Code >= 200 && this.#offer?.cseq === cseq ? this.#offer.request : undefined;
+    if (offer) this.#offer = undefined;
+    if (message.Code >= 300) return;
+    if (method === 'INVITE' && message.Code >= 200) this.awaitsAnswer = !offer && hasBody(message);
+    if (offer) this.#keep('sent', offer, call);
+    this.#keep('received', message, call);
+  }
+
+  clear(tenant: Tenant): void {
+    this.sent?.release(tenant);
+    this.received?.release(tenant);
+    this.sent = this.received = this.#offer = undefined;
+  }
+
+  #keep(side: 'sent' | 'received', message: Message, { tenant, legs }: NegotiatingCall): void {
+    if (!hasBody(message)) return;
+    let description: Description | undefined;
+    for (const { media } of legs) {
+      const other = side === 'sent' ? media.received : media.sent;
+      if (other && other.body === message.Body && other.type === message['Content-Type']) description = other;
+    }
+    const previous = this[side];
+    this[side] = (description ?? new Description(message)).hold(tenant);
+    previous?.release(tenant);
+  }
+}
+
+/** The call that a leg is in. What one leg receives is as a rule what another sends. */
+interface NegotiatingCall {
+  readonly tenant: Tenant;
+  readonly legs: readonly { readonly media: Negotiation }[];
+}
