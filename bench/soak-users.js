@@ -1,4 +1,4 @@
-// The soak's users. A runner that is killed may refuse or end anything, but may leave nothing unanswered, and no leg up.
+// The soak's users. When a runner is killed, a request may fail but must be answered, and an established call must go on.
 import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from 'slphost/client';
@@ -93,6 +93,7 @@ async function placeCall(caller, callee, ending) {
   });
   if ((await answered('INVITE', call.response)) === 200) {
     await sleep(randomInt(300));
+    if (call.state !== 'established' || leg.state !== 'established') tally.fail('an established call has been lost');
     tally.count(ending);
     await ENDINGS[ending]({ call, leg, callee });
   }

@@ -11,7 +11,16 @@ const KILL_MS = 15_000;
 /** By so much the last third's least may exceed the second's. The first is for warming up. */
 const GROWTH = { process_resident_memory_bytes: 48 * 2 ** 20, nodejs_heap_size_used_bytes: 24 * 2 ** 20 };
 const PLUGINS = ['echo', 'b2bua', 'chatroom', 'call-services'];
-const TABLES = ['dialogues', 'transactions', 'sessions', 'tasks', 'away_users', 'tenant_users'];
+const TABLES = [
+  'dialogues',
+  'transactions',
+  'sessions',
+  'tasks',
+  'calls',
+  'tenant_call_bytes',
+  'away_users',
+  'tenant_users',
+];
 /** The bytes are those of the timer with which `chatroom` sweeps its rooms. */
 const AT_REST = {
   ...Object.fromEntries(TABLES.map((name) => [name, 0])),
