@@ -1,9 +1,9 @@
 import { isBuiltin } from 'node:module';
 import { extname } from 'node:path';
 import * as esbuild from 'esbuild';
+import type { PluginScript } from '../contract/boundary/script.ts';
 import { DEFINE_PLUGIN, HOST_MODULES, LIBRARIES } from '../contract/boundary/turn.ts';
 import { decodeText } from '../platform/text.ts';
-import type { PluginScript } from '../runner/frames.ts';
 import { withoutComputedImports } from './computed-imports.ts';
 import { BuildError, type Folder, type SourceLine } from './folder.ts';
 import { ISOLATE_LANGUAGE } from './language.ts';

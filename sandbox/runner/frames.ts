@@ -8,7 +8,7 @@ import { outgoing, writeLent } from '../platform/pooled-socket-io.ts';
 
 /** A request's three numbers are `isolate`, `timeLimitMs`, and one that depends on the kind. */
 export const RequestKind = {
-  /** Third: the heap limit in MiB. Payload: a {@link PluginScript} as JSON. */
+  /** Third: the heap limit in MiB. Payload: a `PluginScript` as JSON. */
   create: 1,
   /** Third: the longest reply allowed. Payload: the events. */
   turn: 2,
@@ -26,11 +26,6 @@ export const ReplyKind = {
   tooLong: 4,
   broken: 5,
 } as const;
-
-export interface PluginScript {
-  code: string;
-  sourceMap: string;
-}
 
 export interface Frame {
   kind: number;

@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs';
 import ivm from 'isolated-vm';
+import type { PluginScript } from '../contract/boundary/script.ts';
 import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT, type GuestEntries } from '../contract/boundary/turn.ts';
 import { deadlineOf } from './deadline.ts';
-import { ReplyKind, type PluginScript } from './frames.ts';
+import { ReplyKind } from './frames.ts';
 import { StackMapper } from './stack-mapper.ts';
 
 const guestScript = readFileSync(new URL('guest-script.js', import.meta.url), 'utf8');

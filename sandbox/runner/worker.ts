@@ -1,6 +1,7 @@
 /** The one long-lived piscina task of each worker thread: it serves a link to the host. */
 import { Socket } from 'node:net';
-import { FrameReader, ReplyKind, RequestKind, writeFrame, type Frame, type PluginScript } from './frames.ts';
+import type { PluginScript } from '../contract/boundary/script.ts';
+import { FrameReader, ReplyKind, RequestKind, writeFrame, type Frame } from './frames.ts';
 import { PluginIsolate, type Outcome } from './plugin-isolate.ts';
 
 const READ_SIZE = 256 * 1024;
