@@ -1,9 +1,9 @@
 const LEAST_DELETES = 32;
 
 /**
- * A `Map` for entries that come and go all the time. V8 replaces a map's storage as they do, and each old storage points
- * to the next: once one has reached the old generation, all that is ever put in survives until a full collection. Moving
- * to a new map now and then ends that chain.
+ * A `Map` for entries that are added and deleted at a high rate. V8 keeps replacing the storage of such a map, and each
+ * old storage points to the next. Once one storage is in the old generation, this chain keeps every later entry alive
+ * until a full garbage collection. Copying the entries to a new map from time to time breaks the chain.
  */
 export class ChurnMap<Key, Value> {
   #map = new Map<Key, Value>();
@@ -31,7 +31,7 @@ export class ChurnMap<Key, Value> {
     this.#deletes = 0;
   }
 
-  /** A loop that deletes entries may later be given one that it has deleted. */
+  /** If a loop deletes entries while it iterates, the iterator may still yield an entry that was deleted. */
   entries(): MapIterator<[Key, Value]> {
     return this.#map.entries();
   }

@@ -20,9 +20,9 @@ export interface RecordedPlugin {
   readonly name: string;
 }
 
-/** Whoever has the record's call at the moment: an instance, or the host alone. */
+/** Whoever controls the record's call at the moment: an instance, or the host alone. */
 export interface RecordListener {
-  /** Without this, the record keeps what has happened for the next listener. */
+  /** If this is absent, the record keeps the latest event for the next listener. */
   tell?(what: CreditOutcome | CreditEvent): void;
   /** Ends every leg of the call. */
   cutOff(): void;
@@ -39,7 +39,9 @@ export class CallRecord {
   /** The last event that no listener has been told. */
   #missed: CreditOutcome | CreditEvent | undefined;
   readonly #call: OpenCall;
-  /** Times are taken on the clock and counted from here, so that setting the wall clock changes no duration. */
+  /**
+   * The wall time at which the host's clock read 0. Times count from it, so setting the wall clock changes no duration.
+   */
   readonly #origin: number;
   #credit: CreditSession | undefined;
   #interim: Timer | undefined;
@@ -61,7 +63,7 @@ export class CallRecord {
     return this.#call.ending !== undefined;
   }
 
-  /** Takes the place of the listener that it has. */
+  /** Replaces the listener, and gives the new one the last event that was missed. */
   listen(listener: RecordListener): void {
     const missed = this.#missed;
     this.#listener = listener;
@@ -69,7 +71,7 @@ export class CallRecord {
     if (missed) this.#tell(missed);
   }
 
-  /** The host is ending the call. Its first reason goes into the CDR, whatever the plugin says. */
+  /** Notes why the host is ending the call. The first such cause goes into the CDR, and overrides the plugin's. */
   setCause(cause: string): void {
     if (this.#call.endedAt === undefined) this.#cause ??= cause;
   }

@@ -28,21 +28,21 @@ interface CreditListener {
   changed(): void;
 }
 
-/** An update is sent this long before the credit runs out, or halfway if that is later. */
+/** An update is sent this long before the credit runs out, or halfway through the grant if that is later. */
 const MARGIN_MS = 5000;
 
-/** One call's session with the charging server (RFC 8506 §5). One request is under way at most. */
+/** One call's session with the charging server (RFC 8506 §5). At most one request is outstanding. */
 export class CreditSession implements Addressee {
   readonly ledger: Ledger;
   readonly tap: DiameterTap | undefined;
   readonly #client: DiameterClient;
   readonly #clock: Clock;
   readonly #listener: CreditListener;
-  /** `open` is between two requests, whatever the last answer has granted. */
+  /** `waiting`: a request is outstanding. `open`: between two requests, whatever the last answer granted. */
   #state: 'waiting' | 'open' | 'idle' = 'waiting';
   #peer: Peer | undefined;
   #answeredAt: number | undefined;
-  /** `until` is in seconds of the call; `validUntil` is by the clock. */
+  /** `until` is in seconds since the call was answered. `validUntil` is a time on the host's clock. */
   #grant = { until: 0, renewAtMs: 0, validUntil: Infinity, isFinal: false };
   #timer: Timer | undefined;
 
@@ -60,13 +60,13 @@ export class CreditSession implements Addressee {
     this.#ask({ type: RequestType.initial });
   }
 
-  /** `at` is by the clock. */
+  /** The call was answered at `at`, a time on the host's clock. */
   answered(at: number): void {
     this.#answeredAt ??= at;
     this.#plan();
   }
 
-  /** Only the first call counts. The last request goes at once, or as soon as the one under way is over. */
+  /** Ends charging; later calls do nothing. The termination request goes at once, or after the outstanding request. */
   close(cause: number = TerminationCause.logout, at = this.#clock.now()): void {
     const { ledger } = this;
     if (ledger.closing) return;
@@ -122,7 +122,7 @@ export class CreditSession implements Addressee {
         this.#peer = peer;
         ledger.unconfirmedSeconds -= usedSeconds;
         if (!hasFailed) return this.#decide(verdict, isFirst, from);
-        // We had given up, and the server may have reserved credit after all.
+        // This answer came after we gave up on it. The server may have reserved credit after all, so end its session.
         if (isFirst && verdict.isSessionOpen) this.#terminate();
         else if (isFirst) ledger.isOpen = false;
         this.#listener.changed();
@@ -137,7 +137,7 @@ export class CreditSession implements Addressee {
     });
   }
 
-  /** No server has counted them, so the last request will report them. */
+  /** No server has counted these seconds, so they are left for the termination request to report. */
   #takeBack(seconds: number): void {
     const { ledger } = this;
     ledger.unconfirmedSeconds -= seconds;
@@ -159,7 +159,7 @@ export class CreditSession implements Addressee {
     if (kind === 'granted') {
       const early = (ms: number): number => ms - Math.min(MARGIN_MS, ms / 2);
       const validUntil = this.#clock.now() + (validitySeconds === Infinity ? Infinity : early(validitySeconds * 1000));
-      // However small the grants are, each update has a second to report.
+      // Renew after 1 s at the earliest, so that each update has a second to report, however small the grant.
       this.#grant = {
         until: from + seconds,
         renewAtMs: from * 1000 + Math.max(early(seconds * 1000), 1000),

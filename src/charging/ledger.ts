@@ -3,34 +3,34 @@ import type { DiameterClient, Exchange } from './diameter/client.ts';
 import { first, isSuccess, ResultCode } from './diameter/dictionary.ts';
 import { ReportingReason, requestAvps, RequestType, type Subject } from './requests.ts';
 
-/** A credit session's books. They are in the journal, and are all that it takes to end the session after a restart. */
+/** A credit session's accounting state. It is kept in the journal, and is enough to end the session after a restart. */
 export interface Ledger {
   subject: Subject;
   outcome?: CreditOutcome;
   resultCode?: number;
-  /** The last request keeps this number, however often it is sent. */
+  /** The next CC-Request-Number. The termination request keeps its number, however often it is sent. */
   nextNumber: number;
-  /** And this End-to-End Identifier, by which a server knows a repeat. */
+  /** The termination request's End-to-End Identifier. It stays the same, so that a server can detect a duplicate. */
   lastId: number;
   grantedSeconds: number;
-  /** All that has been put into requests, or is about to be. */
+  /** The seconds that have been reported in requests, or are about to be. */
   usedSeconds: number;
-  /** Those of them in updates that have had no answer. They are not reported again, so that none is charged twice. */
+  /** The part of `usedSeconds` in unanswered updates. It is not reported again, so that no second is charged twice. */
   unconfirmedSeconds: number;
-  /** Set when charging has ended: the seconds that the last request has to report, and why. */
+  /** Set when charging has ended: the seconds and the cause that the termination request must report. */
   closing?: { seconds: number; cause: number };
   /** Whether the server may have a session that we have yet to end. */
   isOpen: boolean;
 }
 
-/** `seconds` is the length of the whole call. Only the first closing counts. */
+/** Ends charging in the ledger. `seconds` is the length of the whole call. Later calls do nothing. */
 export function closeBooks(ledger: Ledger, seconds: number, cause: number): void {
   if (ledger.closing) return;
   ledger.closing = { seconds: Math.max(seconds - ledger.usedSeconds, 0), cause };
   ledger.usedSeconds += ledger.closing.seconds;
 }
 
-/** Sends the last request. If the host stops before it has an answer, the session stays open for the next start. */
+/** Sends the termination request. If the host stops before the answer, the session stays open for the next start. */
 export function terminate(
   client: DiameterClient,
   ledger: Ledger,

@@ -65,7 +65,7 @@ export function requestAvps(
           : { 'Reporting-Reason': reason === ReportingReason.threshold ? reason : undefined, 'CC-Time': usedSeconds },
       'Service-Identifier': subject.serviceIdentifier,
       'Rating-Group': subject.ratingGroup,
-      // TS 32.299 §7.2.175: only a reason that concerns one kind of unit goes inside it.
+      // TS 32.299 §7.2.175: only a reason that concerns one kind of unit goes inside Used-Service-Unit.
       'Reporting-Reason': reason === ReportingReason.threshold ? undefined : reason,
     },
     'Service-Information': {

@@ -7,15 +7,15 @@ import { weightOf } from './weight.ts';
 type State =
   | 'trying' // any request but INVITE
   | 'inviting'
-  | 'cancelling' // an INVITE whose CANCEL is out
-  | 'abandoned' // an INVITE whose sender has had its final response from us; a 2xx may yet come
+  | 'cancelling' // an INVITE for which we have sent CANCEL
+  | 'abandoned' // an INVITE that we have reported as failed to its sender; the peer may still send a 2xx
   | 'closed';
 
 /** `provisional`, `success` and `failure` are the peer's responses. The others are our own events. */
 type Input = 'provisional' | 'success' | 'failure' | 'timeout' | 'cancel' | 'giveUp' | 'peerGone';
 
 type Action =
-  | 'report' // pass the response, or the one that stands in for it, to the sender
+  | 'report' // give the sender the peer's response, or one that we made in its place
   | 'report487'
   | 'sendAck'
   | 'sendCancel'
@@ -57,7 +57,7 @@ const TABLE: Record<State, Partial<Record<Input, [next: State, ...actions: Actio
   closed: {},
 };
 
-/** Told the final response to a request that the stack made itself; `undefined` when none came. */
+/** Receives the final status of a request that the stack made itself, or `undefined` if the request timed out. */
 export type Outcome = (code: number | undefined) => void;
 
 /** Our request that waits for its final response (RFC 3261 §17.1, without retransmissions). */
@@ -65,7 +65,7 @@ export class ClientTransaction {
   readonly request: Request;
   readonly weight: number;
   readonly #dialogue: Dialogue;
-  /** Who is told the response: the owner, under the `CSeq` that it chose, or a part of the stack. */
+  /** Who gets the response. A number is the `CSeq` that the dialogue's owner chose. A function is part of the stack. */
   readonly #sender: number | Outcome | undefined;
   readonly #startsSession: boolean;
   #state: State;
@@ -96,7 +96,7 @@ export class ClientTransaction {
     this.#handle(Code < 200 ? 'provisional' : Code < 300 ? 'success' : 'failure', response, text);
   }
 
-  /** Sends the owner's CANCEL, or one of ours, unless one is out already. */
+  /** Sends the owner's CANCEL, or one of ours, unless a CANCEL has already been sent. */
   cancel(cancel?: Request): void {
     if (this.#state !== 'inviting') return;
     this.#dialogue.sendRelated('CANCEL', this.request.CSeq, cancel);
@@ -108,7 +108,7 @@ export class ClientTransaction {
     this.#handle('giveUp', this.#standIn(487));
   }
 
-  /** No response can come any more. */
+  /** No response can arrive any more, so the request fails with `code`. */
   fail(code: number): void {
     this.#handle('peerGone', this.#standIn(code));
   }
@@ -140,7 +140,8 @@ export class ClientTransaction {
         if (this.#startsSession) dialogue.sendOwn('BYE');
         return;
       case 'withdraw':
-        // Its sender is told that it failed and may try again, so it must not arrive later. A BYE is still news.
+        // The sender is told that the request failed and may retry, so the request must not reach the peer later. A
+        // request with no sender, such as a BYE, should still reach it.
         if (this.#sender !== undefined) dialogue.peer.withdraw(this.request);
         return;
       case 'prTimer':

@@ -8,7 +8,7 @@ export type SessionState = 'called' | 'calling' | 'established' | 'ended';
 
 type Input =
   | 'accepted' // an INVITE, ours or the peer's, got a 2xx
-  | 'rejected' // or any other final response
+  | 'rejected' // an INVITE got any other final response
   | 'peerBye'
   | 'hangUp' // the owner wants the session over, in whatever way its state allows
   | 'expired'
@@ -47,7 +47,7 @@ export class Session {
   #state: SessionState;
   #intervalMs: number;
   #timer: SessionTimer | undefined;
-  /** The `CSeq` of the peer's INVITE that we last answered, and of those whose ACK has yet to come; else 0. */
+  /** `CSeq`s of the peer's INVITEs, or 0: the last one answered, and those whose 2xx or failure awaits its ACK. */
   #lastAnswered = 0;
   #unackedSuccess = 0;
   #unackedFailure = 0;
@@ -86,7 +86,9 @@ export class Session {
     return this.#peerInvite !== undefined || this.#ownInvite !== undefined;
   }
 
-  /** Deals with the requests that are the stack's business; returns `false` for one that is the owner's. */
+  /**
+   * Handles the requests that the stack deals with itself. Returns `false` for a request that the owner must answer.
+   */
   absorbs(request: Request, text: string | undefined): boolean {
     switch (request.Type) {
       case 'ACK':
@@ -114,7 +116,10 @@ export class Session {
     return request.Type === 'UPDATE' && !hasBody(request) && this.#answer(request, 200);
   }
 
-  /** Completes an INVITE of the owner's before it goes out. */
+  /**
+   * Before the owner's INVITE is sent: adds `Expire` if it has none. If we are the caller, its own `Expire` sets the
+   * session interval.
+   */
   offer(invite: Request): void {
     if (!invite.Expire) invite.Expire = this.#intervalMs / 1000;
     else if (this.#weCalled) this.#refresh(invite.Expire);
@@ -154,7 +159,8 @@ export class Session {
       invite.cancel(cancel);
       return true;
     }
-    // The 2xx and the CANCEL have crossed between us and the owner.
+    // No INVITE is pending, so the owner's CANCEL may have crossed a 2xx that we had passed to it. Acknowledge that
+    // 2xx, and end the session if it answered the first INVITE.
     if (!this.acknowledge()) return false;
     if (this.#owesFirstAck) this.expire();
     return true;

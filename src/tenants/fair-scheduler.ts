@@ -1,9 +1,9 @@
-/** What a tenant's clients may have read in one round of the event loop: 10 to 20 ms of work at the worst. */
+/** The characters read from one tenant's clients in one round of the event loop: at worst 10 to 20 ms of work. */
 const SLICE = 512 * 1024;
-/** A frame costs this many characters more than it has. */
+/** Each frame is charged this many characters on top of its length. */
 const FRAME_COST = 512;
 
-/** A connection whose frames are handled in turn with those of its tenant's others. */
+/** A connection. It shares its tenant's slice with the tenant's other connections. */
 export interface Reader {
   /** `undefined` stands for a control frame. */
   handle(text: string | undefined): void;
@@ -17,8 +17,8 @@ interface Deferred {
 }
 
 /**
- * Shares the main thread between tenants. However many sockets one tenant floods, the others' are read after one slice
- * of its frames. The rest wait here, in order, while their sockets are paused.
+ * Shares the main thread between tenants. Each tenant gets one slice of frames in a round of the event loop, however
+ * many sockets it floods. Its other frames wait here, in order, while their sockets are paused.
  */
 export class FairScheduler {
   #spent = 0;

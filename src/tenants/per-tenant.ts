@@ -1,6 +1,8 @@
 import type { Tenant } from './tenant.ts';
 
-/** One value for each tenant, made on first use. The higher layers keep their tables in these, so `Tenant` knows none of them. */
+/**
+ * One value for each tenant, made on first use. Higher layers keep their tables here, so `Tenant` need not import them.
+ */
 export class PerTenant<Value> {
   readonly #values = new WeakMap<Tenant, Value>();
   readonly #create: (tenant: Tenant) => Value;

@@ -54,7 +54,7 @@ export class TenantQuota implements Quota {
     return this.#newDialogues.take(dialogueRate, this.#clock.now()) ? undefined : tenant.overloaded('dialogueRate');
   }
 
-  /** Counts what a call would like to keep. Returns `false`, and counts nothing, if `limits.callBuffers` has no room. */
+  /** Reserves bytes for a call. Returns `false`, and reserves nothing, if `limits.callBuffers` has no room. */
   holdCallBytes(bytes: number): boolean {
     const hasRoom = this.callBytes + bytes <= this.#tenant.settings.limits.callBuffers;
     if (hasRoom) this.callBytes += bytes;

@@ -1,4 +1,4 @@
-/** What holds for a tenant and for each of its plugins, once all that they inherit is filled in. */
+/** The effective settings of a tenant and of each of its plugins, with inherited values filled in. */
 import { GUEST_LIMITS, type GuestLimits } from '../../sandbox/contract/boundary/turn.ts';
 import { PLUGIN_LIMITS } from '../config/limits.ts';
 import {
@@ -14,7 +14,7 @@ import {
 } from '../config/schema.ts';
 import { NO_PARTIES, type SipParties } from '../config/sip.ts';
 
-/** As a plugin's `runner`: one that it shares with no other. */
+/** The value of `runner` that gives a plugin a runner of its own. */
 export const OWN_RUNNER = 'own';
 
 /** What `cpuShare: auto` means for a tenant other than the operator's, in percent of a core. */
@@ -28,7 +28,7 @@ export interface PluginSettings {
 }
 
 export interface TenantSettings {
-  /** Where `tel:` numbers are users, and the tenant's name at other servers. */
+  /** The domain in which `tel:` numbers are users. It is also the tenant's name at other servers. */
   homeDomain: string;
   defaultSlp: string;
   limits: Record<TenantLimit, number>;
@@ -39,12 +39,12 @@ export interface TenantSettings {
   grants: TenantConfig['grants'];
   auth: ClientAuth;
   hasOwnAuth: boolean;
-  /** For the plugins that the configuration names, and for all others. */
+  /** `plugins` has the plugins that the configuration names. `otherPlugins` applies to all the rest. */
   plugins: Map<string, PluginSettings>;
   otherPlugins: PluginSettings;
 }
 
-/** What a version keeps for life, so that a change takes a new one. */
+/** The settings that are fixed for the life of an instance. Changing one takes a new instance. */
 export function fixedSettings({ limits, ...others }: PluginSettings) {
   const guestLimits = Object.fromEntries(GUEST_LIMITS.map((name) => [name, limits[name]])) as GuestLimits;
   return { ...others, guestLimits, memory: limits.memory };

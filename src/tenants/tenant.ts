@@ -15,7 +15,9 @@ export class Tenant implements TenantRef {
   readonly name: string;
   settings: TenantSettings;
   readonly quota: TenantQuota;
-  /** For lines that users and plugins can cause at will. Each tenant has its own, so that one cannot crowd out another. */
+  /**
+   * For log lines that users and plugins can cause at will. It is per tenant, so one tenant cannot suppress another's.
+   */
   readonly throttledLog: ThrottledLog;
   readonly scheduler = new FairScheduler();
   readonly #limitHits = new Tally();
@@ -32,7 +34,7 @@ export class Tenant implements TenantRef {
     return this.settings.plugins.get(plugin) ?? this.settings.otherPlugins;
   }
 
-  /** Whether its plugins may start dialogues with that tenant's users. */
+  /** Whether this tenant's plugins may start dialogues with that tenant's users. */
   reaches({ name }: TenantRef): boolean {
     return name === this.name || this.settings.grants.users.includes(name);
   }

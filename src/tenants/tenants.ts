@@ -5,14 +5,14 @@ import { domainOf } from '../config/units.ts';
 import { settingsOf } from './settings.ts';
 import { Tenant } from './tenant.ts';
 
-/** The tenants that the configuration has now, and whose users are whose. */
+/** The tenants in the current configuration. It also finds the tenant that a user belongs to. */
 export class Tenants {
-  /** The operator's own. */
+  /** The operator's own tenant. */
   readonly default: Tenant;
   readonly #clock: Clock;
   readonly #log: Log;
   readonly #byName = new Map<string, Tenant>();
-  /** Those that were removed: one that is added again takes up its draining calls and their counts. */
+  /** Removed tenants. If one is added again, it gets its old object back, with its draining calls and their counts. */
   readonly #former = new Map<string, WeakRef<Tenant>>();
   readonly #byDomain = new Map<string, Tenant>();
 

@@ -6,13 +6,15 @@ export interface Lifeline {
   role: string;
 }
 
-/** An arrow between two rails or, if they are the same, a note on the SLP's. */
+/** An arrow between two lifelines. If `from` equals `to`, it is a note on the SLP's lifeline. */
 export interface Arrow extends Omit<TraceEvent, 'party'> {
   from: number;
   to: number;
 }
 
-/** The SLP stands between the party that began, and all the others. Features that ran in a row share a rung. */
+/**
+ * The SLP's lifeline goes between the party that started the trace and all others. Consecutive features share one row.
+ */
 export function layOut({ slp, parties, events }: WholeTrace): { lifelines: Lifeline[]; arrows: Arrow[] } {
   const isService = (party: number): number => Number(party > 0 && parties[party]?.dialogue === undefined);
   const order = [...parties.keys()].sort((a, b) => isService(a) - isService(b));

@@ -1,8 +1,8 @@
-/** Takes credentials out of what is traced. It goes by their usual names, so it guards against accidents only. */
+/** Removes credentials from traces. It recognises them by their usual names, so it guards against accidents only. */
 
 const HIDDEN = '[hidden]';
 
-/** Of one text. Twice as much is read, so that no secret is cut before it has been recognised. */
+/** The most characters kept of one text. Twice as many are searched, so no secret is cut before it is recognised. */
 const MAX_LENGTH = 16 * 1024;
 export const MAX_READ = 2 * MAX_LENGTH;
 const MAX_NAME = 128;
@@ -12,7 +12,10 @@ const NAME =
   '(?:(?:authoriz|authentication-info|passw|secret|token|cookie|credential|signature)[\\w-]{0,40}|key|relid)';
 const SECRET_NAME = new RegExp(`${NAME}$`, 'i');
 
-/** Each keeps its first group. A name is looked for only behind a sign, which keeps the time linear and short. */
+/**
+ * Each pattern keeps its first group and hides the rest. A name is looked for only before a `:` or `=`, which keeps the
+ * search fast and linear.
+ */
 const PATTERNS = [
   new RegExp(`(:(?<=${NAME}[ \\t]{0,8}:)[ \\t]?).*(?:\\r?\\n[ \\t].*)*`, 'gi'),
   new RegExp(`(:(?<=${NAME}"\\s{0,8}:)\\s{0,8})(?:"(?:[^"\\\\]|\\\\.)*"?|[[{].*|\\w+)`, 'gi'),
@@ -30,7 +33,7 @@ export function redactText(text: string, hide: Hide): string {
   return text.length > MAX_LENGTH ? `${clean.slice(0, MAX_LENGTH)}… (${text.length} characters in all)` : clean;
 }
 
-/** `read` is how much of the value that has taken. Once it is {@link MAX_READ}, `…` stands for the rest. */
+/** `read` is roughly how many characters were searched. Once it reaches {@link MAX_READ}, `…` replaces the rest. */
 export function redactJson(value: object, hide: Hide): { json: string; read: number } {
   let read = 0;
   function copy(inner: unknown): unknown {

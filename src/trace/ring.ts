@@ -7,7 +7,10 @@ import type { Hide } from './redact.ts';
 import { traceFilterSchema, type TraceFilter } from './shapes.ts';
 import { Trace, type Heading, type Keeper } from './trace.ts';
 
-/** Characters. It bounds the time that tracing takes, however large and many the messages of a traced call are. */
+/**
+ * The characters searched for credentials each second. This bounds the time that tracing takes, however large and many
+ * the messages are.
+ */
 const READ_PER_SECOND = 512 * 1024;
 const READ_AHEAD_S = 4;
 
@@ -16,10 +19,10 @@ export type TraceRings = PerTenant<TraceRing>;
 /** One tenant's latest traces, and the choice of what to trace. */
 export class TraceRing implements Keeper {
   readonly clock: Clock;
-  /** It lasts until the host stops. */
+  /** Chooses what is traced. It is not saved, so a change lasts until the host stops. */
   filter: TraceFilter = traceFilterSchema.parse({});
   readonly #tenant: Tenant;
-  /** Each kind has its own, so that a stream of messages hides no call. */
+  /** Each kind of request has its own rate limit, so that a flood of MESSAGEs cannot stop calls from being traced. */
   readonly #limiters = { INVITE: new RateLimiter(), HTTP: new RateLimiter(), other: new RateLimiter() };
   /** Oldest first. */
   readonly #all = new Map<string, Trace>();
@@ -41,7 +44,10 @@ export class TraceRing implements Keeper {
     return this.#all.get(id);
   }
 
-  /** Asked for every new task, so it makes nothing. The names are those of the parties to its first request. */
+  /**
+   * Whether to trace a new task. It runs for every task, so it allocates nothing. `userid`, `from` and `to` come from
+   * the task's first request.
+   */
   wants(slp: string, method: string, userid: string, from: string, to: string): boolean {
     const { user, plugin, percent } = this.filter;
     const { traceRate } = this.#tenant.settings.limits;
@@ -69,7 +75,8 @@ export class TraceRing implements Keeper {
     if (trace.isLive) this.#ended.delete(trace);
     else this.#ended.add(trace);
     while (this.#bytes > this.#tenant.settings.limits.traceSize) {
-      // A call that goes on stays in sight for longer than those that are over, but cannot crowd them all out.
+      // Evict ended traces first, so that live calls stay visible longer. Once only a quarter of the traces have ended,
+      // evict the oldest of all, so that live calls cannot push out every ended one.
       const hasEnough = this.#ended.size * 4 > this.#all.size;
       const oldest = (hasEnough ? this.#ended : this.#all).values().next().value as Trace;
       this.#all.delete(oldest.heading.id);

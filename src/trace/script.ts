@@ -11,11 +11,11 @@ interface Step {
 
 type Line = Omit<Exchanged, 'json'> & { message: Message };
 
-/** Once a call is answered, no pause in it is longer. */
+/** After the call is answered, longer pauses are cut to this length. */
 const LONGEST_PAUSE_MS = 1000;
-/** A shorter pause was the time that a program took. */
+/** A shorter pause is only processing time, so the script leaves it out. */
 const SHORTEST_PAUSE_MS = 50;
-/** A player waits twice as long unless it is told otherwise. */
+/** A longer pause needs an explicit `timeout`. By default, `slphost play` waits twice this long for a message. */
 const USUAL_WAIT_MS = 10_000;
 
 export function scriptOf({ exchanged, parties }: Trace): { users: Record<string, Step[]> } {
@@ -26,7 +26,7 @@ export function scriptOf({ exchanged, parties }: Trace): { users: Record<string,
     const { party, direction, message, ms } = line;
     const opener = openers.get(party) ?? line;
     const name = parties[party]?.name ?? '';
-    // No client can connect as a trunk, so the number that was behind it does.
+    // A client cannot connect as a trunk, so it connects as the number behind the trunk.
     const userid = name.startsWith('trunk:') ? opener.message[opener.direction === 'in' ? 'From' : 'To'] : name;
     const user = users.get(userid) ?? { steps: [], ms: 0 };
     const pause = Math.round(ms - user.ms);
@@ -62,7 +62,7 @@ function receiving(message: Message, party: number, isFirst: boolean, pause: num
   return { type: 'recv', ...timeout, value: { Type }, vars };
 }
 
-/** A replay is over before any is due. */
+/** Drops keep-alive UPDATEs and their responses, because a replay ends before any keep-alive is due. */
 function withoutKeepAlives(lines: Line[]): Line[] {
   const dropped = new Set<string>();
   let isAnswered = false;
@@ -75,7 +75,7 @@ function withoutKeepAlives(lines: Line[]): Line[] {
   });
 }
 
-/** How long a phone rang may decide what the SLP does, so only the time after the first ACK of a caller is cut short. */
+/** Shortens the pauses after the caller's first ACK. Earlier ones are kept, because ringing time may affect the SLP. */
 function hurried(lines: Line[]): Line[] {
   let [before, saved, isUp] = [0, 0, false];
   return lines.map((line) => {

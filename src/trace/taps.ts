@@ -11,7 +11,7 @@ type Direction = 'in' | 'out';
 const statusLabel = (code: number, method: string): string =>
   `${code} ${statusPhrase(code)}${method === 'INVITE' || method === '' ? '' : ` (${method})`}`;
 
-/** 487 and a challenge are how things are meant to go. */
+/** A 487 and an authentication challenge (401, 407) are normal, so they are not marked as trouble. */
 const isTrouble = (code: number): boolean => code >= 400 && ![401, 407, 487].includes(code);
 
 const protocolOf = ({ speaksSip }: Peer): 'SIP' | 'JSIP' => (speaksSip ? 'SIP' : 'JSIP');
@@ -23,7 +23,10 @@ export class LegTap implements Tap {
   /** Whether the next final response is the trace's own outcome. */
   #decides: boolean;
 
-  /** None if the trace has no room for another party. Unless it `seesWire`, it shows what the stack sees. */
+  /**
+   * Returns `undefined` if the trace has no room for another party. With `seesWire`, the tap shows the bytes on the
+   * wire. Otherwise it shows the messages as the stack sees them.
+   */
   static on(trace: Trace, peer: Peer, dialogue: string, seesWire = peer.watched !== undefined): LegTap | undefined {
     const party = trace.join({ name: peer.id, protocol: protocolOf(peer), dialogue });
     return party === undefined ? undefined : new LegTap(trace, party, seesWire);
@@ -69,7 +72,7 @@ export class LegTap implements Tap {
       'Its connection has closed, and it has not come back',
       true,
     );
-    // In a replay it hangs up, which is the same to the SLP.
+    // For the replay script, record a BYE from the lost peer. The SLP sees the same either way.
     if (!trace.takesMore()) return;
     trace.exchange(this.#party, 'in', bye);
     trace.exchange(this.#party, 'out', responseTo(bye, 200));
@@ -90,7 +93,7 @@ function http(trace: Trace, kind: Direction, name: string, label: string, text: 
   if (party !== undefined && trace.takesMore()) trace.add({ kind, party, label, isTrouble }, text());
 }
 
-/** Returns what takes the outcome. */
+/** Traces a `fetch`. Returns a function to call with the response, or with the error's text. */
 export function tapFetch(
   trace: Trace,
   { url, method, headers, body }: FetchRequest,
@@ -104,7 +107,7 @@ export function tapFetch(
   };
 }
 
-/** Returns what takes the answer, or nothing if the request has been given up. */
+/** Traces an HTTP request. Returns a function to call with the answer, or with none if the request was abandoned. */
 export function tapRequest(
   trace: Trace,
   { url, headers, body, remoteAddress }: ApiCall,

@@ -13,7 +13,7 @@ const TRACE_BYTES = 2048;
 
 export type Heading = Pick<TraceSummary, 'id' | 'tenant' | 'slp' | 'version' | 'method' | 'from' | 'to'>;
 
-/** A message of a leg as the stack saw it, whatever the wire had. Scripts are made of these. */
+/** A leg's message as the stack saw it, which may differ from the wire. Replay scripts are made from these. */
 export interface Exchanged {
   ms: number;
   party: number;
@@ -25,11 +25,11 @@ export interface Exchanged {
 export interface Keeper {
   readonly clock: Clock;
   grew(trace: Trace, bytes: number): void;
-  /** Counts text that has been searched for credentials. Returns whether there is time for more. */
+  /** Counts text that has been searched for credentials. Returns whether the tenant's rate limit allows more. */
   read(length: number): boolean;
 }
 
-/** A copy, since a slice would keep the whole of a longer text alive. */
+/** Cuts a text to a label's length. It makes a copy, because a slice would keep the whole text in memory. */
 export const brief = (text: string): string => Buffer.from(text.slice(0, MAX_LABEL)).toString();
 
 /** All that one task has done. */
@@ -44,7 +44,7 @@ export class Trace {
   /** The id of its call in the host's table, if it has one. */
   call: string | undefined;
   bytes = 0;
-  /** Told when it has left its ring. */
+  /** Called when the trace is evicted from its ring. */
   onEvicted: (() => void) | undefined;
   readonly #keeper: Keeper;
   readonly #events: TraceEvent[] = [];
@@ -68,7 +68,7 @@ export class Trace {
     return this.#open > 0;
   }
 
-  /** Ask before making an event. One that there is no room for is counted. */
+  /** Call before building an event. If there is no room, it returns `false` and counts the event as omitted. */
   takesMore(): boolean {
     if (!this.#isEvicted && this.#events.length < MAX_EVENTS && this.bytes < MAX_BYTES && this.#keeper.read(0))
       return true;
@@ -76,7 +76,9 @@ export class Trace {
     return false;
   }
 
-  /** Returns its place, or `undefined` if there is no room. A server has one place, and each leg its own. */
+  /**
+   * Adds a party. Returns its index, or `undefined` if there is no room. A server is listed once, each leg separately.
+   */
   join(party: TraceParty): number | undefined {
     const name = brief(party.name);
     const isSame = (other: TraceParty): boolean => other.name === name && other.protocol === party.protocol;
@@ -92,14 +94,14 @@ export class Trace {
     this.parties[party] = { ...this.parties[party], name: brief(name), protocol };
   }
 
-  /** It is live while it has a dialogue or an HTTP request. */
+  /** Counts the trace's open dialogues and HTTP requests. The trace is live while it has any. */
   hold(change: 1 | -1): void {
     this.#open += change;
     this.#endedMs = this.#ms;
     this.#grow(0);
   }
 
-  /** `detail` has been redacted if it is given as `{ json }`. */
+  /** A `detail` given as `{ json }` must already be redacted. A string is redacted here. */
   add({ kind, party, label, isTrouble }: Omit<TraceEvent, 'ms' | 'detail'>, detail: string | { json: string }): void {
     const text = typeof detail === 'string' ? Buffer.from(this.#redacted(detail)).toString() : detail.json;
     const shown = brief(this.#redacted(label));
@@ -108,7 +110,7 @@ export class Trace {
   }
 
   exchange(party: number, direction: 'in' | 'out', message: Message): string {
-    // What makes it a message comes first, since the end may be cut off.
+    // Put the mandatory headers first, because the end of a long message may be cut off.
     const { Type, Code, 'Request-URI': uri, From, To, DialogueID, CSeq } = message;
     const json = this.asJson(Object.assign({ Type, Code, 'Request-URI': uri, From, To, DialogueID, CSeq }, message));
     this.exchanged.push({ ms: this.#ms, party, direction, json });
@@ -126,7 +128,7 @@ export class Trace {
     if (this.takesMore()) this.add({ kind, label, isTrouble }, detail);
   }
 
-  /** Legs that go on still point to it, so it lets go of what it holds. */
+  /** Frees the events, because legs that are still up keep a reference to the trace. */
   evict(): void {
     this.#isEvicted = true;
     this.#events.length = this.exchanged.length = 0;

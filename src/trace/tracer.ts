@@ -18,10 +18,12 @@ export interface TraceSource {
   readonly hide: Hide;
 }
 
-/** The traces of one instance's tasks. For a task that has none, each method costs one look into a small table. */
+/** The traces of one instance's tasks. For an untraced task, each method costs one look-up in a small map. */
 export class Tracer {
   readonly #source: TraceSource;
-  /** By task, for as long as the ring keeps them: what a task does after its last dialogue still belongs. */
+  /**
+   * By task. An entry stays until the ring evicts the trace, so that work after a task's last dialogue is traced too.
+   */
   readonly #traces = new Map<number, Trace>();
 
   constructor(source: TraceSource) {
@@ -51,15 +53,18 @@ export class Tracer {
     if (this.#source.ring.get(trace.heading.id)) keep(this.#traces, task, trace);
   }
 
-  /** Returns what takes the answer, if the request is traced. */
+  /** If the HTTP request is traced, returns a function to call with its answer. */
   requested(task: number, call: ApiCall, method: string): ((answer?: ApiAnswer) => void) | undefined {
     const first = { Type: 'HTTP', From: call.remoteAddress, 'Request-URI': call.url };
-    // That plugin is only asked about the requests for others.
+    // The `access` plugin is not traced, because it only decides on requests for other plugins.
     const trace = this.#source.slp === 'access' ? undefined : this.#begin(task, '', first);
     return trace && tapRequest(trace, call, method);
   }
 
-  /** Each dialogue of the load task stands by itself. So does one of the user that tracing is narrowed to. */
+  /**
+   * Finds or starts the trace for a dialogue. Each dialogue of the load task is traced separately. An untraced task
+   * starts a trace when it has a dialogue with the user that the filter names.
+   */
   #find(task: number, { peer }: Dialogue, request: Request): Trace | undefined {
     const { user } = this.#source.ring.filter;
     if (task === LOAD_TASK) return this.#begin(undefined, peer.id, request);
@@ -81,13 +86,15 @@ export class Tracer {
   }
 }
 
-/** Apart, so that the trace holds on to the table alone, and not to an instance that has gone. */
+/**
+ * A separate function, so that the trace's callback refers only to the map and does not keep a stopped instance alive.
+ */
 function keep(traces: Map<number, Trace>, task: number, trace: Trace): void {
   traces.set(task, trace);
   trace.onEvicted = () => traces.delete(task);
 }
 
-/** A request that reaches no plugin is the one that its sender most wants to see. */
+/** Traces a request that was refused before it reached a plugin. Its sender needs that trace most. */
 export function traceRefusal(ring: TraceRing, peer: Peer, request: Request, refusal: Refusal): void {
   const { Type: method, From: from, 'Request-URI': to } = request;
   if (!ring.wants('', method, peer.id, from, to)) return;

@@ -35,7 +35,7 @@ export const ApiCode = {
   denied: 7,
 } as const;
 
-/** gortc's table, spelling and all: programs match on these texts. */
+/** gortc's table of codes. Its misspellings are kept, because client programs match on these texts. */
 export const SYSTEM_CODES: Record<(typeof ApiCode)[keyof typeof ApiCode], { status: number; msg: string }> = {
   [-1]: { status: 200, msg: '' },
   0: { status: 200, msg: 'OK' },

@@ -1,11 +1,11 @@
-/** Bridged calls, between a plugin and the host that owns them. */
+/** What a plugin and the host tell each other about bridged calls. The host owns the calls. */
 
 /** One of the two legs that a plugin has bridged. */
 export type BridgedLeg = [handle: number, rewritesOrigin: boolean];
 
-/** What has become of a leg while the host was relaying it. */
+/** The state of a leg after the host has relayed it for a while. */
 export interface LegStatus {
-  /** The last session description that its peer was sent and did not refuse. */
+  /** The last session description that we sent to the leg's peer and that the peer did not refuse. */
   sent?: { body: unknown; type: unknown };
   /** The peer's last `Allow` header. */
   allow?: unknown;
@@ -27,16 +27,16 @@ export interface OfferedLeg extends LegStatus {
   from: string;
   to: string;
   rewritesOrigin: boolean;
-  /** Whether its peer has ended the call. */
+  /** Whether the leg's peer has ended the call. */
   hasHungUp: boolean;
-  /** The id of the call record that times this leg. It names nothing once the host has closed that record. */
+  /** The id of the call record that times this leg. The host ignores the id once it has closed that record. */
   record?: number;
 }
 
-/** A call that has outlived its instance, as the next instance is told of it. */
+/** A call that has outlived its instance, as the host describes it to the next instance. */
 export interface OfferedCall {
   legs: [OfferedLeg, OfferedLeg];
-  /** The call has ended since. It is offered so that the plugin can do what it does at a call's end. */
+  /** The call has already ended. It is still offered, so that the plugin can run its end-of-call logic. */
   isOver: boolean;
   /** The JSON that the plugin has saved with the call. */
   saved?: string;

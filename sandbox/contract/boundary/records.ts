@@ -1,13 +1,13 @@
-/** Call records and credit, between a plugin and the host that keeps them. */
+/** What a plugin and the host tell each other about call records and credit. The host keeps both. */
 
 export const CALL_TYPES = ['MobileOriginating', 'MobileTerminating', 'MobileForwarded', 'NetworkInitiated'] as const;
 export type CallType = (typeof CALL_TYPES)[number];
 
 /** What the plugin says about a call. Texts are cut at 256 characters, and lists at 64 items. */
 export interface CallDetails {
-  /** Whether a record is written when the call ends. */
+  /** Whether a CDR is written when the call ends. */
   sessionCdr?: boolean;
-  /** If set, one is also written at the answer and then at this interval, which is a second at least. */
+  /** If set, an interim CDR is written at the answer and then at this interval. The minimum is 1 s. */
   interimMs?: number | null;
   callType?: CallType;
   subscriber?: string;
@@ -21,18 +21,21 @@ export interface CallDetails {
   announcements?: number[];
 }
 
-/** The parties, the call's type and its identifiers are those of the details. */
+/** A request for credit. The parties, the call type and the identifiers come from the record's {@link CallDetails}. */
 export interface CreditRequest {
   requestSeconds: number;
-  /** Whether the call goes on, uncharged, when the server fails in the middle of it. */
+  /** Whether the call goes on, uncharged, if the charging server fails during the call. */
   continueOnFailure: boolean;
   serviceSpecificInfo?: { type: number; data: string }[];
 }
 
-/** With `notRequired` the call goes uncharged: the server has said so, or the plugin has no server. */
+/** `notRequired` means an uncharged call: the charging server has said so, or the plugin has no charging server. */
 export type CreditOutcome = 'granted' | 'refused' | 'failed' | 'notRequired';
 
-/** After the outcome: the server has asked for a re-authorisation; charging has stopped; or the host has ended the call. */
+/**
+ * What can follow the outcome. `reauthorised`: the charging server has asked for a re-authorisation. `stopped`:
+ * charging has stopped. `cutOff`: the host has ended the call.
+ */
 export type CreditEvent = 'reauthorised' | 'stopped' | 'cutOff';
 
 export type RecordOrder =

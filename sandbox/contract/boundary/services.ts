@@ -26,7 +26,7 @@ export interface FetchResult {
 /** Values are JSON text, and `null` stands for none. */
 export type StoreRequest =
   | { op: 'get'; key: string }
-  // With `expected`, it writes only if that is the value now. The result says whether it wrote.
+  // With `expected`, `set` writes only if the key has that value now. The result says whether it wrote.
   | { op: 'set'; key: string; value: string | null; ttlMs: number | null; expected?: string | null }
   | { op: 'keys'; prefix: string; after: string; limit: number };
 
@@ -42,7 +42,7 @@ export interface Services {
 
 export const SERVICES = ['fetch', 'store'] as const satisfies (keyof Services)[];
 
-/** Becomes an exception of that name in the plugin. */
+/** A failed service request. The plugin gets it as an exception with this `name`. */
 export interface ServiceFailure {
   name: 'Error' | 'TypeError' | 'RangeError' | 'TimeoutError';
   message: string;

@@ -1,8 +1,10 @@
 /**
- * The whole vocabulary of the sandbox boundary. A turn takes a JSON array of events and gives a JSON array of commands.
+ * Every event and command that crosses the sandbox boundary. A turn takes a JSON array of events from the host, and
+ * returns a JSON array of commands from the guest (our runtime inside the isolate).
  *
- * Both sides know a dialogue by its handle, which is never used for another. The host numbers the dialogues that peers
- * start 1, 2, 3…, and the guest numbers its own -1, -2, -3…. A task has the number of the dialogue that it was made for.
+ * Both sides identify a dialogue by its handle, which is never reused for another dialogue. The host numbers the
+ * dialogues that peers start 1, 2, 3…, and the guest numbers its own -1, -2, -3…. A task's number is the handle of the
+ * dialogue that it was created for.
  */
 import type { Message, Method, Request } from '../protocol/message.ts';
 import type { LocalSip } from '../protocol/sip-local.ts';
@@ -13,7 +15,7 @@ import type { ServiceFailure, Services } from './services.ts';
 
 export const LOAD_TASK = 0;
 
-/** The limits that the guest checks first, so that passing one is an exception in the task that did it. */
+/** The guest checks these limits before the host does, so that the task that exceeds one gets an exception. */
 export const GUEST_LIMITS = [
   'timers',
   'relids',
@@ -27,22 +29,22 @@ export const GUEST_LIMITS = [
 ] as const;
 export type GuestLimits = Record<(typeof GUEST_LIMITS)[number], number>;
 
-/** What a version is told about itself. */
+/** What an instance is told about itself. */
 export interface Setup {
   tenant: string;
   slp: string;
   realm: string;
   root: string;
   sip: LocalSip;
-  /** Begins every dialogue id and relid that this version makes, so that no two versions make the same. */
+  /** Begins every dialogue id and relid that this instance makes, so that no two instances make the same one. */
   prefix: string;
   /** 32 random bytes in hexadecimal, for `crypto`. */
   seed: string;
   debug: boolean;
-  /** Whether its `plugin.json` has `onFailure: keep`. */
+  /** Whether the plugin's `plugin.json` has `onFailure: keep`. */
   keepsCalls: boolean;
   limits: GuestLimits;
-  /** Those that the operator has granted it. */
+  /** The secrets that the operator has granted to the plugin. */
   secrets: Record<string, string>;
 }
 
@@ -50,52 +52,54 @@ export interface Setup {
 export type ConfFiles = Record<string, string | { error: string }>;
 
 export type Event =
-  // The steps of a version's life. `load`, `start` and `save` are each answered by one `done` or `notDone`.
+  // An instance's lifecycle. The guest answers each `load`, `start` and `save` with one `done` or `notDone`.
   | [kind: 'load', setup: Setup, defaults: ConfFiles, conf: ConfFiles]
   | [kind: 'start', saved: string | null]
   | [kind: 'save']
   | [kind: 'retire']
-  // A peer starts a dialogue: for a new task, or for the task that made the relid. A traced task may give a `note`.
+  // A peer starts a dialogue, for a new task or for the task that made the relid. A traced task may send `note`.
   | [kind: 'open', handle: number, userid: string, relid: string | null, request: Request, isTraced: boolean]
-  // `method` and `cseq` are those of the request as the plugin knows it.
+  // `method` and `cseq` identify the request. `cseq` is the number that the plugin knows, which may differ on the wire.
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]
-  // The answer to `attach`. Any earlier message of these two legs has been relayed by the host.
+  // The answer to `attach`. The host has relayed every earlier message of these two legs.
   | [kind: 'attached', first: number, statuses: [LegStatus, LegStatus]]
   // A call that the host was relaying has ended. `hungUp` is the leg whose peer ended it, or 0.
   | [kind: 'callEnded', first: number, second: number, hungUp: number]
-  // A call of an earlier instance, for a new task. The call has that task's number too.
+  // Offers a call of an earlier instance to a new task. The task's number is also the call's number.
   | [kind: 'resume', task: number, call: OfferedCall, isTraced: boolean]
-  // An HTTP request, for a new task with the number `id`. `abandon` says that its time is up.
+  // An HTTP request, for a new task with the number `id`. `abandon` says that the request has timed out.
   | [kind: 'request', id: number, call: ApiCall, method: string, isTraced: boolean]
   | [kind: 'abandon', id: number]
   | [kind: 'timer', id: number]
-  // The outcome of a `call`.
+  // The outcome of a `call` command, which is a request to one of the host's services.
   | [kind: 'reply', id: number, error: ServiceFailure | null, result: unknown]
   | [kind: 'credit', record: number, what: CreditOutcome | CreditEvent]
   | [kind: 'debug', isOn: boolean]
-  // The host's clock is this far ahead of the wall clock, as it is only under test.
+  // The host's clock is this far ahead of the wall clock. That happens only in tests.
   | [kind: 'skew', ms: number];
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
 
 export type Command =
-  // The result of `load` is its roles, `slp` and `api`; that of `start`, KEEPS_CTX or null; that of `save`, the state.
+  // The result of `load` is the plugin's roles (`slp`, `api`). The result of `start` is KEEPS_CTX or null. The result
+  // of `save` is the saved state.
   | [kind: 'done', result: string | null]
   | [kind: 'notDone', error: string, stack: string]
-  // `open` starts the dialogue unless it is live; `send` never does.
+  // `open` starts the dialogue if it is not live yet. `send` never starts one.
   | [kind: 'open', handle: number, task: number, request: Request]
   | [kind: 'send', handle: number, message: Message]
   // A CANCEL may have the `CSeq` of its INVITE, so its response has a command of its own.
   | [kind: 'answerCancel', handle: number, message: Message]
   | [kind: 'terminate', handle: number]
-  // The task is gone. Of the peer's requests it saw the first `seen`; those still unanswered get `code`.
+  // The task has ended. It saw the peer's first `seen` requests, and the host answers any still open with `code`.
   | [kind: 'release', handle: number, code: number, seen: number]
   // The guest numbers the calls that it bridges -1, -2, -3….
   | [kind: 'link', call: number, first: BridgedLeg, second: BridgedLeg]
   | [kind: 'unlink', call: number]
-  // From `detach` until `attach` the host relays between the two legs, starting with what the guest has not passed on.
+  // From `detach` until `attach`, the host relays between the two legs. It starts with the messages that the guest has
+  // not passed on.
   | [kind: 'detach', call: number, first: number, second: number]
   | [kind: 'attach', call: number]
   | [kind: 'saveCall', call: number, saved: string | null]
@@ -116,21 +120,22 @@ export type Command =
   | [kind: 'taskFailed', task: number, dialogue: string, error: string, stack: string]
   | [kind: 'fatal', task: number, dialogue: string, text: string]
   | [kind: 'limitHit', limit: keyof GuestLimits, times: number]
-  // Ends every turn: busy tasks, tasks that ended in this turn, and events that the guest has yet to handle.
+  // The last command of every turn. It counts busy tasks, tasks that ended in this turn, and the guest's backlog.
   // A task whose calls the host is relaying is not busy.
   | [kind: 'status', tasks: number, ended: number, backlog: number];
 
 /**
- * A long text body follows the turn's JSON as it is, after this mark, which saves escaping it and reading it back. Its
- * command then has {@link ATTACHED} after its message. Attachments are in the order of their commands.
+ * A long text body is sent as an attachment: it follows the turn's JSON unescaped, after this mark. That saves escaping
+ * and parsing it. Its command then has {@link ATTACHED} after the message. Attachments are in the same order as their
+ * commands.
  */
 export const ATTACHMENT_MARK = '\0';
 export const ATTACHED = true;
 
-/** The version has a ctx and no `saveCtx`, so it cannot be stopped without losing state. */
+/** The instance has a ctx and no `saveCtx`, so it cannot be stopped without losing state. */
 export const KEEPS_CTX = 'ctx';
 
-/** Among the roles: the plugin answers CANCEL itself. */
+/** Listed with the roles in the result of `load` if the plugin answers CANCEL itself. */
 export const HANDLES_CANCEL = 'cancel';
 
 /** Text for the log is cut to this many characters. */
@@ -151,15 +156,16 @@ export const DEFINE_PLUGIN = '__slphostDefine';
 export const HOST_MODULES = ['slphost/rtclib'] as const;
 export type HostModule = (typeof HOST_MODULES)[number];
 
-/** Those that are built on them, and are bundled with the plugin: `slphost/<name>`. */
+/** Libraries built on the host modules. A plugin imports one as `slphost/<name>`, and it is bundled with the plugin. */
 export const LIBRARIES = ['calls', 'features', 'rest'] as const;
 
 /** The guest script evaluates to its {@link GuestEntries}, and has this name in stack traces. */
 export const GUEST_SCRIPT_NAME = 'slphost:guest';
 
 /**
- * A text on its way across. isolated-vm would keep a bare one outside the heap, until a full collection: hundreds of MiB
- * in a busy runner. One inside an object is copied into the young generation.
+ * Wraps a text that crosses the sandbox boundary. isolated-vm would keep a bare string outside the heap until a full
+ * garbage collection, which costs hundreds of MiB in a busy runner. A string inside an object is copied into the young
+ * generation instead.
  */
 export interface Parcel {
   text: string;

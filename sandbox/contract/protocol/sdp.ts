@@ -1,8 +1,8 @@
 const ORIGIN = /^(o=\S+ \S+ )(\d{1,20})( .*)$/m;
 
 /**
- * Gives `next` the origin of `previous`, which the same peer was sent before. Within one dialogue the origin stays the
- * same, and its version rises with each change (RFC 3264 §8).
+ * Gives the SDP `next` the `o=` line of `previous`, which is the last SDP sent to the same peer. Within one dialogue
+ * the origin must stay the same, and its version must rise with each change (RFC 3264 §8).
  */
 export function inSuccession(previous: unknown, next: unknown): unknown {
   if (typeof previous !== 'string' || typeof next !== 'string') return next;

@@ -6,7 +6,7 @@ export type SipTransport = (typeof SIP_TRANSPORTS)[number];
 
 export interface ListeningPoint {
   transport: SipTransport;
-  /** As peers are to write it. An IPv6 address has brackets. */
+  /** The host as peers must write it in a URI. An IPv6 address has brackets. */
   host: string;
   port: number;
 }

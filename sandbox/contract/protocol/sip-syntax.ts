@@ -117,7 +117,7 @@ export function readSipUri(text: string): SipUri | undefined {
 export const isPort = (digits: string | undefined): boolean =>
   digits === undefined || (Number(digits) >= 1 && Number(digits) <= 65535);
 
-/** Escapes whatever its part of a URI cannot hold. What is escaped already stays so. */
+/** Writes a URI, and escapes the characters that each part may not contain. Existing escapes are kept. */
 export function writeSipUri({ scheme, user, host, port, params }: SipUri): string {
   let text = `${scheme}:${user.replace(NOT_IN_USER, escape)}`;
   if (scheme !== 'tel') text += `${user && '@'}${host}${port ? `:${port}` : ''}`;

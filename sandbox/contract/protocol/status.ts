@@ -57,12 +57,12 @@ const PHRASES: Record<number, string> = {
   606: 'Not Acceptable',
 };
 
-/** A code that we do not know reads as the first of its class (RFC 3261 §8.1.3.2). */
+/** An unknown code gets the phrase of the x00 code of its class (RFC 3261 §8.1.3.2). */
 export function statusPhrase(code: number): string {
   return PHRASES[code] ?? PHRASES[code - (code % 100)] ?? 'Unknown';
 }
 
-/** Why a request is turned away, as its sender will read it. */
+/** Why a request is refused. The request's sender sees these values in the response. */
 export interface Refusal {
   code: number;
   reason?: string;

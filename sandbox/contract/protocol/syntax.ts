@@ -3,7 +3,9 @@ import { METHODS } from './message.ts';
 
 export const MAX_DIALOGUE_ID_LENGTH = 256;
 
-/** No message nests deeper, whatever the configuration says: `JSON.stringify` recurses. */
+/**
+ * The deepest nesting of any message, whatever the configuration says. It is fixed because `JSON.stringify` recurses.
+ */
 export const MAX_JSON_DEPTH = 128;
 
 const REQUEST_TYPES = new Set<unknown>(METHODS);

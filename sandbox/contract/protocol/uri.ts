@@ -51,7 +51,7 @@ export function readUri(text: string): JsipUri | undefined {
     };
   }
 
-  // SIP also names a host alone, as in a route.
+  // A SIP URI may have a host and no user, as in a route.
   const [, prefix = '', user = '', host, port] = ADDRESS.exec(address) ?? SIP_HOST.exec(address) ?? [];
   if (host === undefined || (port !== undefined && (Number(port) < 1 || Number(port) > 65535))) return undefined;
   const userWithPrefix = prefix ? `${prefix}:${user}` : user;

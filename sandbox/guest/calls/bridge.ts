@@ -8,22 +8,24 @@ import { answerTo, badRoute } from './relay.ts';
 export interface BridgeOptions {
   /** Whom to ring. By default the next `Router` entry, or else the Request-URI. */
   to?: string | readonly string[];
-  /** Several ring at once, unless this is set. */
+  /** Rings the targets one after another. By default they all ring at once. */
   inTurn?: boolean;
-  /** How long each may ring. */
+  /** How long each target may ring. */
   noAnswerMs?: number;
-  /** Whether the caller gets the media of a provisional response. By default it does, from the first that offers any. */
+  /** Whether the caller gets early media. By default it does, from the first callee that offers any. */
   earlyMedia?: boolean;
-  /** From the answer on the legs only relay, and can be released. They forget their INVITEs and media, which saves memory. */
+  /** After the answer, the legs can only relay and be released. They drop their INVITEs and SDP, which saves memory. */
   detach?: boolean;
-  /** For each INVITE. */
+  /** Headers to add to each INVITE. */
   headers?: Record<string, unknown>;
 }
 
 export interface Outcome {
   /** The leg that has answered, if one has. */
   leg: Leg | undefined;
-  /** That of the answer, or of the most telling failure: 408 for no answer in time, and 487 if the caller has gone. */
+  /**
+   * The status of the answer, or else of the best failure. It is 408 on no answer in time, and 487 if the caller left.
+   */
   code: number;
   response: Jsip;
 }
@@ -37,7 +39,7 @@ export class Bridge extends Deferred<Outcome> {
   readonly #done: (outcome: Outcome) => void;
   #ringing: Leg[] = [];
   #failure: Jsip | undefined;
-  /** The code of the last provisional response that the caller has had. */
+  /** The code of the last provisional response sent to the caller. */
   #progress = 0;
 
   constructor(call: Call, caller: Leg, options: BridgeOptions, done: (outcome: Outcome) => void) {
@@ -63,12 +65,12 @@ export class Bridge extends Deferred<Outcome> {
     this.#conclude(undefined, jsipMsgRes(this.#caller.invite, 487));
   }
 
-  /** The logic has ended a leg. If that was ringing, it counts as a party who is not there. */
+  /** The logic has ended a leg. If that leg was ringing, it counts as a callee that answered 480. */
   released(leg: Leg): void {
     if (this.#caller.state === 'early' && this.#ringing.includes(leg)) this.#heard(leg, jsipMsgRes(leg.invite, 480));
   }
 
-  /** Returns the leg that rings in its place, unless it is not one that rings. */
+  /** Replaces a ringing leg and returns the new one. Returns `undefined` if `leg` is not ringing. */
   reroute(leg: Leg, to: string): Leg | undefined {
     if (!this.#ringing.includes(leg)) return undefined;
     this.#ringing = this.#ringing.filter((other) => other !== leg);
@@ -82,7 +84,7 @@ export class Bridge extends Deferred<Outcome> {
     const caller = this.#caller;
     const targets = this.#targets.splice(0, inTurn ? 1 : Infinity);
     if (targets.length === 0) return this.#conclude(undefined, this.#failure ?? jsipMsgRes(caller.invite, 480));
-    // It restarts the host's timer for the caller's INVITE.
+    // The 100 restarts the host's timer for the caller's INVITE.
     if (this.#call.legs.length > 1) caller.respond(100);
     for (const to of targets) this.#ring(this.#call.freeName('callee'), to, targets.length === 1);
   }
@@ -108,7 +110,7 @@ export class Bridge extends Deferred<Outcome> {
     }
     leg.unlink();
     if (!this.#failure || rank(response) < rank(this.#failure)) this.#failure = response;
-    // RFC 3261 §16.7: a 6xx speaks for every address of the user.
+    // RFC 3261 §16.7: a 6xx applies to every address of the user, so no other target is tried.
     if (response.code >= 600) this.#conclude(undefined, response);
     else if (this.#ringing.length === 0) this.#ringNext();
     return true;
@@ -136,7 +138,10 @@ export class Bridge extends Deferred<Outcome> {
   }
 }
 
-/** The lowest class says most (RFC 3261 §16.7); within it, what a party has said comes before what nobody has. */
+/**
+ * Ranks a failure; the lowest is the best. A lower class wins (RFC 3261 §16.7). Within a class, 404, 408 and 480 come
+ * last, because they only say that nobody was reached.
+ */
 function rank({ code }: Jsip): number {
   return Math.floor(code / 100) + (code === 408 || code === 480 || code === 404 ? 0.5 : 0);
 }

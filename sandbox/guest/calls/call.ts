@@ -16,35 +16,35 @@ import { fill, type Content } from './media.ts';
 import { answerTo, copyFor, pass, type Arrival } from './relay.ts';
 import { inviteOf, readSaved } from './saved-call.ts';
 
-/** A leg from two addresses, or a copy of an incoming leg's INVITE, which goes on its way unless `to` is given. */
+/** Give two addresses, or an incoming leg whose INVITE is copied. The copy keeps its route unless `to` is given. */
 export type LegOptions = Content & ({ from: string; to: string } | { like: Leg; to?: string });
 
-/** Those that have ended count too. */
+/** The most legs in one call, including legs that have ended. */
 const MAX_LEGS = 256;
 
 /** The legs of one task. Make one with `new Call(task)` to place calls, or get one from `onCall`. */
 export class Call {
-  /** Every leg that it has had, oldest first. */
+  /** Every leg that the call has had, oldest first. */
   readonly legs: Leg[] = [];
-  /** The leg with which the whole call ends. Clear it to keep the others when that party leaves. */
+  /** When this leg ends, the whole call ends. Clear it to keep the other legs when that party leaves. */
   caller: Leg | undefined;
   isOver = false;
-  /** @internal Takes the place of relaying. */
+  /** @internal If set, it gets each arriving message, and the call does not relay the message itself. */
   intercept: ((arrival: Arrival) => void) | undefined;
-  /** @internal It has to call {@link close} in the end. */
+  /** @internal Called when the call is over. It must eventually call {@link close}. */
   onOver: (() => void) | undefined;
-  /** @internal Puts something off until the logic has seen what has arrived so far. */
+  /** @internal Defers an action until the logic has seen every message that has arrived so far. */
   defer: ((action: () => void) => void) | undefined;
-  /** @internal The task's `process`, if this library has made that. */
+  /** @internal The task's `process` function, if this library created it. */
   handler: Handler | undefined;
-  /** @internal Gives the state to save at the end of each turn, in the place of {@link save}. */
+  /** @internal Returns the state to save at the end of each turn. It is used instead of {@link save}. */
   stateToSave: (() => unknown) | undefined;
   readonly #task: Task;
-  /** From the first answer on. */
+  /** Created when the first leg is answered, or by an earlier {@link save}. */
   #host: HostLink | undefined;
   #bridge: Bridge | undefined;
   #failure: Jsip | undefined;
-  /** `none` in a call that was not given to a logic. */
+  /** The state of the call's logic function. It is `none` if the call has no such function. */
   #logic: 'none' | 'running' | 'done' = 'none';
   #isReceiving = false;
   #ended: Deferred<void> | undefined;
@@ -61,7 +61,7 @@ export class Call {
     return this.#ended;
   }
 
-  /** Aborts when the call is over. Give it to `fetch`, so that a caller who gives up is not looked up for nothing. */
+  /** Aborts when the call is over. Pass it to `fetch`, so that a look-up stops when the caller gives up. */
   get signal(): AbortSignal {
     this.touch();
     this.#abort ??= new AbortController();
@@ -75,7 +75,8 @@ export class Call {
   }
 
   /**
-   * Makes an outgoing leg, which is suspended: `resume()` sends its INVITE. In a call that is over, it has ended already.
+   * Makes an outgoing leg. The leg is suspended, and `resume()` sends its INVITE. If the call is over, the leg is
+   * returned already ended.
    *
    * @throws TypeError if `to` is not a URI, or a live leg has that name.
    */
@@ -106,8 +107,9 @@ export class Call {
   }
 
   /**
-   * Connects the caller: rings, passes on what the callee sends, and from the answer on keeps the two legs as one. A failure
-   * is not passed on at once, so that the logic can try something else. It is when the logic has ended.
+   * Connects the caller: rings the callee, passes its responses back, and relays between the two legs after the answer.
+   * A failure is not passed to the caller at once, so that the logic can try something else. The caller gets the
+   * failure when the logic has ended.
    */
   bridge(options: BridgeOptions = {}): PromiseLike<Outcome> {
     const { caller } = this;
@@ -129,9 +131,10 @@ export class Call {
   }
 
   /**
-   * Brings together two legs, each new or established, as RFC 3725 advises: rings the first if need be, then the second,
-   * and carries the offer and the answer across. If either fails, both are released; but in a session of features, not a
-   * first leg that the failure's scripts have linked anew.
+   * Connects two legs, each new or established, by third-party call control (RFC 3725). It rings the first leg if that
+   * is new, then the second, and carries the offer and the answer between them. If either leg fails, both are released.
+   * The exception is in `slphost/features`: the first leg is kept if the scripts that run for the failure link it to
+   * another leg.
    */
   join(first: Leg, second: Leg): Promise<Outcome> {
     return join(first, second);
@@ -150,10 +153,11 @@ export class Call {
   }
 
   /**
-   * Keeps a little JSON with the call. If the instance is lost, `onResume` of the next gets the call back with it.
+   * Saves a small JSON value with the call. If the instance is lost, the next instance's `onResume` gets the call and
+   * this value.
    *
    * @throws TypeError unless `plugin.json` has `"onFailure": "keep"`.
-   * @throws RangeError if it is larger than `limits.callState`, which includes about 300 characters for each leg.
+   * @throws RangeError if the state is larger than `limits.callState`. Each leg uses about 300 characters of that.
    */
   save(state: unknown): void {
     if (this.isOver) return;
@@ -162,7 +166,7 @@ export class Call {
     host.save(state);
   }
 
-  /** @internal Makes a call's objects again in a new instance. Returns what was saved with the call. */
+  /** @internal Rebuilds the call's objects in a new instance. Returns the state that was saved with the call. */
   restore(resumed: ResumedCall): unknown {
     const [{ legs, pair, caller }, state] = readSaved(resumed);
     for (const [index, saved] of legs.entries()) {
@@ -176,12 +180,12 @@ export class Call {
     return state;
   }
 
-  /** @internal Whether it needs nothing but to have its messages relayed. */
+  /** @internal Whether the call needs nothing but to have its messages relayed. */
   get isIdle(): boolean {
     return this.#logic !== 'running' && !this.intercept && !this.#ended && !this.#bridge;
   }
 
-  /** @internal Its signal, if the logic has asked for that. */
+  /** @internal The call's {@link signal}, if the logic has asked for it. */
   get takenSignal(): AbortSignal | undefined {
     return this.#abort?.signal;
   }
@@ -209,7 +213,7 @@ export class Call {
     this.legEnded();
   }
 
-  /** @internal Nothing is left to do for the call, so it is not to be offered to another instance. */
+  /** @internal The plugin has finished with the call, so the host must not offer it to another instance. */
   close(): void {
     this.#host?.attachment.close();
   }
@@ -228,7 +232,7 @@ export class Call {
 
   /** @internal */
   receive(leg: Leg, message: Jsip): void {
-    // A leg's end takes effect after its BYE has been passed on, with whatever that says.
+    // If this message ends the leg, the call ends only afterwards, so that the peer's own BYE is passed on first.
     this.#isReceiving = true;
     const arrival = leg.receive(message);
     if (arrival && this.intercept) this.intercept(arrival);

@@ -1,10 +1,10 @@
-/** A result that can be awaited. No promise is made unless it is, which keeps a plain bridge as fast as a relay. */
+/** A result that can be awaited. It makes a promise only when awaited, so a plain bridge is as fast as a relay. */
 export class Deferred<Value> implements PromiseLike<Value> {
   #outcome: [Value] | undefined;
   #promise: Promise<Value> | undefined;
   #resolve: ((value: Value) => void) | undefined;
 
-  /** Only the first call counts. */
+  /** Sets the result. Later calls do not change it. */
   settle(value: Value): void {
     this.#outcome ??= [value];
     this.#resolve?.(value);

@@ -13,7 +13,7 @@ import { Deferred } from './deferred.ts';
 import type { Leg } from './leg.ts';
 import { writeSaved } from './saved-call.ts';
 
-/** @internal Keeps the host informed of one call: which legs are bridged, whether it needs the plugin, and what is saved. */
+/** @internal Tells the host about one call: its bridged legs, its saved state, and whether it needs the plugin. */
 export class HostLink implements CallDelegate {
   readonly attachment: CallAttachment;
   readonly #call: Call;
@@ -33,7 +33,7 @@ export class HostLink implements CallDelegate {
     this.attachment = 'resumed' in source ? source.resumed.attach(this) : attachCall(source, this);
   }
 
-  /** Something to await, if the legs have yet to learn what the host has relayed. */
+  /** Something to await, if the legs do not yet reflect the messages that the host has relayed. */
   get caughtUp(): PromiseLike<void> | undefined {
     return this.attachment.isBehind ? (this.#caughtUp ??= new Deferred()) : undefined;
   }
@@ -42,7 +42,7 @@ export class HostLink implements CallDelegate {
     const { legs, caller } = this.#call;
     const json = JSON.stringify(state ?? null) as string | undefined;
     if (json === undefined) throw new TypeError('save takes a value that JSON can hold');
-    // Before the answer no two legs are bridged. The size is checked all the same.
+    // Before the answer there is no bridged pair. The first leg stands in for both, so that the size is still checked.
     this.attachment.save(writeSaved(legs, this.#pair ?? [legs[0] as Leg, legs[0] as Leg], caller, json));
     this.#state = json;
   }
@@ -75,7 +75,7 @@ export class HostLink implements CallDelegate {
     this.#wake();
   }
 
-  /** Two legs stay bridged when one of them has ended, until the logic links the other anew. */
+  /** The bridged pair. It stays bridged after one leg ends, until the logic links the other leg to a new one. */
   #bridged(): [Leg, Leg] | undefined {
     const { caller, legs } = this.#call;
     const first = caller ?? legs.find(({ state, linked }) => state === 'established' && linked);
@@ -86,7 +86,9 @@ export class HostLink implements CallDelegate {
     return isUp && !first.isBeingJoined && !second.isBeingJoined ? [first, second] : undefined;
   }
 
-  /** The legs may have changed since the plugin last saved. A state that has grown too large must not cost the call. */
+  /**
+   * Saves again, because the legs may have changed. If the state is now too large, the call goes on with the old one.
+   */
   #saveAgain(): void {
     const { legs, caller, stateToSave } = this.#call;
     try {

@@ -16,17 +16,17 @@ export interface CallOptions<Saved = unknown> {
   /** Makes the handler for a dialogue that is not a call. Without it, those get 405. */
   otherwise?: (task: Task) => Handler;
   /**
-   * With `"onFailure": "keep"`: the logic for a call that has outlived its instance. `saved` is what was last given to
-   * `call.save`, and `record` the call record that it has had. If the call has ended meanwhile, `call.isOver` is set.
+   * With `"onFailure": "keep"`: the logic for a call that has outlived its instance. `saved` is the last value given to
+   * `call.save`, and `record` is the call's record. If the call has ended meanwhile, `call.isOver` is set.
    */
   onResume?: (call: Call, saved: Saved | undefined, record: CallRecord | undefined) => unknown;
 }
 
 /**
- * Makes the SLP for one task. If its dialogue is a call, `logic` runs once, with the incoming leg as `caller`. When the
- * logic has ended and the caller is neither answered nor being connected, it gets the last failure, or 480.
+ * Makes the SLP for one task. If the task's dialogue is a call, `logic` runs once, with the incoming leg as `caller`.
+ * If the logic ends while the caller is neither answered nor being connected, the caller gets the last failure, or 480.
  *
- * A function in the place of `options` is their `otherwise`.
+ * Passing a function as `options` is short for `{ otherwise }`.
  */
 export function onCall<Saved = unknown>(
   task: Task,
@@ -64,7 +64,7 @@ function begin(task: Task, handler: Handler): Call {
   return call;
 }
 
-/** Tells the call when its logic, which has given this result, has ended. */
+/** Tells the call when its logic has ended. `result` is what the logic returned, which may be a promise. */
 function conclude(call: Call, result: unknown): unknown {
   if (result instanceof Bridge || typeof result !== 'object' || !result || !('then' in result)) return call.logicDone();
   return Promise.resolve(result).then(

@@ -35,7 +35,10 @@ export async function join(first: Leg, second: Leg): Promise<Outcome> {
   return { leg: second, code: offer.code, response: offer };
 }
 
-/** Flow IV, which §5 advises for calls to people; and flow III for a party that refuses an offer with no media. */
+/**
+ * Uses RFC 3725's flow IV, which §5 advises for calls to people. Falls back to flow III if the party refuses an offer
+ * with no media.
+ */
 async function ringWithoutMedia(leg: Leg): Promise<void> {
   fill(leg.invite, emptyOffer());
   leg.wantsRetry = ({ code }) => (leg.acksLater = code === 488 || code === 606);

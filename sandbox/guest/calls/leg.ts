@@ -23,7 +23,7 @@ export type RequestMethod = 'INVITE' | 'UPDATE' | 'INFO' | 'MESSAGE' | 'PRACK' |
 /** @internal A request of ours that has no final response yet. */
 export interface Open {
   request: Jsip;
-  /** The other leg's request that it passes on, if it does. */
+  /** The other leg's request, if this request relays one. */
   origin?: { leg: Leg; request: Jsip };
   settle?: (response: Jsip) => void;
 }
@@ -36,31 +36,31 @@ export class Leg {
   readonly call: Call;
   readonly name: string;
   readonly direction: 'incoming' | 'outgoing';
-  /** The INVITE that began it. While the leg is `new`, it can still be changed. */
+  /** The INVITE that started the leg. It can still be changed while the leg is `new`. */
   invite: Jsip;
   state: LegState;
-  /** The leg with which it exchanges all messages, and which ends with it. */
+  /** The leg that this leg's messages are relayed to and from. The two legs end together. */
   linked: Leg | undefined;
-  /** When its INVITE, and the final response to that, came or went. */
+  /** When the leg's INVITE was sent or received. `concludedAt` is the same for the final response. */
   startedAt: number | undefined;
   concludedAt: number | undefined;
-  /** The code of that response. */
+  /** The status of the final response to the leg's INVITE. */
   code: number | undefined;
-  /** `peer` if it has ended with a BYE or a CANCEL that we were given. */
+  /** `peer` if the leg ended because we received a BYE or a CANCEL. */
   endedBy: 'peer' | undefined;
   /** When a message was last sent or received, by `Date.now()`. The host's own keep-alives do not count. */
   lastActivity = Date.now();
   /** @internal */
   readonly media = new Negotiation();
-  /** @internal Sees each response to its first INVITE, and returns `true` to keep it from being relayed. */
+  /** @internal Sees each response to the leg's first INVITE. Returns `true` to stop the response from being relayed. */
   watcher: ((response: Jsip) => boolean) | undefined;
-  /** @internal Sees a failure of its first INVITE, and returns `true` to have that sent again without a body. */
+  /** @internal Sees a failure of the leg's first INVITE. Returns `true` to send the INVITE again without a body. */
   wantsRetry: ((failure: Jsip) => boolean) | undefined;
-  /** @internal The 2xx brings an offer, so its ACK has to wait for the answer. */
+  /** @internal The 2xx carries an offer, so the ACK must wait until we have the SDP answer. */
   acksLater = false;
-  /** @internal Its offers and answers are ours to make just now, and not the linked leg's. */
+  /** @internal While this is set, `join` makes the leg's offers and answers. They do not come from the linked leg. */
   isBeingJoined = false;
-  /** @internal Where the peer's next ACK goes. */
+  /** @internal The leg to which the peer's next ACK is relayed. */
   ackTo: Leg | undefined;
   /** @internal */
   isDetached = false;
@@ -112,14 +112,14 @@ export class Leg {
     return this.media.allows(method);
   }
 
-  /** What is to be sent on it waits until {@link resume}. Only what ends the leg does not. */
+  /** Holds the leg's outgoing messages until {@link resume}. A message that ends the leg is still sent at once. */
   suspend(): this {
     this.call.touch();
     if (this.state !== 'ended') this.#waiting ??= [];
     return this;
   }
 
-  /** Sends what has waited. For a `new` leg that is its INVITE. */
+  /** Sends the messages that were held. For a `new` leg, that is its INVITE. */
   resume(): this {
     const waiting = this.#waiting ?? [];
     this.call.touch();
@@ -128,7 +128,7 @@ export class Leg {
     return this;
   }
 
-  /** Any link that either leg had is undone. */
+  /** Links this leg to `other`, and removes any link that either leg had before. */
   link(other: Leg): this {
     this.unlink();
     other.unlink();
@@ -144,7 +144,7 @@ export class Leg {
     return this;
   }
 
-  /** If it has no answer this long after its INVITE has gone, it is cancelled, and its response is a 408. */
+  /** Cancels the leg if it is not answered within `ms` of its INVITE. Its response is then a 408. */
   giveUpAfter(ms: number): this {
     clearTimeout(this.#noAnswer?.timer);
     this.#noAnswer = { ms };
@@ -152,7 +152,7 @@ export class Leg {
     return this;
   }
 
-  /** For an incoming leg that is `early`: a response of our own to its INVITE. */
+  /** Sends our own response to the INVITE of an incoming `early` leg. On any other leg it does nothing. */
   respond(code: number, content?: Content): void {
     if (this.direction === 'incoming' && this.state === 'early')
       this.send(fill(jsipMsgRes(this.invite, code), content));
@@ -161,18 +161,21 @@ export class Leg {
   /** Sends a request of our own, and resolves to its final response. A 2xx is acknowledged; a 491 is tried again. */
   async request(method: RequestMethod, content?: Content): Promise<Jsip> {
     this.call.touch();
-    // An offer has to follow on from the last that the host has relayed.
+    // An offer must continue from the last SDP that the host relayed, so wait until the leg has that SDP.
     if (carriesOffers(method) && this.call.caughtUp) await this.call.caughtUp;
     for (let retries = 0; ; retries++) {
       const request = fill(this.build(method), content);
       const response = await new Promise<Jsip>((settle) => this.send(request, { request, settle }));
       if (response.code !== 491 || retries === GLARE_RETRIES) return response;
-      // RFC 3261 §14.1: the side that placed the call waits longer, so that the two do not meet again.
+      // RFC 3261 §14.1: the side that placed the call waits longer, so that the retries do not collide again.
       await this.#pause(this.direction === 'outgoing' ? 2100 + Math.random() * 1900 : Math.random() * 2000);
     }
   }
 
-  /** Asks whether the peer is still there, changing nothing: by re-INVITE, or by UPDATE if that is wanted and allowed. */
+  /**
+   * Checks that the peer is still there, without changing the session. It sends a re-INVITE, or an UPDATE if
+   * `withUpdate` is set and the peer allows UPDATE.
+   */
   async refresh({ withUpdate = false } = {}): Promise<boolean> {
     const { media } = this;
     if (this.isDetached) throw new TypeError(`the leg ${this.name} is detached, and has forgotten its media`);
@@ -182,7 +185,7 @@ export class Leg {
       const { code } = await this.request('UPDATE');
       if (code !== 405 && code !== 501) return code < 300;
     }
-    // Read when each try is made, since glare may mean that the session has changed.
+    // The body is read again for each attempt, because the SDP may have changed after glare.
     const unchanged = {
       get body() {
         return media.local;
@@ -190,25 +193,25 @@ export class Leg {
       headers: { 'Content-Type': media.localType },
     };
     const { code } = await this.request('INVITE', unchanged);
-    // A peer that keeps answering 491 is busy, and so is there.
+    // A peer that keeps answering 491 is busy, but it is still there.
     return code < 300 || code === 491;
   }
 
-  /** Ends it, and the leg that it is linked to. An incoming leg that is `early` gets `code`. */
+  /** Ends this leg and its linked leg. An incoming leg that is `early` gets `code`. */
   release(code = 480): void {
     const { linked } = this;
-    // The caller first, or its bridge would go on to the next party.
+    // End the caller first. Otherwise its bridge would ring the next target.
     if (linked?.direction === 'incoming') linked.hangUp(code);
     this.hangUp(code);
     linked?.hangUp(code);
   }
 
-  /** Ends it, and puts a leg to another address in its place, with its name and its link. Returns that leg. */
+  /** Ends this leg, and returns a new leg to another address. The new leg takes over the name and the link. */
   reroute(to: string): Leg {
     return this.call.reroute(this, to);
   }
 
-  /** @internal Whether nothing is under way on it but what is being relayed, and nobody waits for its end. */
+  /** @internal Whether the leg's only open requests are relayed ones, and nothing awaits the leg's end. */
   get isIdle(): boolean {
     if (this.state !== 'established' || this.#waiting || this.#ended || this.isBeingJoined) return false;
     return this.#open.every(({ origin }) => origin !== undefined && origin.leg === this.linked);
@@ -220,14 +223,14 @@ export class Leg {
     this.ackTo = undefined;
   }
 
-  /** @internal Takes up what has happened while the host was relaying. */
+  /** @internal Updates the leg with what happened while the host was relaying. */
   catchUp(status: LegStatus): void {
     this.lastActivity = Date.now() - status.idleMs;
     this.#lastCseq = Math.max(this.#lastCseq, status.lastCseq);
     if (!this.isDetached) this.media.catchUp(status);
   }
 
-  /** @internal Puts a new leg into the state that an earlier instance had it in. With no `resumed`, it has ended. */
+  /** @internal Restores the state that the leg had in an earlier instance. Without `resumed`, the leg has ended. */
   restore({ startedAt, concludedAt, code, endedBy }: SavedLeg, resumed: ResumedLeg | undefined): this {
     Object.assign(this, { startedAt, concludedAt, code, endedBy: resumed?.hasHungUp ? 'peer' : endedBy });
     this.state = resumed?.session.state ?? 'ended';
@@ -237,7 +240,7 @@ export class Leg {
     return this;
   }
 
-  /** @internal The host has ended it, so nothing is sent. */
+  /** @internal Marks the leg as ended. Nothing is sent, because the host has already ended the dialogue. */
   endInHost(hasHungUp: boolean): void {
     if (this.state === 'ended') return;
     if (hasHungUp) this.endedBy = 'peer';
@@ -284,7 +287,7 @@ export class Leg {
     }
   }
 
-  /** @internal Keeps the leg's state. Returns what is left to be done about the message, if anything. */
+  /** @internal Updates the leg's state from a message. Returns an `Arrival` if the message needs further handling. */
   receive(message: Jsip): Arrival | undefined {
     const { type, code } = message;
     if (this.state === 'ended' || message.dialogueId !== this.invite.dialogueId) {
@@ -295,7 +298,8 @@ export class Leg {
     if (!this.isDetached) this.media.received(message);
     if (code > 0) return this.#receiveResponse(message);
     if (type === 'INVITE') this.#wasReinvited = true;
-    // Even after our 2xx, which has then come too late: the host passes on only a CANCEL that has had its effect.
+    // A CANCEL ends the leg even if we have sent a 2xx. The host passes on a CANCEL only if it took effect, so our 2xx
+    // came too late.
     if (type === 'BYE' || (type === 'CANCEL' && this.direction === 'incoming' && !this.#wasReinvited)) {
       this.endedBy = 'peer';
       this.#end();
@@ -325,7 +329,7 @@ export class Leg {
   }
 
   #transmit(message: Jsip): void {
-    // The first INVITE keeps the caller's number, which a PRACK's RAck names.
+    // The first INVITE keeps the caller's CSeq, because a PRACK's RAck refers to that number.
     if (message.code === 0 && message !== this.invite) message.cseq = (this.#lastCseq % 2 ** 30) + 1;
     if (message.code === 0) this.#lastCseq = message.cseq;
     this.lastActivity = Date.now();
@@ -393,7 +397,7 @@ export class Leg {
   }
 }
 
-/** The request's leg has ended, so whoever waits for its response is told. */
+/** The request's leg has ended, so whoever waits for its response gets a 487. */
 function abandon({ request, origin, settle }: Open): void {
   settle?.(jsipMsgRes(request, 487));
   if (origin && origin.request !== origin.leg.invite) origin.leg.send(jsipMsgRes(origin.request, 487));

@@ -34,10 +34,10 @@ function sdp(...media: string[]): Content {
   return { body: lines.join('\r\n'), headers: { 'Content-Type': 'sdp' } };
 }
 
-/** RFC 3725 §4.4: an offer that puts off the choice of media. */
+/** RFC 3725 §4.4: an offer with no media lines, which postpones the choice of media. */
 export const emptyOffer = (): Content => sdp();
 
-/** RFC 3725 §4.3: an answer that accepts each stream, and lets none flow. */
+/** RFC 3725 §4.3: an answer that accepts each stream as inactive, so that no media flows. */
 export function blackHole({ body }: Jsip): Content {
   const lines = typeof body === 'string' ? body.split(/\r?\n/) : [];
   const kept = lines.filter((line) => /^(m=|a=(rtpmap|fmtp|mid):)/.test(line));
@@ -46,7 +46,7 @@ export function blackHole({ body }: Jsip): Content {
   );
 }
 
-/** The media that have been agreed on one leg, and what its peer says that it can do. */
+/** The SDP that has been agreed on one leg, and the methods that the leg's peer allows. */
 export class Negotiation {
   /** The last session description that we sent, and that was not refused. */
   local: unknown;
@@ -61,7 +61,7 @@ export class Negotiation {
     return methods.some((each) => typeof each === 'string' && each.trim().toUpperCase() === method);
   }
 
-  /** Takes up what has been agreed and said while the host was relaying. */
+  /** Takes over the last SDP and `Allow` header from the time when the host was relaying. */
   catchUp({ sent, allow }: LegStatus): void {
     this.local = sent?.body ?? this.local;
     this.localType = sent ? sent.type : this.localType;

@@ -11,11 +11,11 @@ import {
 import type { Leg, Open } from './leg.ts';
 import { hasBody } from './media.ts';
 
-/** @internal A message that a leg has taken note of. */
+/** @internal A received message, after its leg has updated its own state. */
 export interface Arrival {
   leg: Leg;
   message: Jsip;
-  /** For a response: the request that it is to be passed back to. */
+  /** For a response: the other leg's request that the response must be relayed to. */
   origin: Open['origin'];
 }
 
@@ -39,13 +39,13 @@ export function copyFor({ leg, message, origin }: Arrival): Outgoing | undefined
   return { leg: target, message: copy };
 }
 
-/** @internal Sends the copy, unless the link has changed since it was made. A request that goes nowhere is answered. */
+/** @internal Sends the copy, unless the link has changed since. A request that is not relayed is answered here. */
 export function pass({ leg, message, origin }: Arrival, outgoing: Outgoing | undefined): void {
   const { type, code } = message;
   const isByeOrCancel = code === 0 && (type === 'BYE' || type === 'CANCEL');
   if (!outgoing || outgoing.leg !== leg.linked) {
     if (code === 0 && !isByeOrCancel && type !== 'ACK') leg.send(jsipMsgRes(message, ownAnswer(message)));
-    // The link has been undone while a request was under way, and its sender still waits.
+    // The legs were unlinked while a relayed request was open, and its sender still waits for a response.
     if (code >= 200 && origin && origin.request !== origin.leg.invite) origin.leg.send(jsipMsgRes(origin.request, 487));
     return;
   }
@@ -56,7 +56,7 @@ export function pass({ leg, message, origin }: Arrival, outgoing: Outgoing | und
   else target.send(copy, { request: copy, origin: { leg, request: message } });
 }
 
-/** @internal Another leg's response, as the response to this request. */
+/** @internal Copies another leg's response, as the response to `request`. */
 export function answerTo(request: Jsip, response: Jsip): Jsip {
   const copy = jsipMsgClone(response, request.dialogueId);
   copy.cseq = request.cseq;
@@ -65,13 +65,15 @@ export function answerTo(request: Jsip, response: Jsip): Jsip {
   return copy;
 }
 
-/** An offer cannot be answered with nobody at the other end; 491 has the peer try again in a moment. */
+/**
+ * The status for a request that cannot be relayed. An offer needs the other party, so 491 makes the peer retry soon.
+ */
 function ownAnswer(request: Jsip): number {
   if (request.type === 'INVITE' || (request.type === 'UPDATE' && hasBody(request))) return 491;
   return request.type === 'MESSAGE' ? 480 : 200;
 }
 
-/** @internal The 400 for a request whose next `Router` entry leads nowhere. The host has checked only the first. */
+/** @internal Returns a 400 if the request's second `Router` entry is not a URI. The host checks only the first. */
 export function badRoute(request: Jsip): Jsip | undefined {
   try {
     if (request.router[1] !== undefined) parseJsipUri(request.router[1]);
@@ -83,7 +85,7 @@ export function badRoute(request: Jsip): Jsip | undefined {
   }
 }
 
-/** A handler for dialogues that are not calls, such as a MESSAGE: it passes each on, and all that comes back. */
+/** A handler for dialogues that are not calls, such as a MESSAGE. It relays their messages in both directions. */
 export function relayRequests(task: Task): Handler {
   let near: string | undefined;
   let far = '';
@@ -94,7 +96,7 @@ export function relayRequests(task: Task): Handler {
       near = msg.dialogueId;
       far = task.newDialogueId(relay);
     }
-    // A copy keeps its CSeq, so each response finds its way back with no table here.
+    // A copy keeps its CSeq, so each response matches the original request without a look-up table.
     const copy = jsipMsgClone(msg, msg.dialogueId === near ? far : near);
     if (msg.code === 0) copy.router.shift();
     sendMsg(copy);

@@ -2,7 +2,7 @@
 import { jsipMsgReq, type Jsip, type ResumedCall, type ResumedLeg } from '../rtclib/index.ts';
 import type { Leg } from './leg.ts';
 
-/** The next instance may have been built with another release of this library. */
+/** The format's number. It is saved because the next instance may bundle a different edition of this library. */
 const FORMAT = 1;
 
 /** The headers of an INVITE that say who is in the call. The others can be of any size, and are not saved. */
@@ -20,7 +20,7 @@ export interface SavedLeg extends Pick<Leg, 'name' | 'direction' | 'startedAt' |
 export interface SavedCall {
   format: number;
   legs: SavedLeg[];
-  /** Places in `legs`: of the two that are bridged, and of the caller, or -1. */
+  /** Indexes into `legs`. `pair` is the two bridged legs. `caller` is -1 if the call has no caller. */
   pair: [number, number];
   caller: number;
 }
@@ -36,7 +36,9 @@ export function writeSaved(legs: Leg[], pair: [Leg, Leg], caller: Leg | undefine
   return `[${JSON.stringify(call)},${state}]`;
 }
 
-/** @internal A call with which nothing was saved has just its two legs, and an incoming one is the caller. */
+/**
+ * @internal If nothing was saved, the call is rebuilt from its two bridged legs, with an incoming one as the caller.
+ */
 export function readSaved({ legs, saved }: ResumedCall): [call: SavedCall, state: unknown] {
   const parsed: unknown = saved === undefined ? undefined : JSON.parse(saved);
   const [call, state] = Array.isArray(parsed) ? (parsed as [Partial<SavedCall> | null, unknown]) : [];

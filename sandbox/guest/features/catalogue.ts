@@ -20,7 +20,7 @@ export class Installed {
     try {
       this.#defaults = feature.needsProfile ? undefined : setting.section(feature.settings ?? {}).read({}, '');
     } catch {
-      // It has a setting with no default.
+      // A setting has no default, so the feature runs only with a profile.
     }
   }
 
@@ -36,10 +36,10 @@ export class Catalogue {
   readonly features = new Map<string, Installed>();
   /** The names of the session's state fields. */
   readonly fields: string[];
-  /** Each field with its first value. It is never changed. */
+  /** Each state field with its initial value. This object is never changed. */
   readonly firstState: BaseState;
   readonly #states: (() => unknown)[];
-  /** Has every field. An object that gets so many one by one is turned into a hash table, and is slow from then on. */
+  /** A template with every field. V8 turns an object that gets many fields one by one into a slow hash table. */
   #blank = {};
 
   constructor(features: readonly Feature[]) {

@@ -7,7 +7,7 @@ export function confError(message: string): Error {
   return Object.assign(new Error(message), { stack: '' });
 }
 
-/** Reads one of the plugin's conf files as YAML, which JSON is too. One that is absent is empty. */
+/** Reads one of the plugin's conf files as YAML, which includes JSON. A missing file is read as empty. */
 export function readConf<Value>(path: string, shape: Setting<Value>): Value {
   const lineCounter = new LineCounter();
   const text = listFiles().includes(path) ? readFile(path).replace(/\r\n?/g, '\n') : '';
@@ -29,7 +29,7 @@ export function readConf<Value>(path: string, shape: Setting<Value>): Value {
   }
 }
 
-/** The same, for a file whose keys are names of the operator's choosing. */
+/** Like {@link readConf}, for a file whose keys are names that the operator chooses. */
 export function readTable<Of extends Shape>(path: string, shape: Of): Map<string, Values<Of>> {
   return readConf(path, setting.table(setting.section(shape)));
 }

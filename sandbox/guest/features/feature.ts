@@ -10,7 +10,7 @@ import type { Shape, Values } from './settings.ts';
 export interface BaseState {
   SentinelSelectionKey: SelectionKey;
   SessionType: 'sipcall' | 'http_trigger';
-  /** From the moment that the call is answered. */
+  /** `true` from the moment that the call is answered. */
   CallEstablished: boolean;
   /** Decides which `SipAccess_…PostCC` point ends the session's opening. */
   CreditOutcome: CreditOutcome;
@@ -18,13 +18,13 @@ export interface BaseState {
 
 export interface HttpTrigger {
   request: ApiRequest;
-  /** Only the first call counts. */
+  /** Answers the HTTP request. Later calls are ignored. */
   respond: (result: ApiResult) => void;
 }
 
 /** Why scripts are running. */
 export interface Trigger {
-  /** When it happened, by `Date.now()`. It may have waited since. */
+  /** When the trigger occurred, by `Date.now()`. It may have waited in the session's queue since then. */
   readonly time: number;
   /** A message, and the leg that it came on. */
   readonly message?: Jsip;
@@ -50,24 +50,24 @@ export interface FeatureContext<Settings = unknown, State = object, Counter exte
   readonly call: Call;
   /** The session's state fields: the common ones, and those of every feature. */
   readonly session: BaseState & State;
-  /** Its profile for the session's selection key. */
+  /** The feature's profile for the session's selection key. */
   readonly settings: Settings;
-  /** As the script's `run` gives them. */
+  /** The parameters of the script's `run` statement. */
   readonly parameters: Readonly<Record<string, string | undefined>>;
   readonly point: ExecutionPoint;
   readonly trigger: Trigger;
   /** What will be sent when the scripts for this trigger have run. It can still be changed. */
   readonly outgoing: readonly Outgoing[];
-  /** Aborts when this run has timed out, or the caller has gone. Nothing waits for it after that. */
+  /** Aborts when this run times out or the caller leaves. The script then stops waiting for the feature. */
   readonly signal: AbortSignal;
   readonly count: (counter: Counter) => void;
   /** Logs, and counts `IssuedWarning`. */
   readonly warn: (text: string) => void;
   /** Ends the session when this point's scripts have run. A caller who has had no answer gets `code`. */
   readonly endSession: (code?: number) => void;
-  /** Runs this feature again, alone, after that long. A session keeps one such timer for each feature. */
+  /** Runs this feature again after `ms`, without any script. A session has one such timer for each feature. */
   readonly after: (ms: number) => void;
-  /** Has the scripts of `SipAccess_<event>` or `SipMidSession_<event>` run, in their turn. */
+  /** Queues the scripts of `SipAccess_<event>` or `SipMidSession_<event>`, behind the triggers that already wait. */
   readonly raise: (event: RaisedEvent) => void;
 }
 
@@ -80,15 +80,15 @@ export interface FeatureDefinition<
   Counter extends string,
   Used extends Feature,
 > {
-  /** As scripts and profiles name it. */
+  /** The name that scripts and profiles use for the feature. */
   name: string;
-  /** With no profile, it runs on its defaults if every setting has one, and else does nothing. */
+  /** The feature's settings. Without a profile, the feature runs only if every setting has a default. */
   settings?: Of;
-  /** Makes it do nothing without a profile, even though every setting has a default. */
+  /** If set, the feature does nothing without a profile, even if every setting has a default. */
   needsProfile?: boolean;
-  /** The first values of the state fields that it brings. */
+  /** Returns the state fields that the feature adds to the session, with their initial values. */
   state?: () => State;
-  /** The features whose state fields it uses too. */
+  /** Other features whose state fields this feature uses. */
   uses?: readonly Used[];
   counters?: readonly Counter[];
   /** For each parameter that a script may give it, the values allowed, or `'any'`. */
@@ -98,8 +98,8 @@ export interface FeatureDefinition<
   /** It may be async. The session's later messages wait for it, except for the caller's CANCEL or BYE. */
   run(context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>): unknown;
   /**
-   * With `"onFailure": "keep"`: runs once when a session goes on in a new instance, before any script. The state fields
-   * that hold plain data are as they were, and so is its timer. Here it can put back what else it needs.
+   * With `"onFailure": "keep"`: runs once when a session continues in a new instance, before any script. The feature's
+   * timer, and the state fields that hold plain data, are already restored. The feature can restore anything else here.
    */
   resume?(
     context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>,
@@ -107,7 +107,7 @@ export interface FeatureDefinition<
   ): void;
 }
 
-/** A feature, of which only the type of its state fields is still known. */
+/** A feature with its types erased, except for the type of its state fields. */
 export interface Feature<State = unknown> {
   name: string;
   settings?: Shape;
@@ -128,7 +128,7 @@ export type StateOf<Used extends Feature> = (
   ? All
   : never;
 
-/** Gives a feature its types. */
+/** Returns the definition unchanged. It exists so that TypeScript infers the feature's types. */
 export function defineFeature<
   Of extends Shape = Record<string, never>,
   State extends object = object,

@@ -24,13 +24,13 @@ export { setting, type Setting, type Values } from './settings.ts';
 export interface Service {
   /** The SLP: a session for each call. Other dialogues are passed on as they are. */
   getInstance: (task: Task) => Pick<Slp, 'resume'> & { process: Handler };
-  /** Begins a session at the `SipThirdPartyAccess` points. If no feature responds before it ends, the answer is code 4. */
+  /** Starts a session at the `SipThirdPartyAccess` points. If it ends with no response, the answer is code 4. */
   trigger: (task: Task, request: ApiRequest) => Promise<ApiResult>;
 }
 
 /**
- * Joins features with the plugin's conf: `profiles.yaml`, and every `*.featurescript`. Call it at the top of a module,
- * so that a mistake in either keeps the version from loading.
+ * Combines features with the plugin's conf: `profiles.yaml` and every `*.featurescript`. Call it at the top level of a
+ * module, so that a mistake in the conf stops the version from loading.
  */
 export function createService(features: readonly Feature[]): Service {
   const catalogue = new Catalogue(features);

@@ -1,6 +1,6 @@
 const OPENING = ['SessionAccept', 'SessionStart', 'NetworkCheck', 'SessionCheck', 'SubscriberCheck'] as const;
 
-/** How a credit check can end. Each has its own point, which follows the opening ones. */
+/** How a credit check can end. Each outcome has its own execution point, which runs after the opening points. */
 const CREDIT_OUTCOMES = ['ControlNotRequired', 'CreditAllocated', 'CreditLimitReached', 'OCSFailure'] as const;
 export type CreditOutcome = (typeof CREDIT_OUTCOMES)[number];
 
@@ -24,7 +24,7 @@ export const POINTS = [
 /** A moment in a session at which scripts run. */
 export type ExecutionPoint = (typeof POINTS)[number];
 
-/** Sentinel's documents also have these names. */
+/** Other names for execution points, which Sentinel's documentation also uses. */
 export const OTHER_NAMES: Record<string, ExecutionPoint | undefined> = {
   SipAccess_SipRequest: 'SipAccess_PartyRequest',
   SipAccess_SipResponse: 'SipAccess_PartyResponse',

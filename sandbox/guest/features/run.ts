@@ -22,7 +22,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
   readonly #owner: Session;
   readonly #step: RunStep;
   #abort: AbortController | undefined;
-  /** Set while it is waited for. */
+  /** Set while the session waits for this run to finish. */
   #stopWaiting: (() => void) | undefined;
 
   constructor(owner: Session, step: RunStep, point: ExecutionPoint, trigger: Trigger) {
@@ -44,7 +44,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     return (this.#abort ??= new AbortController()).signal;
   }
 
-  // These are getters, so that a feature can take them out of its context, and pays only for those that it takes.
+  // These are getters that return functions, so a feature can destructure its context and pays only for what it takes.
 
   get count(): (name: string) => void {
     return this.#step.installed.count;
@@ -73,7 +73,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     return (event) => this.#owner.raise(event);
   }
 
-  /** Returns `true` if it has finished already. If not, `finished` is called when it has. */
+  /** Runs the feature. Returns `true` if it finished synchronously. Otherwise `finished` is called later. */
   start(finished: () => void): boolean {
     const { installed } = this.#step;
     const settings = installed.settingsFor(this.session.SentinelSelectionKey);
@@ -118,7 +118,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     }
   }
 
-  /** The script goes on without it. */
+  /** Aborts the run's signal, and lets the script continue without waiting for the feature. */
   abandon(): void {
     (this.#abort ??= new AbortController()).abort();
     this.#stopWaiting?.();

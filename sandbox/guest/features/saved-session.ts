@@ -10,7 +10,10 @@ export interface SavedTimer extends Pick<RunStep, 'parameters' | 'isCritical'> {
   dueAt: number;
 }
 
-/** The state fields that hold plain data and differ from their first values. JSON has no `Map`, `Set` or `undefined`. */
+/**
+ * The state fields that hold plain data and differ from their initial values. JSON has no `Map`, `Set` or `undefined`,
+ * so the fields with such values are listed by name.
+ */
 export interface SavedFields {
   values: Record<string, unknown>;
   maps: string[];
@@ -36,7 +39,7 @@ export function saveFields(state: object, first: object): SavedFields {
   return saved;
 }
 
-/** Every other field keeps its first value. */
+/** Restores the saved fields. Every other field keeps its initial value. */
 export function restoreFields(state: object, { values, maps, sets, unset }: SavedFields): void {
   for (const [field, data] of Object.entries(values)) {
     const entries = data as [unknown, unknown][];

@@ -3,7 +3,9 @@
  *     block      = "{" { statement } "}"
  *     statement  = ("run" | "runcritical") name { name string } | "return" | if
  *     if         = "if" condition block [ "else" (if | block) ]
- *     condition  = term { "or" term }      term = factor { "and" factor }      factor = "not" factor | "(" condition ")" | path
+ *     condition  = term { "or" term }
+ *     term       = factor { "and" factor }
+ *     factor     = "not" factor | "(" condition ")" | path
  */
 import { mistakeAt, tokenise, type Token } from './script-tokens.ts';
 
@@ -17,7 +19,7 @@ export type Statement =
 
 interface ParsedScript {
   name: Token;
-  /** The lines before it that say where it runs. */
+  /** The lines before the script that name its execution points. */
   headers: Token[];
   body: Statement[];
 }

@@ -9,7 +9,7 @@ export interface Token {
 
 export const mistakeAt = ({ place }: Pick<Token, 'place'>, problem: string): Error => confError(`${place}: ${problem}`);
 
-/** `...` stands for statements that are left out, and so is as good as a comment. */
+/** In a script, `...` marks omitted statements, so it is skipped like a comment. */
 const PATTERNS: [Token['kind'] | 'skipped', RegExp][] = [
   ['skipped', /\s+|\/\/.*|#.*|\/\*[^]*?\*\/|\.\.\./y],
   ['header', /\w+:[^\s{}]*/y],

@@ -12,10 +12,10 @@ export type FeatureFacts = Partial<Record<(typeof FEATURE_FACTS)[number], boolea
 const LEG_FACTS = ['endSession', 'detachAll', 'currentLeg.releaseLeg'] as const;
 export type LegFact = (typeof LEG_FACTS)[number];
 
-/** What conditions can ask. */
+/** What a script's conditions can test. */
 export interface Facts {
   readonly state: object;
-  /** Of the feature that ran last. */
+  /** The outcome of the feature that ran last. */
   readonly lastFeature: FeatureFacts;
   legFact(name: LegFact): boolean;
 }
@@ -28,7 +28,7 @@ export interface RunStep {
   parameters: Record<string, string>;
 }
 
-/** A jump is taken unless its test holds, and goes over that many steps. */
+/** A step runs a feature or jumps. A jump skips the next `skip` steps, unless its test is true. */
 export type Step = RunStep | { unless: Test; skip: number };
 
 interface Bound {
@@ -65,7 +65,9 @@ export class Scripts {
     return this.#inOrder.get(point) ?? [];
   }
 
-  /** `[pre:|post:]Point`, and then a selection key or its last three fields. */
+  /**
+   * Binds a script to a header. A header is `[pre:|post:]Point`, then a selection key or the key's last three fields.
+   */
   #bind(header: Token, steps: Step[]): void {
     const fields = header.text.split(':');
     const phase = PHASES.find((each) => each === fields[0]);
@@ -146,7 +148,7 @@ export class Scripts {
   }
 }
 
-/** Into an object; or, as in `session.CallType.NetworkInitiated`, whether a text is that word. */
+/** Reads a field of an object. For a string, tests if it equals `name`, as in `session.CallType.NetworkInitiated`. */
 function inside(value: unknown, name: string): unknown {
   if (typeof value === 'string') return value === name;
   return value instanceof Map ? value.get(name) : (value as Record<string, unknown> | null | undefined)?.[name];

@@ -18,10 +18,13 @@ export function isSelectionKey(value: unknown): value is SelectionKey {
 
 /** Values by selection key. A look-up blanks fields from the right until one matches. */
 export class Selector<Value> {
-  /** With the most fields first. A field that is `undefined` matches any. */
+  /** Sorted with the most specific key first. A field that is `undefined` matches any value. */
   #entries: { fields: (string | undefined)[]; value: Value }[] = [];
 
-  /** `fields` has all five, or the last three, for any platform and network. Returns what is there already, if anything. */
+  /**
+   * `given` has all five fields, or only the last three, which then match any platform and network. If the key already
+   * has a value, that value is kept and returned.
+   */
   add(given: string[], value: Value): Value | undefined {
     const fields = given.length === FIELDS.length ? [...given] : [undefined, undefined, ...given];
     while (fields.length > 0 && !fields.at(-1)) fields.pop();
@@ -32,7 +35,7 @@ export class Selector<Value> {
     return twin?.value;
   }
 
-  /** A key that is not one finds only what is there for all. */
+  /** A missing or malformed key matches only the default entry, whose fields are all blank. */
   find(key: SelectionKey | null | undefined): Value | undefined {
     for (const { fields, value } of this.#entries) if (fields.length === 0 || matches(fields, key)) return value;
     return undefined;

@@ -9,22 +9,22 @@ import { Run } from './run.ts';
 import { restoreFields, saveFields, type SavedSession } from './saved-session.ts';
 import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.ts';
 
-/** Work that pauses at each feature that has not finished yet. It uses no `yield*`, which the bundler makes slow. */
+/** A generator that pauses while an async feature runs. It avoids `yield*`, which the bundler compiles to slow code. */
 type Work = Generator<undefined, void, undefined>;
 interface Queued {
   next(): { done?: boolean };
 }
 
-/** Past this, a message that would have to wait and is not needed to end the call is refused or dropped. */
+/** With this many triggers queued, a new message is refused or dropped, unless it is needed to end the call. */
 const MAX_WAITING = 100;
 
-/** Written out, since a name that is put together has to be hashed for each message. */
+/** The names are literals, because a concatenated name would have to be hashed again for each message. */
 const PARTY_POINTS = {
   SipAccess: ['SipAccess_PartyRequest', 'SipAccess_PartyResponse'],
   SipMidSession: ['SipMidSession_PartyRequest', 'SipMidSession_PartyResponse'],
 } as const;
 
-/** One call, with its state and its queue. Each trigger's scripts run to their end before the next one's begin. */
+/** One call, with its state and its queue of triggers. One trigger's scripts finish before the next trigger's start. */
 export class Session implements Facts {
   readonly task: Task;
   readonly call: Call;
@@ -58,7 +58,7 @@ export class Session implements Facts {
     this.call.onOver = () => this.#add(this.#closing());
   }
 
-  /** A call from a party. Its callee's leg is there from the start, suspended, for features to change. */
+  /** Starts an incoming call. The callee's leg is created at once and suspended, so that features can change it. */
   begin(invite: Jsip): void {
     const refusal = badRoute(invite);
     if (refusal) return sendMsg(refusal);
@@ -71,7 +71,7 @@ export class Session implements Facts {
     this.#add(this.#opening(THIRD_PARTY_OPENING, { time: Date.now(), http }));
   }
 
-  /** A session of an earlier instance. If its call has ended since, only the scripts for the end of a session run. */
+  /** Continues a session of an earlier instance. If the call has ended since, only the end-of-session scripts run. */
   resume(resumed: ResumedCall): void {
     const { call } = this;
     const { features } = this.#catalogue;
@@ -135,7 +135,7 @@ export class Session implements Facts {
     const trigger = { time: Date.now(), leg, message };
     if (type === 'BYE' && leg.linked && !this.#hungUp?.linked) this.#hungUp = leg;
     if (code === 0 && leg === this.call.caller && leg.state === 'ended') {
-      // The caller has gone, and the other legs are told before any script runs or goes on.
+      // The caller has left. Tell the other legs before any script starts or continues.
       const running = this.#run;
       pass(arrival, copyFor(arrival));
       this.#queue.push(this.#message(trigger, undefined));
@@ -179,7 +179,7 @@ export class Session implements Facts {
     this.#isOpening = false;
     const callee = trigger.leg?.linked;
     if (goesOn() && callee?.state === 'new') callee.resume();
-    // No feature has begun the call that the request asked for.
+    // No leg has sent an INVITE, so no feature has placed the call that the HTTP request asked for.
     if (goesOn() && call.legs.every(({ state }) => state === 'new')) this.#endCode = 480;
     this.#endIfAsked();
   }
@@ -216,7 +216,7 @@ export class Session implements Facts {
 
   *#closing(): Work {
     for (const { timer } of this.#timers.values()) clearTimeout(timer);
-    // The host concludes a BYE itself, so scripts get a 200 that stands for the other party's.
+    // The host consumes the response to a BYE, so scripts get a made-up 200 in place of the other party's.
     const leg = this.#hungUp?.linked;
     if (leg && this.state.CallEstablished) {
       const { from, to, dialogueId } = leg.invite;
@@ -236,7 +236,7 @@ export class Session implements Facts {
     if (this.#endCode !== undefined) this.call.end(this.#endCode);
   }
 
-  /** Each script is chosen when its turn comes, so that the one before can change the selection key. */
+  /** Runs a point's scripts. Each is chosen just before it runs, so an earlier script can change the selection key. */
   *#at(point: ExecutionPoint, trigger: Trigger): Work {
     const wasOver = this.call.isOver;
     this.#trigger = trigger;

@@ -9,7 +9,7 @@ export class Setting<Value> {
     this.read = read;
   }
 
-  /** Makes it optional. */
+  /** Makes the setting optional, with `fallback` as its default. */
   or<const Fallback>(fallback: Fallback): Setting<Value | Fallback> {
     return new Setting((value, path) => (value === undefined || value === null ? fallback : this.read(value, path)));
   }
@@ -52,7 +52,7 @@ function inRange(what: string, form: RegExp, least: number, most: number): Setti
   });
 }
 
-/** The kinds of setting. A file's values are all read as text first, so that `+0049` stays what it says. */
+/** The kinds of setting. Every value in a file is first read as text, so that `+0049` does not become the number 49. */
 export const setting = {
   text: () => simple('text', text),
 
@@ -84,7 +84,7 @@ export const setting = {
       return value.map((each, index) => item.read(each, `${path}.${index}`));
     }),
 
-  /** Keys of the operator's choosing. */
+  /** A map whose keys the operator chooses. */
   table: <Item>(item: Setting<Item>) =>
     new Setting(
       (value, path) => new Map(entriesOf(value, path).map(([key, each]) => [key, item.read(each, `${path}.${key}`)])),

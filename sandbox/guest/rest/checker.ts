@@ -1,7 +1,7 @@
 import { Validator, type Schema } from '@cfworker/json-schema';
 import type { JsonSchema, Parameter } from './description.ts';
 
-/** Says how a request or a response does not fit its description. For a body, it has the value as far as it was decoded. */
+/** A request or response does not match the API's description. For a body, `value` is whatever could be decoded. */
 export class Misfit extends Error {
   readonly value: unknown;
   readonly isWrongType: boolean;
@@ -22,7 +22,7 @@ export class Checker {
     this.#schemas = schemas;
   }
 
-  /** What is wrong with the value, which is called `name`, if anything is. */
+  /** Describes what is wrong with the value, or returns `undefined`. The text refers to the value as `name`. */
   faultOf(name: string, schema: JsonSchema, value: unknown): string | undefined {
     const validator =
       this.#validators.get(schema) ?? new Validator(jsonCopy({ $defs: this.#schemas, allOf: [schema] }), '2020-12');
@@ -52,5 +52,5 @@ export class Checker {
   }
 }
 
-/** The validator marks the schemas that it is given, and takes no `undefined`. */
+/** The validator needs a JSON copy, because it modifies the schemas that it is given and rejects `undefined`. */
 export const jsonCopy = (value: unknown): Schema => JSON.parse(JSON.stringify(value)) as Schema;

@@ -4,13 +4,15 @@ import { GROUPS, responseOf, RestError } from './description.ts';
 import type { ApiDescription, Operation, RestRequest, RestResponse, Signatures } from './description.ts';
 
 export interface CallOptions {
-  /** What the operations' paths are put after. */
+  /** The URL to which each operation's path is appended. */
   baseUrl?: string;
   headers?: Record<string, string>;
   signal?: AbortSignal;
 }
 
-/** A method for each operation. It resolves to a response that the description lists, and else rejects. */
+/**
+ * Has a method for each operation. A method resolves to a response that the description lists, and otherwise rejects.
+ */
 export type RestClient<Operations extends Signatures<Operations>> = {
   [Id in keyof Operations]: (
     request: Operations[Id]['request'],
@@ -37,7 +39,7 @@ export function createClient<Operations extends Signatures<Operations>>(
       if (place === 'query')
         query.push(...texts.map((text) => `${encodeURIComponent(name)}=${encodeURIComponent(text)}`));
       else if (place === 'header') for (const text of texts) headers.append(name, text);
-      // A URL's parser would resolve it, however it is escaped.
+      // The URL parser would resolve `.` and `..` in a path, even if they were escaped.
       else if (/^\.{0,2}$/.test(texts.join())) throw new Misfit(`${name} cannot be empty, . or ..`);
       else path = path.replaceAll(`{${name}}`, () => texts.map(encodeURIComponent).join());
     }

@@ -27,7 +27,7 @@ export class BodyFormat {
     this.#codecs = codecs;
   }
 
-  /** In the first of the media types that has a codec. */
+  /** Validates and encodes a body, in the first media type of `content` that has a codec. */
   write(content: Bodies, value: unknown): { type: string; text: string } {
     for (const [type, schema] of Object.entries(content)) {
       const codec = this.#codecFor(type);
@@ -40,7 +40,7 @@ export class BodyFormat {
     throw new Misfit(`there is no codec for ${Object.keys(content).join(' or ') || 'a body here'}`);
   }
 
-  /** Where only one media type is described, a body is read as that whatever it is said to be, unless `isStrict`. */
+  /** Decodes and validates a body. If only one media type is described, `Content-Type` is ignored unless `isStrict`. */
   read(content: Bodies, contentType: string | null | undefined, text: string, isStrict = false): unknown {
     const types = Object.keys(content);
     const said = contentType?.split(';', 1).join().trim().toLowerCase();

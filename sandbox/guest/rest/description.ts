@@ -27,7 +27,7 @@ export interface RestRequest {
   body?: unknown;
 }
 
-/** Where a {@link RestRequest} has the parameters of each place. */
+/** For each parameter location (`in`), the field of {@link RestRequest} that holds those parameters. */
 export const GROUPS = { path: 'path', query: 'query', header: 'headers' } as const;
 
 export interface RestResponse {
@@ -38,7 +38,7 @@ export interface RestResponse {
 /** For each operation, the types of what goes in and out. */
 export type Signatures<Self> = { [Id in keyof Self]: { request: RestRequest; response: RestResponse } };
 
-/** An API, as `slphost openapi` writes it or as you do. A schema refers to `schemas` as `#/$defs/<name>`. */
+/** Describes an API. `slphost openapi` can generate it. A schema refers to `schemas` as `#/$defs/<name>`. */
 export interface ApiDescription<Operations> {
   operations: Record<keyof Operations, Operation>;
   schemas?: Record<string, JsonSchema>;
@@ -47,10 +47,13 @@ export interface ApiDescription<Operations> {
 /** Why a call has no result. */
 export class RestError extends Error {
   override readonly name = 'RestError';
-  /** `request` and `response` do not fit the description; `status` is one that it lists only as `default`, or not at all. */
+  /**
+   * `request` or `response`: that message does not match the description. `status`: the description lists the
+   * response's status only as `default`, or not at all.
+   */
   readonly kind: 'request' | 'response' | 'status';
   readonly status: number | undefined;
-  /** Decoded, as far as it could be. */
+  /** The body, decoded as far as possible. */
   readonly body: unknown;
 
   constructor(kind: RestError['kind'], message: string, status?: number, body?: unknown) {

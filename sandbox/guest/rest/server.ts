@@ -39,7 +39,7 @@ function answer(status: number, text: string, headers: Record<string, string>): 
 const refusal = (status: number, error: string): ApiResult =>
   answer(status, JSON.stringify({ error }), { 'Content-Type': 'application/json' });
 
-/** `prefix` goes before each of its paths, after `/<plugin>/<version>`. */
+/** Makes a server for one API. `prefix` goes between `/<plugin>/<version>` and each of the API's paths. */
 export function createServer<Operations extends Signatures<Operations>>(
   { operations, schemas }: ApiDescription<Operations>,
   handlers: NoInfer<RestHandlers<Operations>>,
@@ -48,7 +48,7 @@ export function createServer<Operations extends Signatures<Operations>>(
   const checker = new Checker(schemas);
   const format = new BodyFormat(checker, codecs);
 
-  /** A parameter is text on the wire, whatever its type. */
+  /** Converts a parameter, which is always text on the wire, to the type in its schema. */
   function typed(texts: string[], schema: JsonSchema | undefined): unknown {
     const { type, items } = checker.typeOf(schema);
     const types = [type].flat();

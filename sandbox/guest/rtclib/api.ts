@@ -4,8 +4,8 @@ import type { Slp } from './types.ts';
 
 /**
  * The HTTP side of a plugin. Its `index.ts` exports `apiInstance(task): Api`, which is called for each request to
- * `/<name>/v1/<paras>`. The request's task may start dialogues, whose messages go to their `entry` or to `process`. In a
- * plugin with no `getInstance`, `apiInstance` also makes the load task.
+ * `/<name>/v1/<paras>`. The request's task may start dialogues, whose messages go to their `entry` or to `process`.
+ * In a plugin with no `getInstance`, `apiInstance` also makes the load task.
  */
 export interface Api<Ctx = unknown, Saved = unknown> extends Partial<Slp<Ctx, Saved>> {
   get?: ApiHandler;
@@ -15,14 +15,14 @@ export interface Api<Ctx = unknown, Saved = unknown> extends Partial<Slp<Ctx, Sa
   delete?: ApiHandler;
 }
 
-/** `paras` is the path after the version, percent-decoded. A throw, a rejection or a time-out is answered with code 4. */
+/** `paras` is the path after the version, percent-decoded. A throw, a rejection or a time-out gives code 4. */
 export type ApiHandler = (req: ApiRequest, paras: string) => ApiResult | Promise<ApiResult>;
 
 export interface ApiResult {
   /** 0 is success, and -1 sends `body` as plain text. Any other must be in `codes` or in the system's table. */
   code: number;
   headers?: Record<string, string>;
-  /** A string takes the place of `msg`. An object's or a `Map`'s keys join `code` and `msg`, in lower case. */
+  /** A string replaces `msg`. The keys of an object or a `Map` are lower-cased and added beside `code` and `msg`. */
   body?: string | object | null;
   /** The HTTP status and `msg` for each code of the plugin's own. These win over the system's. */
   codes?: Record<number, { status: number; msg: string }>;
@@ -30,7 +30,7 @@ export interface ApiResult {
 
 /** An HTTP request, which has arrived whole. */
 export class ApiRequest {
-  /** In upper case. For `access` it is that of the request which it is asked about. */
+  /** The HTTP method, in upper case. The `access` plugin gets the method of the request that it is asked to allow. */
   readonly method: string;
   /** The path and the query, as they were sent. */
   readonly url: string;
@@ -38,7 +38,7 @@ export class ApiRequest {
   readonly version: string;
   /** The path after the version, split before it is decoded, so that a part may hold a slash. */
   readonly segments: string[];
-  /** Of a name that is repeated, the last value. */
+  /** The query parameters. A repeated name has its last value. */
   readonly query: Readonly<Record<string, string | undefined>>;
   /** By names in lower case. The host's own tokens and the cookies are left out. */
   readonly headers: Readonly<Record<string, string | undefined>>;

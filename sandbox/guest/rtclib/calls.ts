@@ -1,24 +1,24 @@
-/** The level under `slphost/calls`. Stored builds have that library bundled in, so nothing here can ever change. */
+/** The low-level API under `slphost/calls`. Stored versions bundle that library, so this API must never change. */
 import type { LegStatus } from '../../contract/boundary/calls.ts';
 import { runtime } from '../runtime/current-runtime.ts';
 import type { CallRecord } from './records.ts';
 import type { Handler, JsipSession, Task } from './types.ts';
 
-/** How a call stands in the plugin. */
+/** The state of a call, as the plugin reports it to the runtime. */
 export interface CallReport {
   /** The two established sessions that are bridged, if two are. */
   bridged?: [BridgedSession, BridgedSession];
-  /** Whether the plugin would do nothing with their messages but pass them on. */
+  /** Whether the plugin would only relay the messages of the bridged sessions. */
   isIdle: boolean;
-  /** The handler that relays. If the task's `process` is another function, that counts as a listener. */
+  /** The handler that relays. If the task's `process` is a different function, the plugin still needs the messages. */
   handler?: Handler;
-  /** Aborts with the call. While it has a listener, the call is not idle. */
+  /** Aborts when the call ends. While the signal has a listener, the call is not idle. */
   signal?: AbortSignal;
 }
 
 export interface BridgedSession {
   dialogueId: string;
-  /** Whether the `o=` line of each description that its peer is sent has to continue that of the last. */
+  /** Whether the `o=` line of each SDP sent to the peer must be rewritten to continue the previous one. */
   rewritesOrigin: boolean;
 }
 
@@ -26,11 +26,11 @@ export interface BridgedSession {
 export interface CallDelegate {
   /** Asked at the end of each turn in which the task has had a message, or has gained or lost something to wait for. */
   report(): CallReport;
-  /** The host relays from now on. It also finishes the requests that are open, whose responses the plugin will not get. */
+  /** The host relays from now on. It also completes the open requests, so the plugin will not get their responses. */
   relayed(): void;
-  /** The call is back from the host. The statuses are in the order of `bridged`. */
+  /** The host has handed the call back to the plugin. The statuses are in the order of `bridged`. */
   attached(statuses: [LegStatus, LegStatus]): void;
-  /** The host has relayed the call to its end. `hungUp` is the session whose peer has ended it, if one has. */
+  /** The call ended while the host was relaying it. `hungUp` is the id of the session whose peer ended it, if any. */
   ended(hungUp: string | undefined): void;
 }
 
@@ -38,9 +38,9 @@ export interface CallDelegate {
 export interface CallAttachment {
   /** Whether the plugin has `onFailure: keep`. */
   readonly isKept: boolean;
-  /** Whether the host has had messages of the call that the plugin has yet to be told about. */
+  /** Whether the host may have relayed messages of the call that the plugin does not know about yet. */
   readonly isBehind: boolean;
-  /** Call before any change to the call. It takes the call back if the host is relaying it, and asks for a new report. */
+  /** Call before any change to the call. It takes a relayed call back from the host, and asks for a new report. */
   attach(): void;
   /**
    * Keeps JSON with the call, for the next instance.
@@ -48,14 +48,14 @@ export interface CallAttachment {
    * @throws RangeError if it is longer than `limits.callState`.
    */
   save(json: string): void;
-  /** The plugin has done all that it does at the call's end. */
+  /** Call when the plugin has finished its end-of-call logic. */
   close(): void;
 }
 
 export interface ResumedLeg extends LegStatus, BridgedSession {
   userid: string;
   session: JsipSession;
-  /** Whether its peer has ended the call. */
+  /** Whether the leg's peer has ended the call. */
   hasHungUp: boolean;
   /** The record that was `answered` with this leg. If the call has ended, the host has closed it. */
   record: CallRecord | undefined;
@@ -65,11 +65,14 @@ export interface ResumedLeg extends LegStatus, BridgedSession {
 export interface ResumedCall {
   legs: [ResumedLeg, ResumedLeg];
   saved: string | undefined;
-  /** Takes the call. If `resume` returns without this, the host relays the call to its end. */
+  /** Takes over the call. If `resume` returns without calling this, the host relays the call until it ends. */
   attach(delegate: CallDelegate): CallAttachment;
 }
 
-/** Lets the host know which of the task's sessions are bridged, so that it can relay them, and keep them if the plugin fails. */
+/**
+ * Tells the host which of the task's sessions are bridged, so that it can relay them, and keep them up if the instance
+ * fails.
+ */
 export function attachCall(task: Task, delegate: CallDelegate): CallAttachment {
   return runtime().calls.open(task, delegate);
 }

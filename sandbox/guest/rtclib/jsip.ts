@@ -11,8 +11,8 @@ export class Jsip {
   code: number;
 
   /**
-   * Names the dialogue within this plugin, and never names another. In a dialogue that a peer started it is the
-   * peer's `DialogueID` with a suffix, because two peers may choose the same.
+   * Identifies the dialogue within this plugin, and is never reused for another. If a peer started the dialogue, it is
+   * the peer's `DialogueID` with a suffix, because two peers may choose the same `DialogueID`.
    */
   dialogueId: string;
 
@@ -51,7 +51,7 @@ export class Jsip {
     return this.rawMsg.From as string;
   }
   set from(address: string) {
-    // A SIP caller's display name does not go on under another's address.
+    // Drop a SIP caller's display name, so that it is not shown with someone else's address.
     if (address !== this.from && 'From-Name' in this.rawMsg) this.delHeader('From-Name');
     this.rawMsg.From = address;
   }
@@ -150,7 +150,7 @@ export class Jsip {
     return headers;
   }
 
-  /** @internal The same, with no copy made unless `rawMsg` is out of step. */
+  /** @internal Like {@link toJSON}, but returns `rawMsg` itself if that already agrees with the message's fields. */
   toSend(): Record<string, unknown> {
     const { Type, Code, Desc, DialogueID } = this.rawMsg;
     const isInStep =
@@ -162,7 +162,7 @@ export class Jsip {
 
   #storeRouter(): void {
     if (this.#router?.length) this.rawMsg.Router = this.#router.join(', ');
-    // Deleting it would make the object slow to copy and to write.
+    // Assign `undefined`, because `delete` would make the object slow to copy and to serialise.
     else if (this.#router && this.rawMsg.Router !== undefined) this.rawMsg.Router = undefined;
   }
 }

@@ -18,7 +18,7 @@ export function sendMsg(msg: Jsip): void {
   else runtime().dialogues.send(msg);
 }
 
-/** Ends a dialogue, whatever its state: BYE if it is established, CANCEL if we are calling, 487 if we are being called. */
+/** Ends a dialogue in any state: BYE if it is established, CANCEL if we are calling, 487 if we are being called. */
 export function sendJsipTerm(dialogueId: string): void {
   runtime().dialogues.terminate(dialogueId);
 }

@@ -13,7 +13,8 @@ export interface Gauge {
 }
 
 /**
- * This plugin's counter of that name, published as `slphost_plugin_events_total{name="…"}`. It counts on across reloads.
+ * This plugin's counter of that name, published as `slphost_plugin_events_total{name="…"}`. It keeps its value across
+ * reloads.
  *
  * @throws RangeError if the plugin has `limits.metrics` counters and gauges already.
  */
@@ -29,8 +30,8 @@ export function counter(name: string): Counter {
 }
 
 /**
- * This plugin's gauge of that name, published as `slphost_plugin_value{name="…"}`. Each version starts from 0, and the
- * newest is the one that shows.
+ * This plugin's gauge of that name, published as `slphost_plugin_value{name="…"}`. Each instance starts from 0, and the
+ * newest instance's value is published.
  *
  * @throws RangeError if the plugin has `limits.metrics` counters and gauges already.
  */

@@ -14,7 +14,10 @@ export interface MessageContent {
 /** A dialogue that a task is to start. */
 export interface NewDialogue {
   readonly dialogueId: string;
-  /** Makes a request on it, for `sendMsg`: a fresh one, or a copy of another dialogue's. The first that is sent starts it. */
+  /**
+   * Makes a request for `sendMsg`, either new or as a copy of another dialogue's. The first one sent starts the
+   * dialogue.
+   */
   createRequest(model: JsipType | Jsip, content?: MessageContent): Jsip;
 }
 
@@ -39,7 +42,7 @@ export function getNewDialogue(task: Task, options: NewDialogueOptions, entry?: 
     createRequest(model, content) {
       const isCopy = typeof model !== 'string';
       const request = isCopy ? jsipMsgClone(model, dialogueId) : jsipMsgReq(model, target, from, to, dialogueId);
-      // The first entry is what has brought the model to us.
+      // Drop the first `Router` entry, which routed the original request to us.
       if (isCopy) request.router.shift();
       if (!like) request.requestUri = target;
       request.from = from;
@@ -60,8 +63,8 @@ export function createResponse(request: Jsip, model: number | Jsip, content?: Me
 }
 
 /**
- * Sends a copy of a fork's response as a response to `invite`, in an early dialogue of its own, and returns that
- * dialogue's id. It is the same for all responses of one fork. See {@link Task.forkNotify}.
+ * Sends a copy of a fork's response as a response to `invite`, in a separate early dialogue, and returns that
+ * dialogue's id. All responses of one fork get the same id. See {@link Task.forkNotify}.
  *
  * @throws TypeError if `invite` did not start a call that has yet to be answered.
  */
@@ -77,7 +80,7 @@ export function forwardForkedResponse(invite: Jsip, response: Jsip): string {
  *
  * | | `isProxy` false | `isProxy` true |
  * | --- | --- | --- |
- * | it matches | 200 to the CANCEL, 487 to the INVITE | 200 to the CANCEL. Cancel your branches, and pass on their response |
+ * | it matches | 200 to the CANCEL, 487 to the INVITE | 200 to the CANCEL. Cancel your branches; relay their response |
  * | it does not | 481 to the CANCEL | nothing. Send a copy on a new dialogue, and pass on its response |
  *
  * @throws TypeError if the message is not a CANCEL, or the plugin leaves those to the stack.
@@ -101,7 +104,10 @@ export function acceptCancel(cancel: Jsip, isProxy = false): boolean {
   return isMatch;
 }
 
-/** A dialogue that a peer has started is named by the peer's `Call-ID` or `DialogueID`, and a suffix. */
+/**
+ * The id of a dialogue that a peer started is the peer's `Call-ID` or `DialogueID` plus a suffix, which is removed
+ * here.
+ */
 const callIdOf = ({ dialogueId, rawMsg }: Jsip): unknown => rawMsg['Call-ID'] ?? dialogueId.replace(/~\d+(#\d+)?$/, '');
 
 function withContent(message: Jsip, { body, headers = {} }: MessageContent = {}): Jsip {

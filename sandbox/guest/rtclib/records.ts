@@ -2,8 +2,8 @@ import type { CallDetails, CreditEvent, CreditOutcome, CreditRequest } from '../
 import { runtime } from '../runtime/current-runtime.ts';
 
 /**
- * A call's record, and its credit. The host keeps both: it renews the credit, ends the call when there is none left, and
- * closes both exactly once, even if the plugin dies. A record that is still open when its task ends is closed then.
+ * A call's record and its credit. The host keeps both. It renews the credit, and ends the call when none is left. It
+ * closes both exactly once, even if the instance fails. A record that is still open when its task ends is closed then.
  */
 export interface CallRecord {
   /** Sets these details, and keeps the others. */
@@ -12,19 +12,24 @@ export interface CallRecord {
   /** Asks the charging server for credit. A record can do so once. */
   reserve(request: CreditRequest, onEvent?: (event: CreditEvent) => unknown): Promise<CreditOutcome>;
 
-  /** Takes the place of the `onEvent` of `reserve`. A resumed call's record has none at first. */
+  /**
+   * Replaces the `onEvent` that was given to `reserve`. A resumed call's record has no listener until this is called.
+   */
   listen(onEvent: (event: CreditEvent) => unknown): void;
-  /** Time counts from now until that dialogue, which is the paying party's, ends. */
+  /** Starts timing the call. `dialogueId` is the paying party's dialogue, and timing stops when it ends. */
   answered(dialogueId: string): void;
 
   /** Reports the time used so far, and charges no more. The record stays open. */
   release(): void;
 
-  /** `cause` is for the record, unless the host has ended the call itself. */
+  /** Closes the record with `cause`. If the host ended the call itself, the host's cause is recorded instead. */
   close(cause: string): void;
 }
 
-/** Opens a record for the running task. Without the grant `cdrs` none is written, and without `charging` no credit is needed. */
+/**
+ * Opens a record for the running task. Without the grant `cdrs`, no CDR is written. Without the grant `charging`, the
+ * call needs no credit.
+ */
 export function openCallRecord(details: CallDetails): CallRecord {
   const record = runtime().records.open();
   record.describe(details);

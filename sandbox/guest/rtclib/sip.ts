@@ -1,4 +1,4 @@
-/** SIP's addresses and header values, and the host's own. */
+/** Reads and writes SIP addresses and header values, and gives the host's own addresses. */
 import {
   BRANCH_COOKIE,
   defaultPort,
@@ -10,7 +10,7 @@ import * as syntax from '../../contract/protocol/sip-syntax.ts';
 import type { SipAddress, SipParams, SipUri, SipValue } from '../../contract/protocol/sip-syntax.ts';
 import { runtime } from '../runtime/current-runtime.ts';
 
-/** The URIs in a `Jsip` have no scheme, and all that is here takes those too. */
+/** Adds `sip:` to a URI with no scheme. The URIs in a `Jsip` have none, and every function here accepts them. */
 function withScheme(uri: string): string {
   if (typeof uri !== 'string') notA('URI', uri);
   return /^(sips?:|tel:|[a-z][\w+.-]*:(?!\d)[^@]*$)|</i.test(uri) ? uri : `sip:${uri}`;
@@ -22,7 +22,7 @@ export function parseSipUri(text: string): SipUri {
 }
 
 /**
- * Writes a URI, with whatever its parts cannot hold escaped.
+ * Writes a URI, and escapes the characters that each part may not contain.
  *
  * @throws TypeError if it has no usable host or port.
  */
@@ -58,7 +58,7 @@ export function sipHeader(value: string, params: SipParams = {}): string {
 /** Whether the host, the port and the transport of the URI are those of a port on which the host takes SIP. */
 export function isLocalSipUri(uri: string): boolean {
   const parts = syntax.readSipUri(withScheme(uri));
-  // The host has put the realm in the place of its own address.
+  // In a message from SIP, the host has replaced its own address with the realm, so the realm counts as local.
   if (withScheme(uri) !== uri && parts?.port === 0 && parts.host === runtime().setup.realm.toLowerCase()) return true;
   if (!parts || !isLocalHostname(parts.host)) return false;
   const named = transportOf(parts);
@@ -76,7 +76,7 @@ export function isLocalHostname(host: string): boolean {
 }
 
 /**
- * A URI of the host's. For `tls` it is a `sips:` URI, and with no transport it names none.
+ * Returns one of the host's own URIs. For `tls` it is a `sips:` URI. Without `transport`, the URI names no transport.
  *
  * @throws Error if the host does not listen on that transport.
  */

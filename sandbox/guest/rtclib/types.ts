@@ -24,16 +24,16 @@ export interface Slp<Ctx = unknown, Saved = unknown> {
    */
   onLoad?(msg?: Jsip): unknown;
 
-  /** On the load task only: makes what `getCtx()` returns. `saved` is what the previous version's `saveCtx` returned. */
+  /** On the load task only: makes what `getCtx()` returns. `saved` comes from the previous instance's `saveCtx`. */
   newSlpCtx?(saved?: Saved): Ctx | Promise<Ctx>;
 
   /**
-   * On the load task only, when a new version is about to take over: returns the state to hand on. It is copied, so it
-   * may hold objects, arrays, `Map`, `Set`, `Date` and `BigInt`, but loses functions and classes.
+   * On the load task only, when a new instance is about to take over: returns the state to hand on. The state is
+   * copied, so it may hold objects, arrays, `Map`, `Set`, `Date` and `BigInt`, but it loses functions and classes.
    */
   saveCtx?(ctx: Ctx): Saved | Promise<Saved>;
 
-  /** With `onFailure: keep`: called on a new task for each call that has outlived its instance. `onCall` provides it. */
+  /** With `onFailure: keep`: called on a new task for each call that outlived its instance. `onCall` provides it. */
   resume?(call: ResumedCall): unknown;
 }
 
@@ -43,8 +43,8 @@ export interface Task<Ctx = unknown> {
   termNotify: boolean;
 
   /**
-   * Set this to tell apart the callees of an INVITE that is forked. The messages of each after the first then have a
-   * `dialogueId` and a `session` of their own. The answer ends all but its own, each with a `TERM` if `termNotify` is set.
+   * Set this to tell apart the callees of a forked INVITE. Each fork after the first then has its own `dialogueId` and
+   * `session`. When one fork answers, all the others end, each with a `TERM` if `termNotify` is set.
    */
   forkNotify: boolean;
 
@@ -60,13 +60,13 @@ export interface Task<Ctx = unknown> {
    */
   newRelId(entry?: Handler): string;
 
-  /** The object that `newSlpCtx` made, the same for every task of this version. */
+  /** The object that `newSlpCtx` made. Every task of this instance gets the same one. */
   getCtx(): Ctx;
 
   /** Ends the task when the current handler returns: what it has sent goes out, then its sessions and timers end. */
   setFinished(): void;
 
-  /** Puts a step on the task's ladder in the console, if the task is being traced. If not, it does nothing. */
+  /** Adds a step to the task's ladder diagram in the console. It does nothing unless the task is being traced. */
   trace(label: string, detail?: string): void;
 
   /** Logs at level `debug`. `format` takes `%s`, `%d`, `%f`, `%x`, `%j`, `%o`, `%v` and `%%`. */
@@ -78,7 +78,7 @@ export interface Task<Ctx = unknown> {
   /** Logs at level `error`; see {@link Task.logDebug} for the format. */
   logError(format: string, ...values: unknown[]): void;
 
-  /** Logs, and stops this instance of the plugin. Its calls are treated as `onFailure` says, and the host starts another. */
+  /** Logs, and stops this instance. Its calls are treated as `onFailure` says, and the host starts a new instance. */
   logFatal(format: string, ...values: unknown[]): never;
 }
 

@@ -8,11 +8,11 @@ export class GuestCall implements CallAttachment {
   readonly id: number;
   readonly task: GuestTask;
   readonly delegate: CallDelegate;
-  /** `attaching` is from the command `attach` to its answer. */
+  /** The state is `attaching` from the `attach` command until the host answers it. */
   state: 'attached' | 'relayed' | 'attaching' | 'closed' = 'attached';
-  /** The two dialogues that the host has as linked. */
+  /** The two dialogues that the host has been told are linked. */
   pair: [GuestDialogue, GuestDialogue] | undefined;
-  /** For each of them, as the host has it. */
+  /** The `rewritesOrigin` of each dialogue in `pair`, as the host was last told. */
   firstRewrites = false;
   secondRewrites = false;
   /** What the plugin has saved, and whether the host has yet to be given it. */

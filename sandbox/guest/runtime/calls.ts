@@ -16,8 +16,8 @@ const WeakCall = WeakRef<GuestCall>;
 export class Calls {
   readonly #runtime: Runtime;
   /**
-   * The calls that the host is relaying, by the handle of each leg. They are held weakly: a call that the plugin has kept
-   * no reference to takes next to no memory here, and nobody can notice that its objects have gone.
+   * The calls that the host is relaying, by the handle of each leg. They are held weakly, so a call that the plugin no
+   * longer refers to takes almost no memory here. The plugin cannot notice that such a call was garbage-collected.
    */
   readonly #relayed = new ChurnMap<number, { deref(): GuestCall | undefined }>();
   #lastId = 0;
@@ -114,7 +114,7 @@ export class Calls {
     tasks.run(task, lifecycle.instantiate, task);
     tasks.run(task, ({ slp }) => slp?.resume?.({ legs: [resumed(0), resumed(1)], saved, attach }), task);
     if (call) return;
-    // A task that has failed ends its legs, as any does.
+    // The task has failed. Like any failed task it ends its legs, so the call is not declined.
     if (task.endCode === 500) return outbox.tell(['saveCall', number, null]);
     outbox.tell(['decline', number]);
     for (const dialogue of pair) dialogues.drop(dialogue);
@@ -123,7 +123,10 @@ export class Calls {
 
   // At the end of a turn.
 
-  /** Brings the host up to date with the task's calls. Returns whether the host relays them, and the task waits for nothing else. */
+  /**
+   * Brings the host up to date with the task's calls. Returns `true` if the host relays them all and the task waits for
+   * nothing else.
+   */
   review(task: GuestTask): boolean {
     const calls = task.calls ?? [];
     let isIdle = !task.api.termNotify && (task.undos?.size ?? 0) === task.silentHolds;
@@ -146,7 +149,7 @@ export class Calls {
     return isIdle;
   }
 
-  /** The task is over. */
+  /** Closes the calls of a task that has ended. */
   release(task: GuestTask): void {
     for (const call of task.calls ?? []) call.close();
   }
@@ -180,7 +183,10 @@ export class Calls {
     call.isSaveDue = call.saved !== undefined;
   }
 
-  /** Returns `false` if the task has a dialogue that is neither bridged nor on its way to its end. The host ends those. */
+  /**
+   * Hands the task's unbridged dialogues to the host, which finishes ending them. Returns `false`, and hands over none,
+   * if one of them is not already ending.
+   */
   #dropOtherDialogues(task: GuestTask, calls: readonly GuestCall[]): boolean {
     const others: GuestDialogue[] = [];
     for (let dialogue = task.firstDialogue; dialogue; dialogue = dialogue.next) {
@@ -196,7 +202,10 @@ export class Calls {
     return true;
   }
 
-  /** `isReferenced` says that the call's end has an effect even if the plugin keeps none of its objects. */
+  /**
+   * Hands the call to the host to relay. `isReferenced` holds the call strongly, because its end has an effect even if
+   * the plugin keeps none of its objects.
+   */
   #detach(call: GuestCall, isReferenced: boolean): void {
     const [first, second] = call.pair as NonNullable<GuestCall['pair']>;
     const reference = isReferenced ? { deref: () => call } : new WeakCall(call);

@@ -29,21 +29,24 @@ export class GuestDialogue implements Scope {
   readonly id: string;
   readonly task: GuestTask;
   readonly entry: Handler | undefined;
-  /** `reserved` is an id of the plugin's own, with no dialogue on it now. A `stray` id names nothing at all. */
+  /**
+   * `reserved`: the plugin made the id, and no dialogue uses it now. `stray`: the plugin sent a request on an unknown
+   * id.
+   */
   state: 'reserved' | 'live' | 'stray';
-  /** Whether it keeps its task alive: the host has yet to say that it has ended. */
+  /** Whether the dialogue keeps its task alive. It does so until the host reports its end. */
   isHeld = false;
-  /** The plugin has asked for its end, or has cancelled its first INVITE. */
+  /** The plugin has asked to end the dialogue, or has cancelled its first INVITE. */
   isEnding = false;
-  /** What the host says of it is out of date, until the host has answered `attach`. */
+  /** The dialogue's events are ignored until the host answers `attach`, because they are out of date. */
   isMuted = false;
   session: Writable<JsipSession> | undefined;
-  /** Once the plugin knows its early dialogues by ids of their own. */
+  /** Set once the plugin sees each early dialogue under a separate id. */
   forks: Forks | undefined;
   /** How many of the peer's requests the plugin has been given to answer. */
   seen = 0;
   lastCseq = 0;
-  /** Its neighbours among its task's dialogues. */
+  /** Links in the list of the task's dialogues. */
   previous: GuestDialogue | undefined;
   next: GuestDialogue | undefined;
   #awaited: readonly Awaited[] = NONE;
@@ -99,7 +102,7 @@ export class GuestDialogue implements Scope {
     this.#advanceSession(msg, 'outgoing');
   }
 
-  /** No response will come to any of its requests. */
+  /** Stops waiting for the dialogue's open requests, because no response to them will arrive. */
   abandonRequests(): void {
     this.task.awaited -= this.#awaited.length;
     this.#awaited = NONE;
@@ -128,7 +131,7 @@ export class GuestDialogue implements Scope {
     const awaited = this.#awaited.find(({ type, cseq }) => type === msg.type && cseq === msg.cseq);
     if (!awaited) return;
     if (awaited.isCancelled && msg.code >= 200 && msg.code < 300) {
-      // It crossed our CANCEL on its way from the host, which undoes it.
+      // This 2xx crossed our CANCEL between the host and the guest. The host undoes the 2xx, so the plugin gets a 487.
       const terminated = responseTo(msg.rawMsg as Message, 487);
       for (const name in msg.rawMsg) msg.delHeader(name);
       Object.assign(msg.rawMsg, terminated);

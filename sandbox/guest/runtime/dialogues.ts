@@ -27,7 +27,7 @@ const NO_DIALOGUE = 0;
 export class Dialogues {
   readonly #runtime: Runtime;
   readonly #byHandle = new ChurnMap<number, GuestDialogue>();
-  /** Every other id ends with its handle. */
+  /** Stray dialogues, by id. Other dialogues need no such map, because their ids end with their handles. */
   readonly #strays = new Map<string, GuestDialogue>();
   #lastHandle = 0;
 
@@ -86,7 +86,8 @@ export class Dialogues {
 
   end(handle: number): void {
     const dialogue = this.#byHandle.get(handle);
-    // A request that is still unanswered was sent after this end, and the host will follow it with another.
+    // The host has ended the dialogue. If one of our requests is still unanswered, we sent it after that end. Keep the
+    // dialogue then: the host will answer the request and send `end` again.
     if (!dialogue?.isHeld || dialogue.awaitsResponse || dialogue.isMuted) return;
     const { task, state, session } = dialogue;
     dialogue.isHeld = false;
@@ -99,7 +100,7 @@ export class Dialogues {
 
   // For bridged calls.
 
-  /** The host relays it from now on. Only its task still refers to it. */
+  /** The host relays the dialogue from now on. Only the dialogue's task still refers to it. */
   setAside(dialogue: GuestDialogue): void {
     this.#byHandle.delete(dialogue.handle);
     dialogue.abandonRequests();
@@ -112,7 +113,7 @@ export class Dialogues {
     this.#hold(dialogue);
   }
 
-  /** It has ended, or the plugin will hear no more of it. */
+  /** Forgets a dialogue that has ended, or whose events the plugin will no longer get. */
   drop(dialogue: GuestDialogue): void {
     if (dialogue.isHeld) this.#runtime.tasks.letGo(dialogue.task);
     dialogue.isHeld = false;
@@ -152,7 +153,7 @@ export class Dialogues {
     return dialogue ? ++dialogue.lastCseq : 1;
   }
 
-  /** The id of an early dialogue of an incoming call, which stands for the dialogue `otherId`. */
+  /** Returns the id of the incoming call's early dialogue that corresponds to the fork `otherId`. */
   forkFor(id: string, otherId: string): string {
     const dialogue = this.#find(id);
     if (dialogue?.session?.direction !== 'incoming' || dialogue.session.state !== 'early')
@@ -169,9 +170,9 @@ export class Dialogues {
     const relayed = dialogue ? undefined : this.#relayedHandleOf(msg.dialogueId);
     if (relayed !== undefined || (!dialogue && !isAwaited))
       return outbox.ask(['send', relayed ?? NO_DIALOGUE, message]);
-    // The host's 481 needs somewhere to go.
+    // The id is unknown. Make a stray dialogue, so that the host's 481 can reach the task.
     dialogue ??= new GuestDialogue(--this.#lastHandle, msg.dialogueId, tasks.scope.task, undefined, 'stray');
-    // Each will come back as an event.
+    // Open requests are limited, because each one's response will be queued as an event.
     if (isAwaited && dialogue.task.awaited >= setup.limits.queuedEvents)
       throw outbox.overLimit('queuedEvents', 'open requests of one task');
 
@@ -193,7 +194,7 @@ export class Dialogues {
     if (forks) {
       const [ended, forked] = [forks.passed(fork), dialogue];
       msg.session = forks.sessionOf(fork);
-      // Not from within the handler that is sending.
+      // Deferred, so that the `TERM`s are not delivered inside the handler that is sending.
       if (ended.length > 0) queueMicrotask(() => this.#notifyEnds(forked, ended));
     }
     if (isAwaited && !dialogue.isHeld) this.#hold(dialogue.state === 'stray' ? this.#add(dialogue) : dialogue);
@@ -208,7 +209,7 @@ export class Dialogues {
     dialogue.isEnding = true;
   }
 
-  /** The task is over: the host is to end what it has left open. */
+  /** The task has ended. Tells the host to end the dialogues that the task left open. */
   release(task: GuestTask): void {
     for (let dialogue; (dialogue = task.firstDialogue);) {
       if (dialogue.isHeld) this.#runtime.outbox.tell(['release', dialogue.handle, task.endCode ?? 487, dialogue.seen]);
@@ -227,7 +228,10 @@ export class Dialogues {
     return dialogue?.forks && (!isLive || dialogue.forks.isLive(fork)) ? dialogue : undefined;
   }
 
-  /** What is sent by id alone on a leg that the host is relaying goes to its peer, and the relay takes the response. */
+  /**
+   * The handle of a leg that the host is relaying. The plugin can still send on such a leg by its id. The message goes
+   * to the leg's peer, and the host's relay consumes the response.
+   */
   #relayedHandleOf(id: string): number | undefined {
     const handle = handleIn(id);
     const { calls, setup } = this.#runtime;
@@ -277,7 +281,7 @@ export class Dialogues {
   }
 }
 
-/** The number with which the id ends, and its sign. A plugin may pass anything for an id. */
+/** Reads the handle, with its sign, from the end of an id. A plugin may pass any value as an id. */
 function handleIn(id: unknown): number {
   if (typeof id !== 'string') return NO_DIALOGUE;
   let handle = 0;

@@ -9,13 +9,13 @@ export function readForkId(id: string): [id: string, fork: number] {
 }
 
 /**
- * Shows the early dialogues of one INVITE under ids of their own. To the host they are one dialogue, whose messages
- * differ by their `Fork`. The first has the dialogue's own id.
+ * Gives each early dialogue of one INVITE its own id. The host treats them as one dialogue, and tells their messages
+ * apart by the `Fork` header. The first fork keeps the dialogue's id.
  */
 export class Forks {
   readonly #whole: JsipSession;
   readonly #sessions = new Map<number, JsipSession>();
-  /** The forks that stand for those of other dialogues, by their ids. */
+  /** Maps the id of another dialogue's fork to the number of the fork here that forwards its responses. */
   readonly #forwarded = new Map<string, number>();
   #winner: number | undefined;
 
@@ -52,7 +52,7 @@ export class Forks {
     return session;
   }
 
-  /** The id of the fork that stands for that of another dialogue. */
+  /** The id of the fork here that forwards the responses of another dialogue's fork `id`. It is made on first use. */
   counterpartOf(id: string): string {
     const fork = this.#forwarded.get(id) ?? Math.max(...this.#sessions.keys()) + 1;
     if (fork > MAX_FORKS) throw new RangeError(`an INVITE may have ${MAX_FORKS} early dialogues`);
@@ -60,7 +60,7 @@ export class Forks {
     return this.sessionOf(fork).dialogueId;
   }
 
-  /** Call after each message. Returns the forks that it has ended by being the answer. */
+  /** Call after each message. If the message answered the INVITE, returns the other forks, which have now ended. */
   passed(fork: number): JsipSession[] {
     if (this.#winner !== undefined || this.#whole.state !== 'established') return [];
     this.#winner = fork;

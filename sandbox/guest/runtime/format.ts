@@ -47,7 +47,7 @@ function json(value: unknown): string {
   return JSON.stringify(value, replace) || String(value);
 }
 
-/** Anything can be thrown, even a value that throws when it is looked at. */
+/** Describes a thrown value. A plugin can throw anything, even a value that throws when it is inspected. */
 export function describe(error: unknown): { message: string; stack: string } {
   try {
     if (!(error instanceof Error)) return { message: clip(`thrown: ${show(error)}`), stack: '' };

@@ -19,7 +19,7 @@ export interface PluginCode {
   modules: Record<HostModule, unknown>;
 }
 
-/** The steps of a version's life: load the module, start with the saved state, save the state. */
+/** An instance's lifecycle: load the module, start with the saved state, save the state. */
 export class Lifecycle {
   ctx: unknown;
   handlesCancel = false;
@@ -63,7 +63,7 @@ export class Lifecycle {
     task.slp = slp;
   };
 
-  /** A plugin that has stopped being an API answers as one with no methods. */
+  /** If this version no longer exports `apiInstance`, it answers as an API with no methods. */
   apiFor(task: GuestTask): Api {
     const api = this.#exports.apiInstance ? this.#exports.apiInstance(task.api) : {};
     if (typeof api !== 'object' || !api)
@@ -98,7 +98,7 @@ export class Lifecycle {
     outbox.tell(['done', this.ctx !== undefined && !tasks.load.slp?.saveCtx ? KEEPS_CTX : null]);
   }
 
-  /** Reports a failure of the load task as a failure to start, if the version has not started yet. */
+  /** Reports a failure of the load task as a failure to start, if the instance has not started yet. */
   failStart(error: unknown): boolean {
     if (this.#phase === 'running') return false;
     if (this.#phase !== 'failed') this.#notDone(error);

@@ -1,7 +1,7 @@
 import { ATTACHED, ATTACHMENT_MARK, type Command, type GuestLimits } from '../../contract/boundary/turn.ts';
 import type { Message } from '../../contract/protocol/message.ts';
 
-/** Once this much is waiting the turn ends, so that the host gets small batches, and early. */
+/** The turn ends once this many commands or bytes are queued, so that the host gets small batches early. */
 const BATCH_COMMANDS = 1024;
 const BATCH_BYTES = 256 * 1024;
 const LEAST_ATTACHED = 256;
@@ -25,7 +25,7 @@ export class Outbox {
     return this.#commands.length >= BATCH_COMMANDS || this.#bytes >= BATCH_BYTES;
   }
 
-  /** Each event has the whole allowance, so that a task never fails for what its neighbours in a batch have sent. */
+  /** Resets the limits on commands and bytes for each event, so that no task fails for what other tasks have sent. */
   renewAllowance(): void {
     this.#spentCommands = 0;
     this.#spentBytes = 0;
@@ -36,7 +36,7 @@ export class Outbox {
     this.#ask(JSON.stringify(command), '');
   }
 
-  /** The same for a command that ends with a message. */
+  /** Like {@link ask}, for a command that ends with a message. A long text body becomes an attachment. */
   askToSend(command: Command, message: Message): void {
     const { Body } = message;
     const isAttached =
@@ -57,7 +57,7 @@ export class Outbox {
     this.#queue(text, attachment);
   }
 
-  /** Queues the runtime's own book-keeping, which must not fail. */
+  /** Queues one of the runtime's own commands. No limit is checked, because these must not fail. */
   tell(command: Command): void {
     this.#queue(JSON.stringify(command), '');
   }
@@ -87,7 +87,7 @@ export class Outbox {
     this.#bytes += text.length + attachment.length + 1;
   }
 
-  /** How many commands fit. */
+  /** The number of queued commands that fit into this turn. */
   #nextBatch(): number {
     const { turnCommands, turnBytes } = this.#limits;
     let count = 0;

@@ -50,7 +50,7 @@ export class Records {
       onEvent = listener ?? onEvent;
       tasks.touch(task);
     };
-    // It does not keep the task alive, except while it waits for credit.
+    // An open record does not keep its task alive, except while it waits for credit.
     task.weakHolds++;
     task.silentHolds++;
     tasks.hold(task, undo);

@@ -14,7 +14,7 @@ export class Requests {
     this.#runtime = runtime;
   }
 
-  /** `method` is the request's own. It differs from the handler's name when `access` is asked. */
+  /** `method` is the HTTP request's own. It differs from the handler's name when the `access` plugin is asked. */
   receive(id: number, call: ApiCall, method: string, isTraced: boolean): void {
     const { tasks, lifecycle, outbox } = this.#runtime;
     const task = tasks.create(id, '', isTraced);

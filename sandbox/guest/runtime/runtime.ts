@@ -16,10 +16,10 @@ import type { GuestTask } from './task.ts';
 import { Tasks } from './tasks.ts';
 import { Timers } from './timers.ts';
 
-/** A turn takes no new event after this long, so that the limit on its time is in effect a limit on one handler. */
+/** A turn starts no new event after this long, so the limit on a turn's time is in effect a limit on one handler. */
 const SLICE_MS = 10;
 
-/** The inside of a turn: gives each event to the part that handles it. */
+/** Runs a turn inside the isolate, and gives each event to the part that handles it. */
 export class Runtime {
   readonly setup: Setup;
   readonly conf: ConfFiles;
@@ -62,12 +62,12 @@ export class Runtime {
     this.#linesLogged = 0;
   }
 
-  /** Returns `true` if it has stopped only to let promise jobs run. */
+  /** Handles queued events. Returns `true` if it stopped only to let promise jobs run. */
   runStep(): boolean {
     this.step++;
     for (let event; (event = this.#events[this.#next]);) {
       if (this.isStopped || this.outbox.isBatchFull || wallClock() > this.#sliceEnd) return false;
-      // As in an event loop, what a task can do without waiting is done before its next event.
+      // As in an event loop, a task's pending promise jobs run before its next event.
       if (usesPromises() && this.#taskOf(event)?.step === this.step) return true;
       this.#next++;
       this.outbox.renewAllowance();
@@ -86,7 +86,7 @@ export class Runtime {
 
   log(level: LogLevel, { task, id }: Scope, first: unknown, values: unknown[]): void {
     if (level === 'debug' && !this.setup.debug) return;
-    // The host would drop these, so they are not worth formatting.
+    // The host would drop lines beyond `limits.logRate`, so they are not formatted.
     if (++this.#linesLogged > this.setup.limits.logRate) this.outbox.countHit('logRate');
     else this.outbox.tell(['log', level, task.number, id, format(first, values)]);
   }

@@ -61,7 +61,7 @@ export class ScopedPromise<T> extends NativePromise<T> {
     super(executor);
     hasPromises = true;
     const scope = current;
-    // The promise that this `then` derives must be a native one, or it would be watched in its turn.
+    // This `then` must return a native promise. A ScopedPromise would run this constructor again, without end.
     isWatching = true;
     void super.then(undefined, (error: unknown) => {
       if (!this.#handled) rejections.push({ promise: this, scope, error });

@@ -9,7 +9,10 @@ interface Pending {
   conclude: (error: ServiceFailure | null, result: unknown) => void;
 }
 
-/** The plugin's calls to the host's services. A call keeps its task alive, and goes on if the task ends all the same. */
+/**
+ * The plugin's requests to the host's services. A request keeps its task alive. If the task is ended anyway, the
+ * request still runs to completion.
+ */
 export class ServiceRequests {
   readonly #runtime: Runtime;
   readonly #all = new Map<number, Pending>();

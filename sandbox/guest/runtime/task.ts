@@ -10,35 +10,40 @@ import { currentScope, type Scope } from './scope.ts';
 /** The runtime's record of a task. */
 export class GuestTask implements Scope {
   readonly number: number;
-  /** The dialogue that it was made for. */
+  /** The id of the dialogue that the task was created for. */
   readonly id: string;
   readonly api: Task;
   slp: Partial<Slp> | undefined;
-  /** Once set, the task gets nothing more, and the requests that it has left unanswered get this status. */
+  /** Once set, the task gets no more events, and the requests that it has left unanswered get this status. */
   endCode: 487 | 500 | undefined;
-  /** How many live dialogues, relids, timers, host calls, call records and HTTP requests it has. */
+  /**
+   * A hold is something that the task owns. This counts its live dialogues, relids, timers, service requests, call
+   * records and HTTP requests.
+   */
   holds = 0;
-  /** Those of its holds that do not keep it from being reclaimed: its call records, and its weak timers. */
+  /** How many of the holds do not keep the task alive: its call records and its weak timers. */
   weakHolds = 0;
-  /** Those of its holds that will run none of its code: the call records that have no listener. */
+  /** How many of the holds will never run the task's code: its call records that have no listener. */
   silentHolds = 0;
-  /** The calls that it has told the host about. */
+  /** The calls that the task has told the host about. */
   calls: readonly GuestCall[] | undefined;
-  /** The requests that it has sent, and has had no final response to. */
+  /** How many of the task's own requests have no final response yet. */
   awaited = 0;
   isCounted = false;
-  /** Above 0 only while it is traced. */
+  /** How many more trace notes the task may add. It is above 0 only while the task is traced. */
   notesLeft = 0;
-  /** The last step of a turn in which it ran. */
+  /** The last `Runtime.step` in which the task ran. */
   step = 0;
-  /** Whether it is to be looked at when the turn ends. */
+  /** Whether the task must be reviewed when the turn ends. */
   isChanged = false;
-  /** Its dialogues are a linked list, oldest first: most tasks have one or two, for which a `Set` is dear. */
+  /**
+   * The task's dialogues are a linked list, oldest first. Most tasks have one or two, so a `Set` would cost too much.
+   */
   firstDialogue: GuestDialogue | undefined;
   #lastDialogue: GuestDialogue | undefined;
   /** Ids that have carried a request outside a session and may carry another, oldest first. */
   reusable: Set<GuestDialogue> | undefined;
-  /** How to undo each of its holds but the dialogues. */
+  /** For each hold other than a dialogue, the function that undoes it. */
   undos: Set<() => void> | undefined;
 
   constructor(runtime: Runtime, number: number, id: string) {

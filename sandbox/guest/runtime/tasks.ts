@@ -54,7 +54,7 @@ export class Tasks {
     this.touch(task);
   }
 
-  /** A hold with an `undo` is let go only once, and not after the task's end has undone it. */
+  /** Removes a hold. With `undo`, it does nothing if the hold was already removed, or undone by the task's end. */
   letGo(task: GuestTask, undo?: () => void): void {
     if (undo && !task.undos?.delete(undo)) return;
     task.holds--;
@@ -71,7 +71,7 @@ export class Tasks {
     this.touch(task);
   }
 
-  /** A newer instance has taken over, so the load task's timers and relids no longer keep this one busy. */
+  /** A newer instance has taken over, so the load task's timers and relids no longer keep this instance busy. */
   retire(): void {
     this.#isRetired = true;
     this.touch(this.load);
@@ -89,19 +89,19 @@ export class Tasks {
     return { live: this.#live, ended };
   }
 
-  /** A task has ended that nothing could reach any more. */
+  /** Counts the end of a task whose relayed call was already garbage-collected. */
   countEnded(): void {
     this.#ended++;
   }
 
-  /** Its call is back from the host, or has ended there. */
+  /** Counts the task as busy again, because the host has handed its call back or the call has ended. */
   revive(task: GuestTask): void {
     if (task !== this.load) this.#count(task, true);
   }
 
   #review(task: GuestTask): void {
     if (task.calls && this.#runtime.calls.review(task)) {
-      // The host counts it while it relays. It has not ended.
+      // While the host relays the call, the host counts the task. The task is not busy here, but it has not ended.
       if (task.isCounted) this.#live--;
       task.isCounted = false;
       return;
@@ -137,7 +137,10 @@ export class Tasks {
   }
 }
 
-/** A promise that is not ours, such as one from `eval`, is not watched for a rejection until one of ours adopts it. */
+/**
+ * Detects a promise that is not a ScopedPromise, such as one from `eval`. Its rejection is noticed only if a
+ * ScopedPromise adopts it.
+ */
 function isForeignPromise(value: unknown): boolean {
   return typeof value === 'object' && value !== null && !(value instanceof ScopedPromise) && 'then' in value;
 }

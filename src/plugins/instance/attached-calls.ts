@@ -18,11 +18,11 @@ export interface CallOwner {
   postSoon(event: string): void;
 }
 
-/** One call, under the numbers by which one instance knows it. */
+/** One call, with the id, task number and handles by which one instance knows it. */
 export class CallEntry implements Attachment {
   readonly call: Call;
   readonly task: number;
-  /** From the first link on: the guest's number for the call, and the handles of its pair. */
+  /** Set when the call is first linked: the guest's number for the call, and the handles of its two bridged legs. */
   id: number | undefined;
   first = 0;
   second = 0;
@@ -41,13 +41,13 @@ export class CallEntry implements Attachment {
 
 /** The calls that one instance is attached to. It carries out the guest's commands about them. */
 export class AttachedCalls {
-  /** How many of them the host is relaying. */
+  /** How many of these calls the host is relaying. */
   relayed = 0;
   readonly #owner: CallOwner;
   readonly #table: CallTable;
   /** The call that a task's next leg joins. */
   readonly #byTask = new ChurnMap<number, CallEntry>();
-  /** Those that have been bridged. One that has ended stays for as long as it has saved state. */
+  /** The calls that have been bridged, by the guest's number. An ended call stays for as long as it has saved state. */
   readonly #byId = new ChurnMap<number, CallEntry>();
 
   constructor(owner: CallOwner, table: CallTable) {
@@ -71,7 +71,7 @@ export class AttachedCalls {
     return this.#byId.get(id);
   }
 
-  /** A task's sessions are one call. The load task may place many calls, so each of its sessions begins one. */
+  /** A task's sessions form one call. The load task may place many calls, so each of its sessions starts a new call. */
   addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg {
     let entry = this.#byTask.get(task);
     if (!entry) {
@@ -81,7 +81,9 @@ export class AttachedCalls {
     return entry.call.addLeg(dialogue, listener);
   }
 
-  /** A leg may have ended since the guest last heard of it. Then nothing is linked, and the guest will learn why. */
+  /**
+   * Links two legs. If one has ended before the guest knew it, nothing is linked, and the guest gets that leg's end.
+   */
   link(id: number, [first, firstRewrites]: BridgedLeg, [second, secondRewrites]: BridgedLeg): void {
     const { handles } = this.#owner;
     const [a, b] = [handles.legOf(first), handles.legOf(second)];
@@ -116,7 +118,7 @@ export class AttachedCalls {
     this.review(entry);
   }
 
-  /** A call that is ending stays with the relay, and the guest gets `callEnded` for an answer. */
+  /** Hands a relayed call back to the guest. If the call is ending, the host keeps it and answers with `callEnded`. */
   attach(id: number): void {
     const entry = this.#byId.get(id);
     this.#table.relay.flush();
@@ -134,7 +136,7 @@ export class AttachedCalls {
     this.review(entry);
   }
 
-  /** Takes on a call of an earlier instance. One that is no longer up is only remembered, for its saved state. */
+  /** Takes over a call of an earlier instance. A call that has ended is only remembered, for its saved state. */
   resume(call: Call, task: number, first: number, second: number): void {
     const entry = Object.assign(new CallEntry(this, call, task), { id: task, first, second });
     this.#byId.set(task, entry);
@@ -179,7 +181,7 @@ export class AttachedCalls {
     this.#owner.handles.setRelayed(second, isRelayed);
   }
 
-  /** The guest has let go of two legs, one of which had ended before they were linked. The other ends with it. */
+  /** The guest has detached two legs, but one had ended before they could be linked. Ends the other leg too. */
   #endUnlinked(first: number, second: number): void {
     const { handles } = this.#owner;
     const hungUp = [first, second].find((handle) => !handles.legOf(handle)?.isEstablished) ?? 0;

@@ -3,10 +3,10 @@ import type { Peer } from '../../dialogue/interfaces.ts';
 import type { Failure } from '../scope/failure.ts';
 import type { PluginScope } from '../scope/plugin-scope.ts';
 
-/** A queue smaller than this is not what has filled its tenant's buffers. */
+/** A queue smaller than this is not blamed when its tenant's buffers overflow. */
 const SMALL_QUEUE_BYTES = 256 * 1024;
 
-/** Bounds a version's queue, from which no event of a live dialogue can be dropped. */
+/** Bounds an instance's event queue. It pauses peers, because no event of a live dialogue may be dropped. */
 export class Backpressure {
   readonly #scope: PluginScope;
   readonly #sandbox: Sandbox;
@@ -17,7 +17,7 @@ export class Backpressure {
     this.#sandbox = sandbox;
   }
 
-  /** A peer that adds to a full queue is not read again until what is in the queue now has been handled. */
+  /** If a peer adds to a full queue, the host stops reading that peer until the events now queued have been handled. */
   posted(peer: Peer): void {
     const { queued, queuedBytes, posted } = this.#sandbox;
     const { limits, tenant, reporter } = this.#scope;
@@ -32,18 +32,18 @@ export class Backpressure {
     peer.pause(this.#relief.promise);
   }
 
-  /** Call after each turn, and when the version has gone. */
+  /** Call after each turn, and when the instance has stopped. */
   relieve(): void {
     if (!this.#relief || this.#sandbox.posted - this.#sandbox.queued < this.#relief.mark) return;
     this.#relief.resolve();
     this.#relief = undefined;
   }
 
-  /** A plugin can feed its own queue faster than it empties it, and there is nobody to pause for that. */
+  /** Detects a plugin that fills its own queue faster than it empties it. Pausing a peer cannot stop that. */
   overflow(otherBytes: number): Failure | undefined {
     const { queued, queuedBytes } = this.#sandbox;
     const { limits, tenant } = this.#scope;
-    // Honest peaks fit: every timer firing, and every dialogue ending, at once.
+    // The bound allows for a legitimate peak, in which every timer fires and every dialogue ends at once.
     if (queued > 2 * limits.queuedEvents + limits.timers + 3 * limits.dialogues)
       return { kind: 'limit', message: 'it has flooded its own queue (limits.queuedEvents)', limit: 'queuedEvents' };
     if (tenant.quota.fullness > 2 && queuedBytes + otherBytes > SMALL_QUEUE_BYTES)

@@ -9,7 +9,7 @@ import type { PluginInstance } from './plugin-instance.ts';
 /** How calls come to an instance from an earlier one, and how they leave it when it stops. */
 export class CallHandover implements Resumer {
   readonly #instance: PluginInstance;
-  /** The offers that the guest has yet to handle, each with its place among the events. */
+  /** The offered calls that the guest has yet to handle. `event` is the position of each one's `resume` event. */
   #unhandled: { call: Call; event: number }[] = [];
 
   constructor(instance: PluginInstance) {
@@ -20,7 +20,8 @@ export class CallHandover implements Resumer {
     const instance = this.#instance;
     const { handles, calls, records, sandbox, scope, tracer, version } = instance;
     const { pair, isUp, trace } = call;
-    // A call that was being resumed when an instance failed goes alone, so that it cannot cost others their chance.
+    // A call that was being resumed when an instance failed may have caused the failure. It is offered alone, so that
+    // another failure does not count against other calls.
     const mustWait = this.#unhandled[0] && call.failedResumes + this.#unhandled[0].call.failedResumes > 0;
     if (!pair || mustWait || !instance.hasRoomForCall) return false;
     const task = handles.newHandle();
@@ -49,11 +50,11 @@ export class CallHandover implements Resumer {
     this.#unhandled = this.#unhandled.filter(({ event }) => event > posted - queued);
   }
 
-  /** The plugin has no use for a call that it was offered. The host relays it to its end. */
+  /** The plugin has declined a call that it was offered. The host relays the call until it ends. */
   decline(id: number): void {
     const { calls, records } = this.#instance;
     const entry = calls.find(id);
-    // The handles of an offer follow its number.
+    // `resume` numbers the two legs directly after the call itself.
     const [first, second] = [id + 1, id + 2];
     const isAsOffered = entry?.first === first && entry.second === second && !entry.call.isRelayed;
     if (isAsOffered) {
@@ -68,7 +69,7 @@ export class CallHandover implements Resumer {
     records.release(-second);
   }
 
-  /** The instance is gone. Its bridged calls go on if its `onFailure` lets them, and all its other dialogues end. */
+  /** The instance has stopped. Its bridged calls go on if `onFailure` allows, and all its other dialogues end. */
   leave(failure: Failure | undefined): void {
     const { handles, calls, records, scope, onFailure } = this.#instance;
     const policy = scope.calls.isClosed ? 'end' : onFailure;

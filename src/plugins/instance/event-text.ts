@@ -1,4 +1,4 @@
-/** Writes events as JSON by hand, so that a peer's text goes into the sandbox as it came, and is not serialised again. */
+/** Builds events' JSON by concatenation, so that a peer's text enters the sandbox without being serialised again. */
 import type { Event } from '../../../sandbox/contract/boundary/turn.ts';
 
 declare const source: unique symbol;
@@ -14,7 +14,7 @@ type Fields<Values> = { [Index in keyof Values]: Field<Values[Index]> };
 type FieldsOf<Kind extends Event[0]> =
   Extract<Event, [Kind, ...unknown[]]> extends [Kind, ...infer Values] ? Fields<Values> : never;
 
-/** `text` is the value's JSON, if that is at hand. */
+/** Pass the value's JSON as `text` if it is already available. */
 export function json<Value>(value: Value, text = JSON.stringify(value)): Json<Value> {
   return text as Json<Value>;
 }

@@ -3,7 +3,7 @@ import type { RelatedTask } from '../../calls/relids.ts';
 import { withPlace } from '../scope/failure.ts';
 import type { PluginInstance } from './plugin-instance.ts';
 
-/** Carries out one well-formed command. It can reach nothing but what is the instance's own. */
+/** Carries out one well-formed command. A command can affect only what belongs to this instance. */
 export function execute(instance: PluginInstance, command: Command): void {
   const { handles, calls, resources, lifecycle } = instance;
   const { reporter, metrics } = instance.scope;
@@ -85,13 +85,16 @@ export function execute(instance: PluginInstance, command: Command): void {
   }
 }
 
-/** The guest stops at the limit by itself, unless the plugin has tampered with it. */
+/** Stops an instance that is over the limit. The guest checks the limit first, so the plugin has tampered with it. */
 function holdTo(instance: PluginInstance, limit: 'timers' | 'relids'): void {
   if (instance.resources[limit] <= instance.guestLimits[limit]) return;
   instance.dispose({ kind: 'protocol', message: `it went past limits.${limit}`, limit });
 }
 
-/** A related dialogue belongs to work in progress, so it does not wait behind new ones. */
+/**
+ * The target for dialogues that carry this relid. They belong to work in progress, so they do not queue behind new
+ * ones.
+ */
 function relatedTarget(instance: PluginInstance, relid: string, task: number): Omit<RelatedTask, 'slp'> {
   return {
     task,

@@ -19,15 +19,15 @@ import { eventText, json } from './event-text.ts';
 /** The instance whose dialogues these are. */
 export interface DialogueOwner {
   readonly tenant: Tenant;
-  /** Begins the `DialogueID` of each dialogue that it starts. */
+  /** Begins the `DialogueID` of each dialogue that the instance starts. */
   readonly prefix: string;
   readonly handlesCancel: boolean;
   readonly tracer: Tracer;
   /** `from` is the peer that caused the event, if one did. */
   post(event: string, from?: Peer): void;
-  /** For an event that no peer waits for, and that can go with the next. */
+  /** Posts an event that no peer waits for, so it can be delivered together with the next event. */
   postSoon(event: string): void;
-  /** Why it may not start another dialogue now, if it may not. */
+  /** Returns a refusal if the instance may not start another dialogue now. */
   outboundRefusal(request: Request): Refusal | undefined;
   /** Makes an INVITE dialogue a leg of its task's call. */
   addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg;
@@ -40,13 +40,13 @@ export interface DialogueOwner {
 class HandleEntry implements Owner {
   readonly dialogue: Dialogue;
   readonly task: number;
-  /** For an INVITE dialogue. The leg is the dialogue's owner, and passes on what is for the plugin. */
+  /** Set for an INVITE dialogue. The leg owns the dialogue, and passes on the messages that are for the plugin. */
   leg: Leg | undefined;
-  /** The host is relaying the leg, so the guest is not told of its end by itself. */
+  /** The host is relaying the leg. The guest then gets `callEnded` for the call, and no `end` for this leg. */
   isRelayed = false;
   readonly #handles: HandleTable;
   readonly #handle: number;
-  /** Until its first request is delivered: the relid by which a peer's dialogue came, or `null`. */
+  /** The relid that a peer's dialogue came with, or `null`. It is `undefined` once the first request is delivered. */
   #opening: string | null | undefined;
 
   constructor(handles: HandleTable, handle: number, task: number, dialogue: Dialogue, opening?: string | null) {
@@ -85,9 +85,11 @@ class HandleEntry implements Owner {
   }
 }
 
-/** The dialogues of one instance, by handle. An instance can name no other dialogue, so it can touch no other. */
+/**
+ * The dialogues of one instance, by handle. Commands name dialogues only by handle, so an instance can reach no others.
+ */
 export class HandleTable {
-  /** How many of them the host is relaying. */
+  /** How many of these dialogues the host is relaying. */
   relayed = 0;
   readonly owner: DialogueOwner;
   readonly #router: OutboundRouter;
@@ -111,7 +113,7 @@ export class HandleTable {
     return this.#all.get(handle)?.leg;
   }
 
-  /** Also the number of a new task. */
+  /** Returns an unused handle. New tasks get their numbers here too. */
   newHandle(): number {
     return ++this.#lastHandle;
   }
@@ -206,7 +208,7 @@ export class HandleTable {
     return entry.leg ?? entry;
   }
 
-  /** Answers the plugin's request in the place of a peer. */
+  /** Answers the plugin's request with a refusal from the host, because no peer will answer it. */
   #refuse(handle: number, request: Request, refusal: Refusal): void {
     const response: Event = ['message', handle, '', request.Type, request.CSeq, refusalOf(request, refusal)];
     this.owner.post(JSON.stringify(response));

@@ -1,7 +1,7 @@
 import { ApiCode, systemAnswer, type ApiAnswer, type ApiCall } from '../../../sandbox/contract/boundary/api.ts';
 import type { PluginInstance } from './plugin-instance.ts';
 
-/** The HTTP requests that one version has yet to answer. */
+/** The HTTP requests that one instance has yet to answer. */
 export class HttpRequests {
   readonly #instance: PluginInstance;
   readonly #open = new Map<number, (answer: ApiAnswer) => void>();
@@ -14,7 +14,7 @@ export class HttpRequests {
     return this.#open.size;
   }
 
-  /** `id` is the number of the task that it makes. When `overdue` aborts, that task is ended. */
+  /** Passes a request to a new task with the number `id`. When `overdue` aborts, that task is ended. */
   pass(id: number, call: ApiCall, method: string, overdue: AbortSignal, isTraced: boolean): Promise<ApiAnswer> {
     overdue.addEventListener('abort', () => this.#open.delete(id) && this.#instance.tell(['abandon', id]));
     this.#instance.tell(['request', id, call, method, isTraced]);

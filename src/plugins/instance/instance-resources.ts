@@ -10,7 +10,7 @@ import type { PluginScope } from '../scope/plugin-scope.ts';
 /** About what a timer or a relid takes of the host's memory. */
 const ENTRY_BYTES = 256;
 
-/** The timers, relids and calls to services that the host keeps for one version. */
+/** The timers, relids and service requests that the host keeps for one instance. */
 export class InstanceResources {
   readonly #scope: PluginScope;
   readonly #tell: (event: Event) => void;
@@ -89,7 +89,7 @@ export class InstanceResources {
     this.#calls.delete(id);
   }
 
-  /** Calls run on to their own end: a task that has finished may have sent a last notification. */
+  /** Service requests are not aborted, because a task that has finished may have sent a last notification. */
   dropAll(): void {
     for (const id of this.#timers.keys()) this.dropTimer(id);
     for (const relid of this.#relids) this.dropRelid(relid);

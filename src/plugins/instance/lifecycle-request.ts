@@ -2,7 +2,7 @@ import type { Failure } from '../scope/failure.ts';
 
 export type LifecycleResult = { value: string | null } | { failure: Failure };
 
-/** The step of its life that a version has been told to take, and has yet to conclude. */
+/** The lifecycle step (`load`, `start` or `save`) that an instance has been told to take and has not finished. */
 export class LifecycleRequest {
   current: 'load' | 'start' | 'save' | undefined;
   #resolve: ((result: LifecycleResult) => void) | undefined;
@@ -13,7 +13,7 @@ export class LifecycleRequest {
     return new Promise((resolve) => (this.#resolve = resolve));
   }
 
-  /** The step has had its turn, and now awaits something. */
+  /** Limits how long the step may go on waiting. Call when its turn has ended and the plugin still awaits something. */
   limitWait(ms: number): void {
     if (!this.current) return;
     const message = `it was still waiting after ${ms} ms (limits.startTime)`;

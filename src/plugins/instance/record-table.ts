@@ -12,7 +12,7 @@ interface Entry {
   leg?: Leg;
 }
 
-/** The call records that one instance has open, by the ids that it knows them by. */
+/** The call records that one instance has open, by the guest's ids for them. */
 export class RecordTable {
   readonly #instance: PluginInstance;
   readonly #all = new Map<number, Entry>();
@@ -39,7 +39,7 @@ export class RecordTable {
       }
       case 'answered': {
         const leg = this.#instance.handles.legOf(order[1]);
-        // A leg that has gone was cancelled as it was answered.
+        // If the leg no longer exists, it was cancelled at the moment when it was answered.
         if (entry.leg || !leg || leg.record?.isClosed === false) return;
         entry.leg = leg;
         leg.record = record;
@@ -53,21 +53,21 @@ export class RecordTable {
     }
   }
 
-  /** Takes the record of a resumed call's leg, if it has one that is open. Call after the guest has been told of the call. */
+  /** Takes over the open record of a resumed call's leg, if any. Call after the guest has been told of the call. */
   adopt(id: number, leg: Leg, task: number): void {
     if (leg.record?.isClosed !== false) return;
     this.#all.set(id, { record: leg.record, leg });
     leg.record.listen(this.#listenerFor(id, task));
   }
 
-  /** The guest has declined the record's call. Unless that call now closes the record itself, it is closed here. */
+  /** The guest has declined the record's call. The record is closed here, unless the call will now close it itself. */
   release(id: number): void {
     const { record, leg } = this.#all.get(id) ?? {};
     this.#all.delete(id);
     if (leg?.call.attachment) record?.close({ cause: leg.call.hangUpCause(leg) ?? 'released', closedBy: 'host' });
   }
 
-  /** Closes every record but those of the legs that `isKept` names. */
+  /** Closes every record, except those whose leg passes `isKept`. */
   closeAll(cause: string, isKept: (leg: Leg) => boolean): void {
     for (const { record, leg } of this.#all.values())
       if (!leg || !isKept(leg)) record.close({ cause: leg?.call.hangUpCause(leg) ?? cause, closedBy: 'host' });
