@@ -2,6 +2,7 @@ import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Clock } from '../base/clock.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import { Call } from './call.ts';
+import { DescriptionPool } from './description.ts';
 import { Relay } from './relay.ts';
 import { ResumptionQueue, type FindResumer } from './resumption-queue.ts';
 
@@ -17,6 +18,7 @@ export interface CallingPlugin {
 export class CallTable {
   readonly plugin: CallingPlugin;
   readonly relay = new Relay();
+  readonly descriptions = new DescriptionPool();
   readonly resumptions: ResumptionQueue;
   /** Once the host is stopping, no call outlives its instance. */
   isClosed = false;

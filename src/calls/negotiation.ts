@@ -1,34 +1,7 @@
 import { hasBody, type Message, type Method, type Request } from '../../sandbox/contract/protocol/message.ts';
 import { carriesOffers } from '../../sandbox/contract/protocol/sdp.ts';
-import { weightOf } from '../dialogue/weight.ts';
 import type { Tenant } from '../tenants/tenant.ts';
-
-/** A session description, and its `Content-Type`. It is never changed, so the two legs of a call can share one. */
-export class Description {
-  readonly body: unknown;
-  readonly type: unknown;
-  #holders = 0;
-
-  constructor({ Body, 'Content-Type': type }: Message) {
-    this.body = Body;
-    this.type = type;
-  }
-
-  /** Counts it against the tenant once, however many legs hold it. Returns nothing if the tenant has no room for it. */
-  hold(tenant: Tenant): this | undefined {
-    if (this.#holders === 0 && !tenant.quota.holdCallBytes(this.#weight)) return undefined;
-    this.#holders++;
-    return this;
-  }
-
-  release({ quota }: Tenant): void {
-    if (--this.#holders === 0) quota.callBytes -= this.#weight;
-  }
-
-  get #weight(): number {
-    return weightOf(this.body) + weightOf(this.type);
-  }
-}
+import type { Description, DescriptionPool } from './description.ts';
 
 /** The last offer and answer of one leg (RFC 3264). An offer in a request counts only once it has had its 2xx. */
 export class Negotiation {
@@ -70,7 +43,7 @@ export class Negotiation {
     this.sent = this.received = this.#offer = undefined;
   }
 
-  #keep(side: 'sent' | 'received', message: Message, { tenant, legs }: NegotiatingCall): void {
+  #keep(side: 'sent' | 'received', message: Message, { tenant, table, legs }: NegotiatingCall): void {
     if (!hasBody(message)) return;
     let description: Description | undefined;
     for (const { media } of legs) {
@@ -78,7 +51,7 @@ export class Negotiation {
       if (other && other.body === message.Body && other.type === message['Content-Type']) description = other;
     }
     const previous = this[side];
-    this[side] = (description ?? new Description(message)).hold(tenant);
+    this[side] = (description ?? table.descriptions.create(message)).hold(tenant);
     previous?.release(tenant);
   }
 }
@@ -86,5 +59,6 @@ export class Negotiation {
 /** The call that a leg is in. What one leg receives is as a rule what another sends. */
 interface NegotiatingCall {
   readonly tenant: Tenant;
+  readonly table: { readonly descriptions: DescriptionPool };
   readonly legs: readonly { readonly media: Negotiation }[];
 }
