@@ -67,6 +67,7 @@ const SHAPES = new Map<unknown, Check[]>(
     unlink: [integer],
     detach: [integer, integer, integer],
     attach: [integer],
+    passOn: [integer, integer],
     saveCall: [integer, optionalText],
     decline: [integer],
     respond: [count, answer],

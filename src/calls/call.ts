@@ -39,7 +39,7 @@ export class Call {
   isBridged = false;
   /** The first of the pair whose peer has ended the call. */
   hungUp: Leg | undefined;
-  /** When its first leg was established, by the host's clock. */
+  /** When the caller was answered, by the host's clock. Until then, when the first leg was. */
   answeredAt: number | undefined;
   hasOutlived = false;
   /** How often an instance has failed while it was resuming this call. */
@@ -47,6 +47,7 @@ export class Call {
   #id: string | undefined;
   #trace: Trace | undefined;
   #isRelayed = false;
+  #isCallerAnswered = false;
   #saved: string | undefined;
   #deadline: Timer | undefined;
 
@@ -164,8 +165,10 @@ export class Call {
     this.hungUp = undefined;
   }
 
-  answered(): void {
-    if (this.answeredAt !== undefined) return;
+  /** An announcement may have been answered long before the caller is, and is not the start of the call. */
+  answered(isCaller: boolean): void {
+    if (this.answeredAt !== undefined && (!isCaller || this.#isCallerAnswered)) return;
+    this.#isCallerAnswered = isCaller;
     this.answeredAt = Math.round(this.table.plugin.context.clock.now());
     this.setDeadline();
   }

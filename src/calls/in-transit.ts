@@ -11,6 +11,8 @@ import type { Leg } from './leg.ts';
 export interface Arrival {
   message: Message;
   cseq: number;
+  /** The plugin is about to pass it on with another body. */
+  isEdited?: boolean;
 }
 
 /** An open request of ours. */
@@ -59,13 +61,18 @@ export function noteDeparture(leg: Leg, message: Message): void {
   else if (message.Code >= 200) noteAnswer(leg, message.CSeq);
 }
 
-/** A plugin does not say what it is passing on, so a request counts as a copy if it has the method and the body of one. */
+export function noteEdit(leg: Leg, cseq: number): void {
+  const arrival = leg.inTransit.find(({ message }) => message.Type !== 'RESPONSE' && message.CSeq === cseq);
+  if (arrival) arrival.isEdited = true;
+}
+
+/** A request counts as a copy if it has the method and the body of one in transit, or if the plugin has said so. */
 function noteRequest(leg: Leg, request: Request): void {
   if (isOfSetUp(leg, request)) return;
   for (const other of leg.call.knownLegs) {
     if (other === leg || other.inTransit.length === 0) continue;
     const original = other.inTransit.find(
-      ({ message }) => message.Type === request.Type && isSameBody(message, request),
+      ({ message, isEdited }) => message.Type === request.Type && (isEdited ?? isSameBody(message, request)),
     );
     if (!original) continue;
     other.inTransit = other.inTransit.filter((arrival) => arrival !== original);

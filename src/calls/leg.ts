@@ -70,7 +70,7 @@ export class Leg implements Owner {
     this.#noteActivity();
     this.#noteAllow(message.Allow);
     this.media.receiving(message, method, cseq, call);
-    if (isAnswer) call.answered();
+    if (isAnswer) call.answered(false);
     if (message.Type === 'BYE' && call.linkedTo(this)) call.hungUp ??= this;
     if (call.relays(this) || isForRelay(this, message, cseq)) return call.table.relay.add(this, { message, cseq });
     noteArrival(this, message, cseq);
@@ -101,7 +101,7 @@ export class Leg implements Owner {
     this.#noteActivity();
     this.media.sending(message, answered, call);
     const isPlaced = dialogue.send(message);
-    if (answered && this.isEstablished) call.answered();
+    if (answered && this.isEstablished) call.answered(!session.weCalled);
     return isPlaced;
   }
 

@@ -99,6 +99,8 @@ export class Relay {
     const { Code } = response;
     if (Code >= 200) leg.forwards = leg.forwards.filter((each) => each !== forward);
     const isPassed = origin !== undefined && isWaiting(origin) && origin.leg.transmit(answerTo(origin, response));
+    // The plugin that has sent this request is gone, and the response says that the peer is too (RFC 3261 §12.2.1.2).
+    if (forward && !origin && (Code === 408 || Code === 481)) return leg.call.end();
     if (Code < 200 || Code >= 300) return;
     if (isPassed && origin.request.Type === 'INVITE') origin.leg.ackTo = leg;
     else this.#settleAck(leg, leg.call.linkedTo(leg));

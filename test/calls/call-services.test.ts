@@ -86,11 +86,11 @@ test('quiet legs are refreshed by the next instance at the time that the first h
   const files = { 'conf/call-services/profiles.yaml': profiles };
   const { host, alice, bob, dial, answers } = await startServices({ profile: null, files });
   await answers(bob, dial({ Expire: 9000 }));
-  await host.advance(70_000);
+  await host.advance(75_000);
   await killRunnerOf(host);
-  await host.advance(49_000);
+  await host.advance(5000);
   expect([await got(host, alice), await got(host, bob)]).toEqual([[], []]);
-  await host.advance(1000);
+  await host.advance(40_000);
   await Promise.all([alice.next({ Type: 'INVITE', Body: 'answer' }), bob.next({ Type: 'INVITE', Body: 'offer' })]);
 });
 

@@ -24,9 +24,11 @@ export const recordCall = defineFeature({
 
   run(context) {
     const { session, call, point } = context;
-    if (session.DisableCharging === undefined) return;
-    const details = detailsOf(context);
     const isLast = point === 'SipEndSession';
+    // A session that was resumed without its saved state has a record, and nothing to add to it.
+    if (session.DisableCharging === undefined)
+      return isLast ? session.callRecord?.close(causeOf(call, session.CreditOutcome, true)) : undefined;
+    const details = detailsOf(context);
     session.callRecord?.describe(isLast ? details : changesOf(details, described.get(session.callRecord)));
     const record = (session.callRecord ??= openCallRecord(details));
     described.set(record, details);

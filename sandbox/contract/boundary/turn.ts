@@ -102,6 +102,8 @@ export type Command =
   // not passed on.
   | [kind: 'detach', call: number, first: number, second: number]
   | [kind: 'attach', call: number]
+  // The next request that is sent is a copy of this leg's request with this `CSeq`, though its body differs.
+  | [kind: 'passOn', leg: number, cseq: number]
   | [kind: 'saveCall', call: number, saved: string | null]
   // The plugin does not take the call that `resume` has offered.
   | [kind: 'decline', call: number]

@@ -200,6 +200,11 @@ export class Call {
     this.#host?.attachment.attach();
   }
 
+  /** @internal Call just before sending a copy of this request that has another body. */
+  passingOn(request: Jsip): void {
+    this.#host?.attachment.passOn(request);
+  }
+
   /** @internal A leg has been answered. */
   legEstablished(): void {
     if (!this.isOver) this.#host ??= new HostLink(this, this.#task);

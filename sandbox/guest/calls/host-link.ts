@@ -81,9 +81,10 @@ export class HostLink implements CallDelegate {
     const first = caller ?? legs.find(({ state, linked }) => state === 'established' && linked);
     const second = first?.linked;
     const known = this.#pair;
-    if (known && known[0].linked === known[1] && (!first || known.includes(first))) return known;
+    if (known && known[0].linked === known[1] && (!first || known.includes(first)))
+      return this.#mayBeBridged(known[0]) && this.#mayBeBridged(known[1]) ? known : undefined;
     const isUp = first?.state === 'established' && second?.state === 'established';
-    return isUp && !first.isBeingJoined && !second.isBeingJoined ? [first, second] : undefined;
+    return isUp && this.#mayBeBridged(first) && this.#mayBeBridged(second) ? [first, second] : undefined;
   }
 
   /**
@@ -100,6 +101,11 @@ export class HostLink implements CallDelegate {
         console.warn('the call keeps the state that it had before: %s', (error as Error).message);
       this.#hasComplained = true;
     }
+  }
+
+  /** A leg of another `Call` is that one's to report. */
+  #mayBeBridged({ call, isBeingJoined }: Leg): boolean {
+    return call === this.#call && !isBeingJoined;
   }
 
   #wake(): void {

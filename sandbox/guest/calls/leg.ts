@@ -48,8 +48,6 @@ export class Leg {
   code: number | undefined;
   /** `peer` if the leg ended because we received a BYE or a CANCEL. */
   endedBy: 'peer' | undefined;
-  /** When a message was last sent or received, by `Date.now()`. The host's own keep-alives do not count. */
-  lastActivity = Date.now();
   /** @internal */
   readonly media = new Negotiation();
   /** @internal Sees each response to the leg's first INVITE. Returns `true` to stop the response from being relayed. */
@@ -67,6 +65,10 @@ export class Leg {
   #open: readonly Open[] = NONE;
   #waiting: [Jsip, Open | undefined][] | undefined;
   #lastCseq = 0;
+  #lastActivity = Date.now();
+  #isActivityWatched = false;
+  /** Each ends the wait before a request is tried again. */
+  #wakers: Set<() => void> | undefined;
   #wasReinvited = false;
   #noAnswer: { ms: number; timer?: ReturnType<typeof setTimeout> } | undefined;
   #response: Deferred<Jsip> | undefined;
@@ -84,8 +86,22 @@ export class Leg {
       this.#waiting = [[invite, { request: invite, origin }]];
     } else {
       this.media.received(invite);
-      this.startedAt = this.lastActivity;
+      this.startedAt = this.#lastActivity;
     }
+  }
+
+  /**
+   * When a message was last sent or received, by `Date.now()`. The host's own keep-alives do not count. Reading it keeps
+   * the call in the plugin. If the host was relaying the call, the first reading gives the present time.
+   */
+  get lastActivity(): number {
+    if (!this.#isActivityWatched) this.call.touch();
+    this.#isActivityWatched = true;
+    return this.state !== 'ended' && this.call.caughtUp ? Date.now() : this.#lastActivity;
+  }
+
+  set lastActivity(time: number) {
+    this.#lastActivity = time;
   }
 
   get isSuspended(): boolean {
@@ -214,6 +230,7 @@ export class Leg {
   /** @internal Whether the leg's only open requests are relayed ones, and nothing awaits the leg's end. */
   get isIdle(): boolean {
     if (this.state !== 'established' || this.#waiting || this.#ended || this.isBeingJoined) return false;
+    if (this.#isActivityWatched) return false;
     return this.#open.every(({ origin }) => origin !== undefined && origin.leg === this.linked);
   }
 
@@ -225,7 +242,7 @@ export class Leg {
 
   /** @internal Updates the leg with what happened while the host was relaying. */
   catchUp(status: LegStatus): void {
-    this.lastActivity = Date.now() - status.idleMs;
+    this.#lastActivity = Date.now() - status.idleMs;
     this.#lastCseq = Math.max(this.#lastCseq, status.lastCseq);
     if (!this.isDetached) this.media.catchUp(status);
   }
@@ -275,11 +292,13 @@ export class Leg {
     if (this.state === 'ended') return open && abandon(open);
     this.call.touch();
     if (this.#waiting) return void this.#waiting.push([message, open]);
+    const original = open?.origin?.request;
+    if (original && original.body !== message.body) this.call.passingOn(original);
     this.#transmit(message);
     if (open) this.#open = this.#open.length === 0 ? [open] : [...this.#open, open];
     if (this.state === 'new') {
       this.state = 'early';
-      this.startedAt ??= this.lastActivity;
+      this.startedAt ??= this.#lastActivity;
       this.#startNoAnswerTimer();
     } else if (this.state === 'early' && message.type === 'INVITE' && message.code >= 200) {
       this.#conclude(message);
@@ -294,7 +313,7 @@ export class Leg {
       if (code === 0 && type !== 'ACK' && type !== 'BYE' && type !== 'CANCEL') sendMsg(jsipMsgRes(message, 481));
       return undefined;
     }
-    this.lastActivity = Date.now();
+    this.#lastActivity = Date.now();
     if (!this.isDetached) this.media.received(message);
     if (code > 0) return this.#receiveResponse(message);
     if (type === 'INVITE') this.#wasReinvited = true;
@@ -332,7 +351,7 @@ export class Leg {
     // The first INVITE keeps the caller's CSeq, because a PRACK's RAck refers to that number.
     if (message.code === 0 && message !== this.invite) message.cseq = (this.#lastCseq % 2 ** 30) + 1;
     if (message.code === 0) this.#lastCseq = message.cseq;
-    this.lastActivity = Date.now();
+    this.#lastActivity = Date.now();
     if (!this.isDetached) this.media.sending(message);
     sendMsg(message);
   }
@@ -353,7 +372,7 @@ export class Leg {
     clearTimeout(this.#noAnswer?.timer);
     this.#final = response;
     this.code = response.code;
-    this.concludedAt = this.lastActivity;
+    this.concludedAt = this.#lastActivity;
     this.#response?.settle(response);
     if (response.code >= 300) return this.#end();
     this.state = 'established';
@@ -376,6 +395,7 @@ export class Leg {
     this.code ??= 487;
     this.#response?.settle(this.#final ?? jsipMsgRes(this.invite, 487));
     this.#ended?.settle();
+    for (const wake of this.#wakers ?? NONE) wake();
     for (const each of open) if (each.request !== this.invite) abandon(each);
     this.call.legEnded();
   }
@@ -391,8 +411,13 @@ export class Leg {
   }
 
   async #pause(ms: number): Promise<void> {
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    await Promise.race([this.ended, new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
+    if (this.state === 'ended') return;
+    const pause = new Deferred<void>();
+    const wake = (): void => pause.settle();
+    const timer = setTimeout(wake, ms);
+    (this.#wakers ??= new Set()).add(wake);
+    await pause;
+    this.#wakers.delete(wake);
     clearTimeout(timer);
   }
 }

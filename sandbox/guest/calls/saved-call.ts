@@ -42,10 +42,12 @@ export function writeSaved(legs: Leg[], pair: [Leg, Leg], caller: Leg | undefine
 export function readSaved({ legs, saved }: ResumedCall): [call: SavedCall, state: unknown] {
   const parsed: unknown = saved === undefined ? undefined : JSON.parse(saved);
   const [call, state] = Array.isArray(parsed) ? (parsed as [Partial<SavedCall> | null, unknown]) : [];
-  if (call?.format === FORMAT) return [call as SavedCall, state];
+  const isOurs = call?.format === FORMAT;
+  // What was saved before the answer has no pair.
+  if (isOurs && call.pair?.[0] !== call.pair?.[1]) return [call as SavedCall, state];
   const caller = legs[1].session.direction === 'incoming' && legs[0].session.direction === 'outgoing' ? 1 : 0;
   const plain = legs.map((leg, index) => plainLegOf(leg, index === caller ? 'caller' : 'callee'));
-  return [{ format: FORMAT, legs: plain, pair: [0, 1], caller }, undefined];
+  return [{ format: FORMAT, legs: plain, pair: [0, 1], caller }, isOurs ? state : undefined];
 }
 
 /** @internal The leg's INVITE, as far as it was saved. A leg that had ended has no dialogue in this instance. */
@@ -59,9 +61,15 @@ function savedLegOf({ name, direction, startedAt, concludedAt, code, endedBy, in
   const headers: SavedLeg['headers'] = {};
   for (const header of IDENTITY_HEADERS) {
     const value = invite.getString(header);
-    if (value !== undefined) headers[header] = value.slice(0, MAX_HEADER_LENGTH);
+    if (value !== undefined) headers[header] = shortened(value);
   }
   return { name, direction, startedAt, concludedAt, code, endedBy, userid: invite.userid, cseq: invite.cseq, headers };
+}
+
+/** JSON takes up to six characters for one, and a caller must not be able to fill `limits.callState` with that. */
+function shortened(value: string): string {
+  const text = value.slice(0, MAX_HEADER_LENGTH);
+  return JSON.stringify(text).length <= MAX_HEADER_LENGTH + 16 ? text : text.slice(0, MAX_HEADER_LENGTH / 6);
 }
 
 function plainLegOf({ session: { direction, requestUri, from, to }, userid }: ResumedLeg, name: string): SavedLeg {

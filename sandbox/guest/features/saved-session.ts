@@ -23,6 +23,8 @@ export interface SavedFields {
 
 export interface SavedSession extends SavedFields {
   timers: SavedTimer[];
+  /** Set if a feature has asked to end the session, and its point's scripts had not finished. */
+  endCode?: number;
 }
 
 export function saveFields(state: object, first: object): SavedFields {

@@ -11,6 +11,7 @@ import type { Facts, FeatureFacts, LegFact, RunStep, Scripts } from './scripts.t
 
 /** A generator that pauses while an async feature runs. It avoids `yield*`, which the bundler compiles to slow code. */
 type Work = Generator<undefined, void, undefined>;
+type Timer = ReturnType<typeof setTimeout>;
 interface Queued {
   next(): { done?: boolean };
 }
@@ -35,7 +36,7 @@ export class Session implements Facts {
   readonly #scripts: Scripts;
   readonly #catalogue: Catalogue;
   readonly #queue: Queued[] = [];
-  readonly #timers = new Map<unknown, { timer: ReturnType<typeof setTimeout>; step: RunStep; dueAt: number }>();
+  readonly #timers = new Map<unknown, { timer: Timer; step: RunStep; dueAt: number }>();
   #run: Run | undefined;
   #isWorking = false;
   #isOpening = true;
@@ -91,13 +92,14 @@ export class Session implements Facts {
         new Run(this, step, 'SipMidSession_ServiceTimer', { time: Date.now() }).resume(record);
     }
     call.legEnded();
+    if (saved?.endCode !== undefined) this.requestEnd(saved.endCode);
   }
 
   #save(): SavedSession {
     const timers = [...this.#timers.values()].map(({ step: { installed, parameters, isCritical }, dueAt }) => {
       return { feature: installed.feature.name, parameters, isCritical, dueAt };
     });
-    return Object.assign(saveFields(this.state, this.#catalogue.firstState), { timers });
+    return Object.assign(saveFields(this.state, this.#catalogue.firstState), { timers, endCode: this.#endCode });
   }
 
   get outgoing(): Outgoing[] {
@@ -112,16 +114,14 @@ export class Session implements Facts {
 
   requestEnd(code: number): void {
     this.#endCode ??= code;
+    this.call.touch();
     if (!this.#isWorking && this.#queue.length === 0) this.call.end(code);
   }
 
   setTimer(step: RunStep, ms: number): void {
     clearTimeout(this.#timers.get(step.installed)?.timer);
     if (this.call.isOver) return;
-    const timer = setTimeout(() => {
-      this.#timers.delete(step.installed);
-      this.#add(this.#timer(step));
-    }, ms);
+    const timer: Timer = setTimeout(() => this.#add(this.#timer(step, timer)), ms);
     this.#timers.set(step.installed, { timer, step, dueAt: Date.now() + ms });
   }
 
@@ -208,9 +208,11 @@ export class Session implements Facts {
     this.#endIfAsked();
   }
 
-  *#timer(step: RunStep): Work {
+  /** The timer stays in the saved state until its feature has run, since the instance may be lost before then. */
+  *#timer(step: RunStep, timer: Timer): Work {
     if (this.call.isOver) return;
     if (!this.#start(step, this.#pointOf('ServiceTimer'), { time: Date.now(), isTimer: true })) yield;
+    if (this.#timers.get(step.installed)?.timer === timer) this.#timers.delete(step.installed);
     this.#endIfAsked();
   }
 

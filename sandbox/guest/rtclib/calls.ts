@@ -1,6 +1,7 @@
 /** The low-level API under `slphost/calls`. Stored versions bundle that library, so this API must never change. */
 import type { LegStatus } from '../../contract/boundary/calls.ts';
 import { runtime } from '../runtime/current-runtime.ts';
+import type { Jsip } from './jsip.ts';
 import type { CallRecord } from './records.ts';
 import type { Handler, JsipSession, Task } from './types.ts';
 
@@ -48,6 +49,8 @@ export interface CallAttachment {
    * @throws RangeError if it is longer than `limits.callState`.
    */
   save(json: string): void;
+  /** Call just before sending a copy of this request that has another body, so that the host does not pass it on again. */
+  passOn(request: Jsip): void;
   /** Call when the plugin has finished its end-of-call logic. */
   close(): void;
 }

@@ -1,4 +1,5 @@
 import type { CallAttachment, CallDelegate } from '../rtclib/calls.ts';
+import type { Jsip } from '../rtclib/jsip.ts';
 import type { GuestDialogue } from './dialogue.ts';
 import type { Runtime } from './runtime.ts';
 import type { GuestTask } from './task.ts';
@@ -52,6 +53,12 @@ export class GuestCall implements CallAttachment {
     this.saved = json;
     this.isSaveDue = true;
     tasks.touch(this.task);
+  }
+
+  passOn({ dialogueId, cseq }: Jsip): void {
+    const { dialogues, outbox } = this.#runtime;
+    const handle = dialogues.sessionOf(this.task, dialogueId)?.handle;
+    if (handle !== undefined && Number.isSafeInteger(cseq)) outbox.tell(['passOn', handle, cseq]);
   }
 
   close(): void {

@@ -1,7 +1,14 @@
 import type { LegStatus, OfferedCall } from '../../contract/boundary/calls.ts';
 import { ChurnMap } from '../../contract/churn-map.ts';
 import { isObserved } from '../globals/abort.ts';
-import type { CallAttachment, CallDelegate, CallReport, ResumedLeg } from '../rtclib/calls.ts';
+import type {
+  BridgedSession,
+  CallAttachment,
+  CallDelegate,
+  CallReport,
+  ResumedCall,
+  ResumedLeg,
+} from '../rtclib/calls.ts';
 import type { JsipSession, Task } from '../rtclib/types.ts';
 import { GuestCall } from './call.ts';
 import type { GuestDialogue } from './dialogue.ts';
@@ -111,8 +118,11 @@ export class Calls {
         wasLinked: true,
       }));
     tasks.touch(task);
+    // The task gets the records first, so that they are closed with it if `getInstance` throws.
+    let offered: ResumedCall | undefined;
+    tasks.run(task, () => void (offered = { legs: [resumed(0), resumed(1)], saved, attach }), task);
     tasks.run(task, lifecycle.instantiate, task);
-    tasks.run(task, ({ slp }) => slp?.resume?.({ legs: [resumed(0), resumed(1)], saved, attach }), task);
+    tasks.run(task, ({ slp }) => offered && slp?.resume?.(offered), task);
     if (call) return;
     // The task has failed. Like any failed task it ends its legs, so the call is not declined.
     if (task.endCode === 500) return outbox.tell(['saveCall', number, null]);
@@ -156,7 +166,7 @@ export class Calls {
 
   #reportOf(call: GuestCall): CallReport | undefined {
     let report: CallReport | undefined;
-    this.#runtime.tasks.run(call.task, ({ delegate }) => void (report = { ...delegate.report() }), call);
+    this.#runtime.tasks.run(call.task, ({ delegate }) => void (report = checked(delegate.report())), call);
     return report;
   }
 
@@ -168,7 +178,7 @@ export class Calls {
       return void (call.pair = undefined);
     }
     const [a, b] = bridged;
-    const [firstRewrites, secondRewrites] = [isTrue(a.rewritesOrigin), isTrue(b.rewritesOrigin)];
+    const [firstRewrites, secondRewrites] = [a.rewritesOrigin, b.rewritesOrigin];
     const isSame = (dialogue: GuestDialogue, other: string): boolean =>
       other === dialogue.id || readForkId(other)[0] === dialogue.id;
     const isKnown = pair && isSame(pair[0], a.dialogueId) && isSame(pair[1], b.dialogueId);
@@ -227,5 +237,13 @@ function isIdleCall({ pair, state, task }: GuestCall, { isIdle, handler, signal 
   );
 }
 
-/** A report comes from the plugin's own code, which can put any value in it. */
-const isTrue = (value: unknown): boolean => value === true;
+/** A report comes from the plugin's own code. It is copied inside its task, so that a wrong one fails only that task. */
+function checked({ bridged, isIdle, handler, signal }: CallReport): CallReport {
+  return { bridged: bridged && [checkedSession(bridged[0]), checkedSession(bridged[1])], isIdle, handler, signal };
+}
+
+function checkedSession({ dialogueId, rewritesOrigin }: Record<keyof BridgedSession, unknown>): BridgedSession {
+  if (typeof dialogueId !== 'string')
+    throw new TypeError("a report's bridged must be two sessions, each with a dialogueId");
+  return { dialogueId, rewritesOrigin: rewritesOrigin === true };
+}

@@ -3,6 +3,7 @@ import { LOAD_TASK, type Event } from '../../../sandbox/contract/boundary/turn.t
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { CallTable } from '../../calls/call-table.ts';
 import type { Attachment, Call } from '../../calls/call.ts';
+import { noteEdit } from '../../calls/in-transit.ts';
 import type { Leg } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Owner } from '../../dialogue/interfaces.ts';
@@ -127,6 +128,11 @@ export class AttachedCalls {
     this.#setRelayed(entry, false);
     entry.call.stopRelaying();
     this.#owner.post(JSON.stringify(['attached', entry.first, [pair[0].status, pair[1].status]] satisfies Event));
+  }
+
+  passOn(handle: number, cseq: number): void {
+    const leg = this.#owner.handles.legOf(handle);
+    if (leg) noteEdit(leg, cseq);
   }
 
   save(id: number, saved: string | null): void {

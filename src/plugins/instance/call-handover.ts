@@ -56,7 +56,8 @@ export class CallHandover implements Resumer {
     const entry = calls.find(id);
     // `resume` numbers the two legs directly after the call itself.
     const [first, second] = [id + 1, id + 2];
-    const isAsOffered = entry?.first === first && entry.second === second && !entry.call.isRelayed;
+    const isAsOffered =
+      entry?.first === first && entry.second === second && (entry.call.attachment !== entry || !entry.call.isRelayed);
     if (isAsOffered) {
       const { call } = entry;
       const isAttached = call.attachment === entry && call.isBridged;

@@ -32,6 +32,8 @@ export function execute(instance: PluginInstance, command: Command): void {
       return calls.detach(command[1], command[2], command[3]);
     case 'attach':
       return calls.attach(command[1]);
+    case 'passOn':
+      return calls.passOn(command[1], command[2]);
     case 'saveCall':
       if ((command[2]?.length ?? 0) <= instance.guestLimits.callState) return calls.save(command[1], command[2]);
       return instance.dispose({ kind: 'protocol', message: 'it went past limits.callState', limit: 'callState' });
