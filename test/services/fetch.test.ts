@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
 import { isPublic } from '../../src/base/addresses.ts';
 import { startHost } from '../support/host.ts';
 import { besideCalls, expectHit, withAcme } from '../support/neighbours.ts';
@@ -188,4 +189,47 @@ test('a redirect whose body never ends does not keep its socket', async () => {
   const host = await startHost({ config: { egress: [web.origin] }, plugins });
   expect(await outcome(await host.connect('alice'), web.origin)).toMatchObject({ status: 200 });
   await expect.poll(() => web.requests[0].socket.destroyed).toBe(true);
+});
+
+describe('a response with a content coding', () => {
+  const TEXT = 'é☎'.repeat(100);
+  const headed = answering(`await fetch(msg.body.url, msg.body).then(
+    async (r) => [await r.text(), r.headers.get('Content-Encoding')], (error) => error.message)`);
+
+  async function fetched(coding, bytes, init) {
+    const web = await webServer((_, response) => response.writeHead(200, { 'Content-Encoding': coding }).end(bytes));
+    const host = await startHost({
+      plugins: { headed },
+      config: { egress: [web.origin], limits: { fetchSize: '64KiB' } },
+    });
+    return (await (await host.connect('alice')).ask('headed', { url: web.origin, ...init })).Body;
+  }
+
+  test.each([
+    ['gzip', gzipSync(TEXT)],
+    ['X-GZIP', gzipSync(TEXT)],
+    ['deflate', deflateSync(TEXT)],
+    ['deflate', deflateRawSync(TEXT)],
+    ['br', brotliCompressSync(TEXT)],
+    ['deflate, identity, br', brotliCompressSync(deflateSync(TEXT))],
+  ])('is decoded: %s', async (coding, bytes) => {
+    expect(await fetched(coding, bytes)).toEqual([TEXT, null]);
+  });
+
+  test.each([
+    ['that we do not know', 'rot13', 'grkg', {}, ['grkg', 'rot13']],
+    ['and no body', 'gzip', gzipSync(TEXT), { method: 'HEAD' }, ['', 'gzip']],
+  ])('%s is left as it is', async (_, coding, bytes, init, wanted) => {
+    expect(await fetched(coding, bytes, init)).toEqual(wanted);
+  });
+
+  test.each([
+    ['gzip', gzipSync(Buffer.alloc(2 ** 24)), /limits\.fetchSize/],
+    ['br', brotliCompressSync(Buffer.alloc(2 ** 20)), /limits\.fetchSize/],
+    ['gzip', gzipSync(TEXT).subarray(0, 20), /is not valid gzip/],
+    ['br', TEXT, /is not valid br/],
+    ['gzip,gzip,gzip,gzip', 'x', /more than 3 content codings/],
+  ])('fails if it is too large or damaged: %s', async (coding, bytes, message) => {
+    expect(await fetched(coding, bytes)).toMatch(message);
+  });
 });

@@ -1,17 +1,22 @@
 import { STATUS_CODES } from 'node:http';
+import type { Readable } from 'node:stream';
 import { z } from 'zod';
 import type { FetchRequest, FetchResult } from '../../../sandbox/contract/boundary/services.ts';
 import { abortable } from '../../base/abortable.ts';
 import type { Clock } from '../../base/clock.ts';
+import { Mutex } from '../../base/mutex.ts';
+import { PerTenant } from '../../tenants/per-tenant.ts';
 import { bytesOf, payload, payloadOf } from '../payload.ts';
 import { buffersFull, checked, overLimit, ServiceError, type Principal, type Service } from '../service.ts';
+import { codingsOf, decoded } from './content-coding.ts';
 import type { HttpDispatcher, HttpResponse } from './egress.ts';
 
 const MAX_REDIRECTS = 5;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
-/** We write these headers ourselves, since they control routing and framing. Compression is never requested. */
-const OURS =
-  /^(host|connection|keep-alive|upgrade|expect|te|trailer|transfer-encoding|content-length|accept-encoding)$/i;
+/** We write these headers ourselves, since they control routing and framing. */
+const OURS = /^(host|connection|keep-alive|upgrade|expect|te|trailer|transfer-encoding|content-length)$/i;
+/** These describe a body as it was sent, and would mislead once it has been decoded. */
+const OF_CODED_BODY = /^content-(encoding|length)$/i;
 const CREDENTIALS = /^((proxy-)?authorization|cookie)$/i;
 
 export const fetchCall = z.object({
@@ -33,6 +38,8 @@ interface Hop extends Omit<FetchRequest, 'url' | 'body'> {
 export class Fetcher implements Service {
   readonly #httpDispatcher: HttpDispatcher;
   readonly #clock: Clock;
+  /** A tenant decodes one body at a time, since a decoder takes up to 16 MiB and a thread that the host shares. */
+  readonly #decodings = new PerTenant(() => new Mutex());
 
   constructor(httpDispatcher: HttpDispatcher, clock: Clock) {
     this.#httpDispatcher = httpDispatcher;
@@ -77,10 +84,7 @@ export class Fetcher implements Service {
           redirected: redirects > 0,
           status,
           statusText: STATUS_CODES[status] ?? '',
-          headers: Object.entries(headers).flatMap(([name, values = []]) =>
-            [values].flat().map((value): [string, string] => [name, value.replace(/[^\t -~\x80-\xff]/g, '?')]),
-          ),
-          body: payloadOf(await readBody(principal, response)),
+          ...(await this.#content(principal, response, signal)),
         };
       }
       response.body.on('error', () => undefined).destroy();
@@ -88,6 +92,43 @@ export class Fetcher implements Service {
       if (redirects === MAX_REDIRECTS) throw new ServiceError('TypeError', `more than ${MAX_REDIRECTS} redirects`);
       hop = nextHop(hop, status, headers.location);
     }
+  }
+
+  async #content(
+    principal: Principal,
+    response: HttpResponse,
+    signal: AbortSignal,
+  ): Promise<Pick<FetchResult, 'headers' | 'body'>> {
+    const sent = await readBody(principal, response.body);
+    const codings = sent.length === 0 ? [] : codingsOf(response.headers['content-encoding']);
+    const body = codings.length === 0 ? sent : await this.#decode(principal, sent, codings, signal);
+    const headers = Object.entries(response.headers)
+      .filter(([name]) => codings.length === 0 || !OF_CODED_BODY.test(name))
+      .flatMap(([name, values = []]) =>
+        [values].flat().map((value): [string, string] => [name, value.replace(/[^\t -~\x80-\xff]/g, '?')]),
+      );
+    return { headers, body: payloadOf(body) };
+  }
+
+  #decode(principal: Principal, sent: Buffer, codings: string[], signal: AbortSignal): Promise<Buffer> {
+    const { quota } = principal.tenant;
+    const decode = async (): Promise<Buffer> => {
+      let body = sent;
+      for (const coding of codings) {
+        signal.throwIfAborted();
+        body = await readBody(principal, decoded(coding, body)).catch((error: unknown) => {
+          throw error instanceof ServiceError
+            ? error
+            : new ServiceError('TypeError', `the response is not valid ${coding}`);
+        });
+      }
+      return body;
+    };
+    quota.bytes += sent.length;
+    return this.#decodings
+      .of(principal.tenant)
+      .run(decode)
+      .finally(() => (quota.bytes -= sent.length));
   }
 }
 
@@ -116,7 +157,7 @@ function nextHop(hop: Hop, status: number, location: string): Hop {
   return { ...hop, url, headers, ...(becomesGet && { method: 'GET', body: null }) };
 }
 
-async function readBody(principal: Principal, { body }: HttpResponse): Promise<Buffer> {
+async function readBody(principal: Principal, body: Readable): Promise<Buffer> {
   const { tenant, limits } = principal;
   const chunks: Buffer[] = [];
   let size = 0;
