@@ -6,55 +6,79 @@ import { constants } from 'node:os';
 import { fileURLToPath } from 'node:url';
 
 const LAUNCHED = 'SLPHOST_LAUNCHED';
-const main = new URL('../dist/src/cli/main.js', import.meta.url);
+const STOPPING_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGQUIT'];
+const OTHER_SIGNALS = ['SIGHUP', 'SIGUSR1', 'SIGUSR2'];
+const built = (path) => new URL(`../dist/src/${path}`, import.meta.url);
 
-// V8 takes these only as it starts.
+// Node and V8 take these only as they start.
 const HOST_FLAGS = [
-  // It would grow a young generation of 192 MiB, step by step over many minutes, and be no faster for it.
+  // V8 would grow a young generation of 192 MiB, step by step over many minutes, and be no faster for it.
   '--max-semi-space-size=32',
   '--min-semi-space-size=32',
-  // Or a burst of calls that last would decide that the objects of all later ones are born old.
+  // Otherwise a burst of long calls would make V8 allocate the objects of all later calls in the old generation.
   '--no-allocation-site-pretenuring',
-  // With these two it spends half as long compiling, and is done sooner.
+  // With these two V8 spends half as long compiling, and is done sooner.
   '--max-inlined-bytecode-size-cumulative=200',
   '--invocation-count-for-turbofan=1000',
+  '--disable-sigusr1',
 ];
-const needsFlags = process.argv[2] === 'serve' && !process.execArgv.includes(HOST_FLAGS[0]) && !process.channel;
+const isServing = process.argv[2] === 'serve';
+const needsFlags = isServing && !process.execArgv.includes(HOST_FLAGS[0]) && !process.channel;
 
 function fail(message) {
   console.error(`slphost: ${message}`);
   process.exit(1);
 }
 
-function relaunch(node) {
-  const child = spawn(node, [...HOST_FLAGS, fileURLToPath(import.meta.url), ...process.argv.slice(2)], {
-    stdio: ['inherit', 'inherit', 'inherit', 'ipc'],
-    env: { ...process.env, [LAUNCHED]: '1' },
-  });
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGQUIT', 'SIGHUP', 'SIGUSR1'])
-    process.on(signal, () => child.kill(signal));
-  child.on('error', (error) => fail(`cannot start ${node}: ${error.message}`));
-  child.on('exit', (code, signal) => process.exit(code ?? 128 + constants.signals[signal]));
+/** Signals are held until the child says that it handles them, since a Node that is starting would die of one. */
+async function relaunch() {
+  const held = new Set();
+  let child;
+  let isListening = false;
+  for (const signal of [...STOPPING_SIGNALS, ...OTHER_SIGNALS])
+    process.on(signal, () => (isListening ? child.kill(signal) : held.add(signal)));
+  const node = (await import(built('base/packaged-node.js'))).packagedNode();
+
+  function start() {
+    child = spawn(node, [...HOST_FLAGS, fileURLToPath(import.meta.url), ...process.argv.slice(2)], {
+      stdio: ['inherit', 'inherit', 'inherit', 'ipc'],
+      env: { ...process.env, [LAUNCHED]: '1' },
+    });
+    child.once('message', () => {
+      isListening = true;
+      for (const signal of held) child.kill(signal);
+    });
+    child.on('error', (error) => fail(`cannot start ${node}: ${error.message}`));
+    child.on('exit', (code, signal) => {
+      // A signal to the whole process group reaches the child directly.
+      const wasStarting = isServing && !isListening;
+      if (wasStarting && OTHER_SIGNALS.includes(signal)) start();
+      else
+        process.exit(wasStarting && STOPPING_SIGNALS.includes(signal) ? 0 : (code ?? 128 + constants.signals[signal]));
+    });
+  }
+  start();
 }
 
-if (!existsSync(main)) fail('it has not been built yet: run npm ci');
-const { IS_RIGHT_NODE, packagedNode } = await import('../dist/src/base/packaged-node.js');
-if (IS_RIGHT_NODE && needsFlags && !process.env[LAUNCHED]) {
-  process.execve(process.execPath, [process.execPath, ...HOST_FLAGS, ...process.execArgv, ...process.argv.slice(1)]);
-} else if (IS_RIGHT_NODE) {
+async function run() {
+  if (isServing) await import(built('cli/signals.js'));
   if (process.env[LAUNCHED]) {
     // The launcher cannot forward SIGKILL, but its channel closes with it.
     process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
+    process.send?.('listening');
     process.channel?.unref();
     delete process.env[LAUNCHED];
   }
-  await import(main.href);
-} else if (process.env[LAUNCHED]) {
-  fail(`the package "node" has brought Node ${process.versions.node}, and Node 24 is needed`);
+  await import(built('cli/main.js'));
+}
+
+if (!existsSync(built('cli/main.js'))) fail('it has not been built yet: run npm ci');
+if (!process.versions.node.startsWith('24.')) {
+  if (process.env[LAUNCHED])
+    fail(`the package "node" has brought Node ${process.versions.node}, and Node 24 is needed`);
+  await relaunch().catch((error) => fail(error.message));
+} else if (needsFlags && !process.env[LAUNCHED]) {
+  process.execve(process.execPath, [process.execPath, ...HOST_FLAGS, ...process.execArgv, ...process.argv.slice(1)]);
 } else {
-  try {
-    relaunch(packagedNode());
-  } catch (error) {
-    fail(error.message);
-  }
+  await run();
 }

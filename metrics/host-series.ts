@@ -29,6 +29,9 @@ export function publishHost(series: Series, sources: Sources): void {
   series.counter('messages_dropped_total', 'Frames that got no response and reached no plugin.', ['reason'], () =>
     split('reason', stack.dropped),
   );
+  series.counter('log_lines_dropped_total', 'Lines that standard output did not take.', [], () => [
+    [{}, sources.droppedLogLines()],
+  ]);
   series.counter('access_refusals_total', 'Connections and API requests that were not let in.', ['port'], () =>
     split('port', sources.accessRefusals),
   );

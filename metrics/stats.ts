@@ -211,6 +211,7 @@ export interface Sources {
   runnerRestarts: Tally;
   connections(): number;
   awayUsers(): number;
+  droppedLogLines(): number;
   billing(): BillingReading;
   sip(): SipReading;
   cluster: (() => ClusterReading) | undefined;

@@ -1,28 +1,29 @@
 /** The one place where the parts of the host are made and joined. */
 import { randomBytes } from 'node:crypto';
-import { realpath } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
 import type { DestinationStream } from 'pino';
 import { StackStats, Tally } from '../metrics/stats.ts';
 import { METHODS } from '../sandbox/contract/protocol/message.ts';
+import { describeError } from '../sandbox/platform/system-error.ts';
 import { Supervisor } from '../sandbox/supervisor/supervisor.ts';
 import { ApiGate } from './access/api-auth.ts';
 import { ClientGate } from './access/client-auth.ts';
 import { Port } from './access/port.ts';
 import { createApiServer } from './api/api-server.ts';
 import { CONSOLE_PATH } from './api/console.ts';
+import { ControlSocket } from './api/control-socket.ts';
+import type { ReloadReport } from './api/routes/shapes.ts';
 import type { Clock } from './base/clock.ts';
+import { DataFolder } from './base/data-folder.ts';
 import { LogBuffer } from './base/log/log-buffer.ts';
 import { createLog, type Log } from './base/log/log.ts';
-import { Mutex } from './base/mutex.ts';
-import { OperatorError } from './base/operator-error.ts';
 import { QueueClock } from './base/queue-clock.ts';
 import type { RelatedTask } from './calls/relids.ts';
 import { Billing } from './charging/billing.ts';
 import type { Cluster } from './cluster/cluster.ts';
-import { loadConfig } from './config/load.ts';
-import { keepFixedKeys } from './config/reload.ts';
+import { readConfig, type LoadedConfig } from './config/load.ts';
+import { Reloader } from './config/reloader.ts';
 import { DEFAULT_TENANT, type Config } from './config/schema.ts';
 import { Stack } from './dialogue/stack.ts';
 import { Peers } from './endpoints/jsip/peers.ts';
@@ -33,6 +34,7 @@ import type { Plugin } from './plugins/lifecycle/plugin.ts';
 import { Placement } from './plugins/scope/placement.ts';
 import { NO_REPLICATION, type Replicator } from './plugins/versions/replicator.ts';
 import { AliasTable } from './routing/alias-table.ts';
+import { missingDefaultSlps } from './routing/default-slp.ts';
 import { Router } from './routing/router.ts';
 import { Egress, type HttpDispatcher } from './services/fetch/egress.ts';
 import { Fetcher } from './services/fetch/fetcher.ts';
@@ -43,8 +45,8 @@ import { TraceRing } from './trace/ring.ts';
 
 export interface HostOptions {
   root: string;
-  /** Takes the log, line by line. */
-  output: DestinationStream;
+  /** Takes the log, line by line. `dropped` counts the lines that it could not write. */
+  output: DestinationStream & { readonly dropped?: number };
   clock?: Clock;
   /** Takes the place of the network, for `fetch`. */
   httpDispatcher?: HttpDispatcher;
@@ -53,6 +55,8 @@ export interface HostOptions {
 /** How long peers have to answer the last BYEs before their sockets close. */
 const LAST_BYE_MS = 500;
 const POLL_MS = 20;
+/** How long `slphost reload` waits to hear how the plugins have fared. */
+const PLUGIN_REPORT_MS = 5000;
 
 export class Host {
   /** `ws://…/rtc` and `http://…`, with the ports really bound. */
@@ -63,7 +67,7 @@ export class Host {
   readonly config: { current: Config };
   readonly supervisor: Supervisor;
   readonly sip: Sip;
-  readonly #root: string;
+  readonly #data: DataFolder;
   readonly #clock: Clock;
   readonly #stats = new StackStats(METHODS);
   readonly #tenants: Tenants;
@@ -78,7 +82,8 @@ export class Host {
   readonly #clientGate: ClientGate;
   readonly #api: FastifyInstance;
   #apiGate: ApiGate;
-  readonly #reloads = new Mutex();
+  readonly #reloader: Reloader;
+  readonly #control = new ControlSocket(() => this.#reloadAndReport());
   #isServing = false;
   #isDraining = false;
   #isLoaded = false;
@@ -86,11 +91,11 @@ export class Host {
 
   /** Resolves once the ports are open. */
   static async start(options: HostOptions): Promise<Host> {
-    const config = await loadConfig(options.root);
-    const clustering = config.cluster && (await import('./cluster/cluster.ts'));
-    const host = new Host({ ...options, root: await realpath(options.root) }, config, clustering?.Cluster);
+    const loaded = await readConfig(options.root);
+    const clustering = loaded.config.cluster && (await import('./cluster/cluster.ts'));
+    const host = new Host(options, loaded, await DataFolder.take(options.root), clustering?.Cluster);
     try {
-      await host.#open();
+      await host.#open(loaded.warnings);
     } catch (error) {
       await host.close({ now: true });
       throw error;
@@ -100,9 +105,11 @@ export class Host {
 
   private constructor(
     { root, output, clock = new QueueClock(), httpDispatcher = new Egress() }: HostOptions,
-    first: Config,
+    loaded: LoadedConfig,
+    data: DataFolder,
     Clustered?: typeof Cluster,
   ) {
+    const [first, dataFolder] = [loaded.config, data.path];
     const config = (this.config = { current: first });
     const stats = this.#stats;
     const logBuffer = new LogBuffer();
@@ -110,8 +117,9 @@ export class Host {
     const tenants = (this.#tenants = new Tenants(first, clock, log));
     const runnerRestarts = new Tally<string>([DEFAULT_TENANT]);
     const accessRefusals = new Tally<string>(['rtc', 'api', 'sip']);
-    this.#root = root;
+    this.#data = data;
     this.#clock = clock;
+    this.#reloader = new Reloader(root, loaded, config, log, (next) => this.#configure(next));
 
     const stack = new Stack(
       {
@@ -129,7 +137,7 @@ export class Host {
     const plugins = new PerTenant(() => new Map<string, Plugin>());
     const relids = new PerTenant(() => new Map<string, RelatedTask>());
     const traces = new PerTenant((tenant) => new TraceRing(tenant, clock));
-    const aliases = (this.#aliases = new AliasTable(root, plugins, (tenant, change) =>
+    const aliases = (this.#aliases = new AliasTable(dataFolder, plugins, (tenant, change) =>
       replicator().names(tenant, change),
     ));
     const peers = (this.#peers = new Peers({ clock, config, stack }, () => this.#cluster?.clients));
@@ -160,13 +168,27 @@ export class Host {
       log.error({ runner: name, pid, output: output || undefined }, `runner ${name} ended: ${message}`);
     });
     this.#egress = httpDispatcher;
-    this.#store = new Store(root, clock, config);
+    this.#store = new Store(dataFolder, clock, config);
     const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
-    const billing = (this.#billing = new Billing(root, config, clock, log));
+    const billing = (this.#billing = new Billing(dataFolder, config, clock, log));
     const placement = new Placement(this.supervisor, config);
     const nodeId = Clustered ? randomBytes(6).toString('hex') : '';
     const registry = (this.#registry = new Registry(
-      { root, nodeId, clock, config, log, placement, billing, services, sip: sip.local, router, relids, traces },
+      {
+        root,
+        dataFolder,
+        nodeId,
+        clock,
+        config,
+        log,
+        placement,
+        billing,
+        services,
+        sip: sip.local,
+        router,
+        relids,
+        traces,
+      },
       tenants,
       plugins,
     ));
@@ -182,7 +204,7 @@ export class Host {
       peers,
       sip: sip.locations,
     };
-    const cluster = (this.#cluster = Clustered && new Clustered({ ...parts, id: nodeId, root, stack }));
+    const cluster = (this.#cluster = Clustered && new Clustered({ ...parts, id: nodeId, dataFolder, stack }));
 
     this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
@@ -198,12 +220,14 @@ export class Host {
       logBuffer,
       gate: () => this.#apiGate,
       notReady: () => this.#notReady(),
+      reload: () => this.#reloadAndReport(),
       metrics: {
         stack: stats,
         accessRefusals,
         runnerRestarts,
         connections: () => this.#peers.connections,
         awayUsers: () => this.#peers.awayUsers,
+        droppedLogLines: () => output.dropped ?? 0,
         billing: () => billing.reading(),
         sip: () => sip.reading(),
         cluster: cluster && (() => cluster.reading()),
@@ -215,18 +239,15 @@ export class Host {
   }
 
   /** Reads the configuration again, and keeps the old one if the new one is wrong. Resolves to whether it was taken. */
-  reload(): Promise<boolean> {
-    return this.#reloads.run(async () => {
-      try {
-        await this.#configure(keepFixedKeys(await loadConfig(this.#root), this.config.current, this.log));
-        this.log.info('the configuration is reloaded');
-        return true;
-      } catch (error) {
-        if (!(error instanceof OperatorError)) throw error;
-        this.log.error(`the configuration stays as it was: ${error.message}`);
-        return false;
-      }
-    });
+  async reload(): Promise<boolean> {
+    return (await this.#reloader.reload()).error === undefined;
+  }
+
+  async #reloadAndReport(): Promise<ReloadReport> {
+    const { error, warnings } = await this.#reloader.reload();
+    if (error !== undefined) return { isTaken: false, error, warnings, plugins: [] };
+    await Promise.race([this.#registry.settled(), sleep(PLUGIN_REPORT_MS, undefined, { ref: false })]);
+    return { isTaken: true, warnings, plugins: this.#registry.problems };
   }
 
   /** Refuses new dialogues, lets those in progress end until `shutdownTime` has passed, ends the rest, and stops. */
@@ -237,6 +258,7 @@ export class Host {
     this.#cluster?.drain();
     this.#isDeadline ||= now;
     const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
+    await this.#reloader.close();
     await this.#registry.close();
     while (!this.#isDeadline && (this.#cluster?.isNeeded() === true || dialogues() > 0)) await sleep(POLL_MS);
     deadline.cancel();
@@ -244,7 +266,7 @@ export class Host {
     if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
     const { plugins } = this.#registry;
     for (const plugin of plugins) plugin.dispose();
-    await Promise.all(plugins.map(({ scope }) => scope.history.written()));
+    await Promise.all(plugins.map(({ scope }) => scope.history.close()));
     for (let waited = 0; this.#stats.transactions > 0 && waited < LAST_BYE_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
     for (const port of ports) port.stopAccepting();
@@ -254,6 +276,8 @@ export class Host {
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
     await Promise.all([this.#egress.close(), this.#clientGate.close(), this.#api.close()]);
+    this.#control.close();
+    await this.#data.release();
     if (this.#clock instanceof QueueClock) this.#clock.close();
   }
 
@@ -271,21 +295,28 @@ export class Host {
   }
 
   #notReady(): string | undefined {
-    const { trouble } = this.#billing.writer;
     if (this.#isDraining) return 'shutting down';
-    if (trouble) return 'CDRs cannot be written';
+    if (this.#billing.writer.trouble) return 'CDRs cannot be written';
+    if (this.supervisor.trouble) return 'runners cannot start';
+    if (this.#registry.trouble) return 'plugins cannot be built';
+    if (this.#store.trouble) return "the store's thread cannot start";
     return this.#isLoaded ? undefined : 'loading plugins';
   }
 
-  async #open(): Promise<void> {
+  async #open(warnings: string[]): Promise<void> {
     const { rtc, api } = this.config.current;
+    const { path, trouble } = this.#data;
+    if (trouble) warnings.push(`${path} cannot be locked, so nothing keeps a second host off this root: ${trouble}`);
+    await this.#data.announce(await this.#control.open()).catch((error: unknown) => {
+      warnings.push(`slphost reload will need the API, since ${path} cannot be written: ${describeError(error)}`);
+    });
+    for (const warning of warnings) this.log.warn(warning);
     await Promise.all([this.#api.ready(), this.#aliases.load()]);
-    // Before any plugin loads, which is told the ports.
+    // A plugin is told SIP's ports as it loads.
     await this.sip.open();
-    // Before any request can come: it must not find `access` missing.
-    await this.#registry.discover();
+    // The `access` plugin must be known before the first request comes.
+    await this.#registry.open();
     this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
-    // Only now that the port shows that no other host has this root.
     await this.#billing.open();
     await this.#cluster?.open();
     if (await this.#store.hasUnmoved()) this.log.warn(UNMOVED);
@@ -295,12 +326,14 @@ export class Host {
     this.ready = this.#registry.settled().then(async () => {
       await this.#cluster?.serve();
       this.#isLoaded = true;
+      for (const warning of this.#missingDefaultSlps()) this.log.warn(warning);
       const sip = this.sip.local.points.map(({ transport, host, port }) => `${transport}:${host}:${port}`);
       this.log.info({ console: this.urls.api + CONSOLE_PATH, ...this.urls, sip: sip.join(' ') || undefined }, 'ready');
     });
   }
 
-  async #configure(config: Config): Promise<void> {
+  /** Resolves to the warnings that only a running host can give. */
+  async #configure(config: Config): Promise<string[]> {
     this.config.current = config;
     this.log.level = config.log.level;
     this.#apiGate = new ApiGate(config);
@@ -310,7 +343,15 @@ export class Host {
     this.#tenants.configure(config);
     this.#peers.reassign(this.#tenants);
     this.sip.configure();
-    await this.#registry.discover();
+    await this.#registry.configure();
     void this.#cluster?.configure();
+    const moved = `the root's data/ now leads elsewhere, and the host keeps to ${this.#data.path} until it is restarted`;
+    return [...this.#missingDefaultSlps(), ...((await this.#data.hasMoved()) ? [moved] : [])];
+  }
+
+  #missingDefaultSlps(): string[] {
+    const slpsOf = (name: string): string[] =>
+      this.#aliases.list(this.#tenants.get(name) ?? this.#tenants.default, 'slp').map(([slp]) => slp);
+    return [...missingDefaultSlps(this.config.current, slpsOf)].map(({ message }) => message);
   }
 }

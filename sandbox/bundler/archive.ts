@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
 import { extract } from 'tar-stream';
+import { isTransient } from '../platform/system-error.ts';
 import { Allowance, BuildError, type SourceLimits } from './folder.ts';
 
 /** The bytes that tar adds to each file: two headers, the content of an extended header, and padding. */
@@ -25,6 +26,7 @@ export async function unpack(archive: Uint8Array, folder: string, limits: Source
       mkdirSync(dirname(target), { recursive: true });
       writeFileSync(target, bytes, { flag: 'wx' });
     } catch (error) {
+      if (isTransient(error)) throw error;
       throw new BuildError(`cannot unpack ${JSON.stringify(path)}: ${(error as NodeJS.ErrnoException).code}`);
     }
   }

@@ -3,6 +3,7 @@ import { extname } from 'node:path';
 import * as esbuild from 'esbuild';
 import type { PluginScript } from '../contract/boundary/script.ts';
 import { DEFINE_PLUGIN, HOST_MODULES, LIBRARIES } from '../contract/boundary/turn.ts';
+import { isTransient } from '../platform/system-error.ts';
 import { decodeText } from '../platform/text.ts';
 import { withoutComputedImports } from './computed-imports.ts';
 import { BuildError, type Folder, type SourceLine } from './folder.ts';
@@ -62,7 +63,8 @@ export async function bundle(folder: Folder, label: string): Promise<PluginScrip
   } catch (error) {
     const [first, ...others] = (error as Partial<esbuild.BuildFailure>).errors ?? [];
     if (!first) throw error;
-    const { location, text } = first;
+    const { location, text, detail } = first as Omit<esbuild.Message, 'detail'> & { detail: unknown };
+    if (isTransient(detail)) throw detail;
     const position = location ? `${shown(location.file)}:${location.line}:${columnOf(location)}` : label;
     const buildError = new BuildError(
       `${position}: ${reworded(text)}${others.length > 0 ? ` (and ${others.length} more)` : ''}`,

@@ -12,6 +12,8 @@ import {
   type Stats,
 } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
+import { isMissing, isTransient } from '../platform/system-error.ts';
+import { InputRecorder, Look } from './inputs.ts';
 
 const MAX_LINKS = 40;
 
@@ -39,16 +41,29 @@ export interface SourceLimits {
   sourceFiles: number;
 }
 
-/** How much one build may read, from all of its folders. */
+/** What one build has read from all of its folders, and how much it may read. */
 export class Allowance {
+  readonly recorder = new InputRecorder();
   readonly #limits: SourceLimits;
   readonly #seen = new Set<string>();
   #bytes = 0;
   /** The first limit that was exceeded. It is kept here because the resolver may swallow the thrown error. */
   exceeded: BuildError | undefined;
+  /** The first error of the machine's, such as a lack of descriptors. It is kept for the same reason. */
+  systemError: unknown;
 
   constructor(limits: SourceLimits) {
     this.#limits = limits;
+  }
+
+  /** Runs a call to the file system. */
+  access<Result>(call: () => Result): Result {
+    try {
+      return call();
+    } catch (error) {
+      if (isTransient(error)) this.systemError ??= error;
+      throw error;
+    }
   }
 
   spend(path: string, bytes: number): void {
@@ -87,11 +102,13 @@ export class Folder {
   /** `path` itself may be a link. With `staysInParent`, a link that leads out of the parent folder is an error. */
   static open(path: string, allowance: Allowance, staysInParent: boolean): Folder | undefined {
     let root: string;
+    allowance.recorder.note(Look.folder, path);
     try {
       root = realpathSync(path);
       if (!lstatSync(root).isDirectory()) return undefined;
-    } catch {
-      return undefined;
+    } catch (error) {
+      if (isMissing(error)) return undefined;
+      throw (allowance.systemError ??= error);
     }
     if (staysInParent && !root.startsWith(`${realpathSync(dirname(path))}${sep}`))
       throw new BuildError(`${path.split(sep).slice(-3).join('/')} is a link that leads out of its tenant's folder`);
@@ -107,7 +124,7 @@ export class Folder {
       const part = rest.shift();
       if (part === undefined) return { path: reached.join('/'), stats };
       const next = join(this.#root, ...reached, part);
-      const found = stats.isDirectory() ? lstatSync(next, { throwIfNoEntry: false }) : undefined;
+      const found = stats.isDirectory() ? this.#look(next) : undefined;
       if (!found) return undefined;
       if (found.isSymbolicLink()) {
         links++;
@@ -127,16 +144,25 @@ export class Folder {
   read(path: string): Buffer | undefined {
     const found = this.locate(path);
     if (!found?.stats.isFile()) return undefined;
-    const absolute = join(this.#root, found.path);
+    const content = this.#allowance.access(() => this.#readFile(join(this.#root, found.path)));
+    this.digests.set(found.path, hash('sha256', content));
+    return content;
+  }
+
+  #look(absolute: string): Stats | undefined {
+    const stats = this.#allowance.access(() => lstatSync(absolute, { throwIfNoEntry: false }));
+    this.#allowance.recorder.noteFile(absolute, stats);
+    return stats;
+  }
+
+  #readFile(absolute: string): Buffer {
     // The file may have become a link or a pipe since it was located.
     const fd = openSync(absolute, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
     try {
       const { size } = fstatSync(fd);
       this.#allowance.spend(absolute, size);
       const bytes = Buffer.alloc(size);
-      const content = bytes.subarray(0, readSync(fd, bytes));
-      this.digests.set(found.path, hash('sha256', content));
-      return content;
+      return bytes.subarray(0, readSync(fd, bytes));
     } finally {
       closeSync(fd);
     }
@@ -148,7 +174,9 @@ export class Folder {
     if (found?.stats.isFile()) yield path;
     if (!found?.stats.isDirectory() || depth > MAX_LINKS) return;
     this.#allowance.spend(join(this.#root, path), 0);
-    for (const name of readdirSync(join(this.#root, found.path)).sort()) {
+    const absolute = join(this.#root, found.path);
+    this.#allowance.recorder.note(Look.names, absolute);
+    for (const name of this.#allowance.access(() => readdirSync(absolute)).sort()) {
       if (!name.startsWith('.') && isWanted(name))
         yield* this.files(path === '' ? name : `${path}/${name}`, isWanted, depth + 1);
     }

@@ -14,7 +14,11 @@ export const RequestKind = {
   turn: 2,
   dispose: 3,
   ping: 4,
+  /** Like `turn`. If it runs too long, the reply says where in the code. A pause of the runner can cost the isolate. */
+  tracedTurn: 5,
 } as const;
+
+export const isTurn = (kind: number): boolean => kind === RequestKind.turn || kind === RequestKind.tracedTurn;
 
 /** A reply's numbers are `wallMicros`, `cpuMicros` and `heapKiB`. After any kind but `ok` the isolate is gone. */
 export const ReplyKind = {
@@ -25,6 +29,8 @@ export const ReplyKind = {
   outOfMemory: 3,
   tooLong: 4,
   broken: 5,
+  /** The wall clock has stopped the request, and the process was not running for much of that time. */
+  paused: 6,
 } as const;
 
 export interface Frame {

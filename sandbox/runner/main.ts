@@ -17,7 +17,8 @@ process.stdin
   .resume();
 
 // A terminal sends these to the whole process group, but the host still needs its runners while it drains.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGQUIT', 'SIGHUP', 'SIGUSR1']) process.on(signal, () => undefined);
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGQUIT', 'SIGHUP', 'SIGUSR1', 'SIGUSR2'])
+  process.on(signal, () => undefined);
 
 const threads = Number(process.argv[2]);
 const pool = new Piscina<number, void>({

@@ -5,6 +5,7 @@ import { GUEST_SCRIPT_NAME, MAX_LOG_TEXT, type GuestEntries } from '../contract/
 import { deadlineOf } from './deadline.ts';
 import { ReplyKind } from './frames.ts';
 import { StackMapper } from './stack-mapper.ts';
+import type { TurnWatchdog } from './turn-watchdog.ts';
 
 const guestScript = readFileSync(new URL('guest-script.js', import.meta.url), 'utf8');
 
@@ -12,6 +13,7 @@ const guestScript = readFileSync(new URL('guest-script.js', import.meta.url), 'u
 let guestCache: ivm.ExternalCopy<ArrayBuffer> | undefined;
 
 const COPY = { copy: true } as const;
+const NO_TIMEOUT = {};
 
 /**
  * The heap is measured once per this much CPU time. A measurement costs a tenth of a small turn, and a small turn
@@ -19,13 +21,23 @@ const COPY = { copy: true } as const;
  */
 const HEAP_SAMPLE_INTERVAL_MICROS = 1000;
 
+/** A turn that the wall clock has stopped counts as paused if it ran for less than this share of its limit, less the slack. */
+const PAUSED_SHARE = 0.9;
+const PAUSED_SLACK_MS = 150;
+
+type Timeout = { timeout?: number };
+
 export interface Outcome {
   kind: (typeof ReplyKind)[keyof typeof ReplyKind];
   text: string;
+  /** After a failure: how long the request has run. */
+  ranMs?: number;
 }
 
 /** One instance of a plugin, in an isolate of its own. Only strings go in and out. */
 export class PluginIsolate {
+  readonly #id: number;
+  readonly #watchdog: TurnWatchdog;
   readonly #isolate: ivm.Isolate;
   readonly #mapper: StackMapper;
   #entries: { [Name in keyof GuestEntries]: ivm.Reference<GuestEntries[Name]> } | undefined;
@@ -33,7 +45,9 @@ export class PluginIsolate {
   #microsSinceSample = Infinity;
   #heapKiB = 0;
 
-  constructor({ sourceMap }: PluginScript, memoryMiB: number) {
+  constructor(id: number, { sourceMap }: PluginScript, memoryMiB: number, watchdog: TurnWatchdog) {
+    this.#id = id;
+    this.#watchdog = watchdog;
     this.#mapper = new StackMapper(sourceMap);
     this.#isolate = new ivm.Isolate({
       memoryLimit: memoryMiB,
@@ -42,6 +56,7 @@ export class PluginIsolate {
       // V8 has lost control of the isolate, and only the end of the process frees it.
       onCatastrophicError: () => process.kill(process.pid, 'SIGABRT'),
     });
+    watchdog.register(id, this.#isolate);
   }
 
   get isDisposed(): boolean {
@@ -50,7 +65,7 @@ export class PluginIsolate {
 
   /** Evaluates the guest, and hands it the plugin's code, which first runs in a turn. */
   prepare({ code }: PluginScript, timeout: number): Outcome {
-    return this.#guarded(timeout, () => {
+    return this.#guarded(timeout, true, () => {
       const context = this.#isolate.createContextSync();
       const cache = guestCache ? { cachedData: guestCache } : { produceCachedData: true };
       const guest = this.#isolate.compileScriptSync(guestScript, { filename: GUEST_SCRIPT_NAME, ...cache });
@@ -71,8 +86,8 @@ export class PluginIsolate {
     });
   }
 
-  turn(events: string, timeLimitMs: number, maxLength: number): Outcome {
-    return this.#guarded(timeLimitMs, (timeLeft) => {
+  turn(events: string, timeLimitMs: number, maxLength: number, isTraced: boolean): Outcome {
+    return this.#guarded(timeLimitMs, isTraced, (timeLeft) => {
       if (!this.#entries) throw new Error('the isolate is not prepared');
       const { deliver, collect } = this.#entries;
       // Promise jobs run as each call returns, within its time-out.
@@ -99,31 +114,45 @@ export class PluginIsolate {
   }
 
   dispose(): void {
-    if (!this.isDisposed) this.#isolate.dispose();
+    try {
+      this.#isolate.dispose();
+    } catch {
+      // The watchdog or isolated-vm has disposed of it already.
+    }
   }
 
-  /** After any failure the isolate may be halfway through the runtime's own code, so it is disposed of. */
-  #guarded(timeLimitMs: number, action: (timeLeft: () => { timeout: number }) => Outcome): Outcome {
-    const deadline = deadlineOf(performance.now(), timeLimitMs);
+  /**
+   * Only isolated-vm's time-out gives a stack, so a traced request uses that. The watchdog stops all others. After any
+   * failure the isolate may be halfway through the runtime's own code, so it is disposed of.
+   */
+  #guarded(timeLimitMs: number, isTraced: boolean, action: (timeLeft: () => Timeout) => Outcome): Outcome {
+    const deadline = isTraced ? deadlineOf(performance.now(), timeLimitMs) : Infinity;
     let outcome: Outcome;
+    this.#watchdog.begin(this.#id, isTraced ? 0 : timeLimitMs);
     try {
-      outcome = action(() => {
-        const timeout = Math.ceil(deadline - performance.now());
-        if (timeout < 1) throw new Error('the turn has used up its time');
-        return { timeout };
-      });
+      outcome = action(() => (isTraced ? timeUntil(deadline) : NO_TIMEOUT));
     } catch (error) {
-      // isolated-vm disposes of an isolate by itself only at the memory limit. Its timer may fire a little early.
-      const kind = this.isDisposed
-        ? ReplyKind.outOfMemory
-        : performance.now() > deadline - 2
-          ? ReplyKind.timeout
-          : ReplyKind.broken;
-      outcome = { kind, text: this.#mapper.rewrite(insideIsolate(error)) };
+      outcome = { kind: this.#kindOfFailure(deadline, timeLimitMs), text: this.#mapper.rewrite(insideIsolate(error)) };
     }
-    if (outcome.kind !== ReplyKind.ok) this.dispose();
-    return outcome;
+    if (this.#watchdog.end()) outcome = { kind: ReplyKind.timeout, text: '' };
+    if (outcome.kind === ReplyKind.ok) return outcome;
+    this.dispose();
+    return { ...outcome, ranMs: this.#watchdog.ranMs };
   }
+
+  /** isolated-vm disposes of an isolate by itself only at the memory limit. Its timer may fire a little early. */
+  #kindOfFailure(deadline: number, timeLimitMs: number): Outcome['kind'] {
+    if (this.isDisposed) return ReplyKind.outOfMemory;
+    if (performance.now() <= deadline - 2) return ReplyKind.broken;
+    const wasPaused = this.#watchdog.ranMs < timeLimitMs * PAUSED_SHARE - PAUSED_SLACK_MS;
+    return wasPaused ? ReplyKind.paused : ReplyKind.timeout;
+  }
+}
+
+function timeUntil(deadline: number): Timeout {
+  const timeout = Math.ceil(deadline - performance.now());
+  if (timeout < 1) throw new Error('the turn has used up its time');
+  return { timeout };
 }
 
 function insideIsolate(error: unknown): string {

@@ -7,7 +7,7 @@ export interface Fault {
     | 'runnerMemory'
     | 'protocol' // its commands broke the contract
     | 'crash' // it brought its runner down
-    | 'runnerLost'; // its runner ended for another reason than this isolate
+    | 'runnerLost'; // its runner ended or was paused, for another reason than this isolate
   message: string;
   stack?: string;
   /** Whether the runner ended too, and with it every other isolate in that runner. */

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { readLent } from '../platform/pooled-socket-io.ts';
-import { FrameReader, RequestKind, writeFrame, type Frame } from '../runner/frames.ts';
+import { FrameReader, isTurn, RequestKind, writeFrame, type Frame } from '../runner/frames.ts';
 import type { Fault } from './fault.ts';
 
 /** An isolate, as its link knows it. */
@@ -8,6 +8,9 @@ export interface LinkClient {
   /** The milliseconds that the isolate has recently spent running. */
   readonly busyMs: number;
   readonly heapBytes: number;
+  readonly isDraining: boolean;
+  /** Disposes of a draining isolate, to free its memory. */
+  unload(): void;
   replied(reply: Frame, requestKind: number): void;
   /** Called when the isolate's runner has ended. */
   evicted(fault: Fault): void;
@@ -60,7 +63,7 @@ export class Link {
     payload?: string | Uint8Array,
   ): void {
     // A UTF-16 unit takes at most three bytes.
-    const maxReplyBytes = 3 * (kind === RequestKind.turn ? numbers[2] : 0) + REPLY_OVERHEAD;
+    const maxReplyBytes = 3 * (isTurn(kind) ? numbers[2] : 0) + REPLY_OVERHEAD;
     if (this.#pending.push({ kind, client, timeLimitMs: numbers[1], maxReplyBytes }) === 1)
       this.busySince = performance.now();
     writeFrame(this.#stream, { kind, numbers, payload });

@@ -28,10 +28,14 @@ const SUSPICIOUS_MS = 250;
 /** An empty runner is kept this long, for a plugin that is about to start again. */
 const EMPTY_MS = 3000;
 const KEPT_OUTPUT = 2000;
+/** Past this share of `runner.memory`, draining isolates are unloaded, if together they hold the second share of it. */
+const CROWDED_SHARE = 0.75;
+const LEAST_DRAINING_SHARE = 0.05;
 
 /** One runner process, with its watchdog. A plugin can hang or crash the runner, but cannot stop us killing it. */
 export class Runner {
   readonly name: string;
+  readonly spawnedAt = performance.now();
   settings: RunnerSettings;
   /** Resolves when the process is gone. */
   readonly gone: Promise<void>;
@@ -72,11 +76,16 @@ export class Runner {
     return this.#process.pid;
   }
 
+  /** Whether the process has ever answered. */
+  get hasStarted(): boolean {
+    return this.#links.some(({ progress }) => progress > 0);
+  }
+
   get residentBytes(): number {
     return this.#status?.residentBytes ?? 0;
   }
 
-  get occupants(): LinkClient[] {
+  get isolates(): LinkClient[] {
     return this.#links.flatMap((link) => [...link.clients]);
   }
 
@@ -119,9 +128,27 @@ export class Runner {
     this.#isReadingStatus = true;
     this.#status = await processStatus(this.pid);
     this.#isReadingStatus = false;
-    if (this.residentBytes <= this.settings.memory) return;
+    if (this.#hasEnded || this.#unloadDraining() || this.residentBytes <= this.settings.memory) return;
     const limit = `${Math.round(this.settings.memory / 2 ** 20)} MiB (runner.memory)`;
     this.#end('memory', `it took more than ${limit}`, this.#memorySuspects());
+  }
+
+  /**
+   * Near the memory limit, unloads draining isolates, the largest first. Returns whether it has unloaded any. Isolates
+   * that hold too little to be the cause are left alone.
+   */
+  #unloadDraining(): boolean {
+    const { memory } = this.settings;
+    let excess = this.residentBytes - memory * CROWDED_SHARE;
+    if (excess <= 0) return false;
+    const draining = this.isolates.filter(({ isDraining }) => isDraining).sort((a, b) => b.heapBytes - a.heapBytes);
+    if (draining.reduce((sum, { heapBytes }) => sum + heapBytes, 0) < memory * LEAST_DRAINING_SHARE) return false;
+    for (const isolate of draining) {
+      if (excess <= 0) break;
+      excess -= isolate.heapBytes;
+      isolate.unload();
+    }
+    return true;
   }
 
   /**
@@ -146,10 +173,10 @@ export class Runner {
   #memorySuspects(): LinkClient[] {
     const running = this.#suspects(TICK_MS / 2);
     if (running.length > 0) return running;
-    const { occupants } = this;
-    const heaps = occupants.reduce((sum, { heapBytes }) => sum + heapBytes, 0);
+    const { isolates } = this;
+    const heaps = isolates.reduce((sum, { heapBytes }) => sum + heapBytes, 0);
     const measure = heaps > this.residentBytes / 3 ? 'heapBytes' : 'busyMs';
-    return occupants.toSorted((a, b) => b[measure] - a[measure]).slice(0, 1);
+    return isolates.toSorted((a, b) => b[measure] - a[measure]).slice(0, 1);
   }
 
   #end(cause: RunnerEnd['cause'], message: string, suspects: LinkClient[]): void {
@@ -162,9 +189,9 @@ export class Runner {
     const kind = cause === 'memory' ? 'runnerMemory' : 'crash';
     const culpritFault: Fault = { kind, message: `it brought down runner ${this.name}: ${message}`, tookRunner: true };
     const bystanderFault: Fault = { kind: 'runnerLost', message: `its runner ${this.name} ended: ${message}` };
-    const { occupants } = this;
+    const { isolates } = this;
     // The suspects are told first, so that they have moved to another runner before the other isolates restart.
     for (const client of suspects) client.evicted(culpritFault);
-    for (const client of occupants) if (!suspects.includes(client)) client.evicted(bystanderFault);
+    for (const client of isolates) if (!suspects.includes(client)) client.evicted(bystanderFault);
   }
 }

@@ -1,5 +1,5 @@
 import type { Command } from '../contract/boundary/turn.ts';
-import { ReplyKind, RequestKind, type Frame } from '../runner/frames.ts';
+import { isTurn, ReplyKind, RequestKind, type Frame } from '../runner/frames.ts';
 import { parseCommands } from './commands.ts';
 import type { Fault } from './fault.ts';
 import { REPLY_OVERHEAD, type Link, type LinkClient } from './link.ts';
@@ -10,9 +10,13 @@ export interface TurnLimits {
   timeMs: number;
   commands: number;
   bytes: number;
+  /** See `RequestKind.tracedTurn`. */
+  isTraced: boolean;
 }
 
 export interface SandboxClient {
+  /** Whether the isolate only finishes old work. Such an isolate is unloaded before its runner runs out of memory. */
+  readonly isDraining: boolean;
   /** The bytes of queued events are counted against this quota. */
   readonly quota: { bytes: number };
   /** How long the next turn must wait; 0 if it need not. */
@@ -23,6 +27,8 @@ export interface SandboxClient {
   execute(commands: Command[]): void;
   /** A turn is over. `hostSeconds` is what its commands have cost the main thread. */
   observe(wallSeconds: number, cpuSeconds: number, hostSeconds: number): void;
+  /** Asks a draining client to dispose of its isolate now. */
+  unload(): void;
   /** The isolate is gone. */
   failed(fault: Fault): void;
 }
@@ -40,6 +46,8 @@ const PIPELINE_DEPTH = 4;
 const BATCH_DELAY_MS = 4;
 const QUICK_TURN_MS = 20;
 const BUSY_HALF_LIFE_MS = 1000;
+/** If a turn's commands seem to take the main thread longer than this, the process was paused meanwhile. */
+const LONGEST_HOST_MS = 500;
 
 let lastIsolate = 0;
 
@@ -95,6 +103,10 @@ export class Sandbox implements LinkClient {
     return this.queued < this.#window.size;
   }
 
+  get isDraining(): boolean {
+    return this.#client.isDraining;
+  }
+
   get busyMs(): number {
     return this.#busyMs / 2 ** ((performance.now() - this.#lastTurnAt) / BUSY_HALF_LIFE_MS);
   }
@@ -128,9 +140,13 @@ export class Sandbox implements LinkClient {
     this.#depth = wallMicros < QUICK_TURN_MS * 1000 ? PIPELINE_DEPTH : 1;
     const arrivedAt = this.#lastTurnAt;
     if (kind !== ReplyKind.ok) this.#fail(this.#faultOf(kind, payload.toString(), turn.limits));
-    else if (requestKind === RequestKind.turn) this.#conclude(turn, payload, wallMicros / 1000);
-    if (requestKind === RequestKind.turn)
-      this.#client.observe(wallMicros / 1e6, cpuMicros / 1e6, (performance.now() - arrivedAt) / 1000);
+    else if (isTurn(requestKind)) this.#conclude(turn, payload, wallMicros / 1000);
+    if (isTurn(requestKind))
+      this.#client.observe(
+        wallMicros / 1e6,
+        cpuMicros / 1e6,
+        Math.min(performance.now() - arrivedAt, LONGEST_HOST_MS) / 1000,
+      );
     this.#schedule();
   }
 
@@ -141,6 +157,10 @@ export class Sandbox implements LinkClient {
     this.#window.observe(events + this.#backlog - backlog, wallMs);
     this.#backlog = backlog;
     this.#client.execute(commands);
+  }
+
+  unload(): void {
+    this.#client.unload();
   }
 
   evicted(fault: Fault): void {
@@ -180,7 +200,7 @@ export class Sandbox implements LinkClient {
       this.#inTurns += batch.length;
       this.#link?.request(
         this,
-        RequestKind.turn,
+        limits.isTraced ? RequestKind.tracedTurn : RequestKind.turn,
         [this.#id, limits.timeMs, limits.bytes + REPLY_OVERHEAD],
         `[${batch.join(',')}]`,
       );
@@ -220,6 +240,8 @@ export class Sandbox implements LinkClient {
     switch (kind) {
       case ReplyKind.timeout:
         return { kind: 'turnTime', message: `it ran for more than ${limits.timeMs} ms without a pause`, stack };
+      case ReplyKind.paused:
+        return { kind: 'runnerLost', message: `its runner ${this.runner.name} was paused in the middle of a turn` };
       case ReplyKind.outOfMemory:
         return { kind: 'memory', message: `it took more than ${this.#memoryMiB} MiB of heap` };
       case ReplyKind.tooLong:

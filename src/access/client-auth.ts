@@ -36,6 +36,7 @@ export class ClientGate {
   readonly #tenants: Tenants;
   readonly #refusals: Tally;
   readonly #agent = new Agent({ connections: AUTH_CONNECTIONS });
+  /** A reload makes new settings, and so fetches each JWKS afresh. */
   readonly #keySets = new WeakMap<object, JWTVerifyGetKey>();
 
   constructor(config: LiveConfig, tenants: Tenants, refusals: Tally) {
@@ -83,10 +84,11 @@ export class ClientGate {
 
   async #verify(jwt: NonNullable<ClientAuth['jwt']>, token: string, subject: string): Promise<HttpRefusal | undefined> {
     const { secret, jwks = '', issuer, audience } = jwt;
+    const { timeout: timeoutDuration, jwksTime: cacheMaxAge } = this.#config.current.auth;
     let keys = this.#keySets.get(jwt);
     keys ??= secret
       ? () => Buffer.from(secret.value)
-      : createRemoteJWKSet(new URL(jwks), { timeoutDuration: this.#config.current.auth.timeout });
+      : createRemoteJWKSet(new URL(jwks), { timeoutDuration, cacheMaxAge });
     this.#keySets.set(jwt, keys);
     const algorithms = secret && ['HS256', 'HS384', 'HS512'];
     try {

@@ -1,3 +1,4 @@
+import { describeError, isTransient } from '../../sandbox/platform/system-error.ts';
 import type { Caller } from '../access/api-auth.ts';
 import { DeployError } from '../base/deploy-error.ts';
 import type { Log } from '../base/log/log.ts';
@@ -20,6 +21,7 @@ export class ApiError extends Error {
     const { statusCode = 500, message, stack } = error as Error & { statusCode?: number };
     if (statusCode < 500) return new ApiError(statusCode, message);
     log.error({ stack }, `an API request failed: ${message}`);
+    if (isTransient(error)) return new ApiError(503, `nothing has been changed: ${describeError(error)}`);
     return new ApiError(500, 'the request failed in the host, whose log has the cause');
   }
 }

@@ -14,6 +14,7 @@ import type { Replicator } from '../plugins/versions/replicator.ts';
 import type { AliasTable } from '../routing/alias-table.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { TraceRings } from '../trace/ring.ts';
+import type { ReloadReport } from './routes/shapes.ts';
 
 /** The parts of the host that the API shows and controls. */
 export interface ApiContext {
@@ -36,5 +37,6 @@ export interface ApiContext {
   readonly gate: () => ApiGate;
   /** Why the host should not be sent new calls, if it should not. */
   readonly notReady: () => string | undefined;
+  readonly reload: () => Promise<ReloadReport>;
   readonly isDraining: () => boolean;
 }

@@ -25,9 +25,9 @@ export class Billing {
   readonly #instance = randomInt(2 ** 32).toString(16);
   #lastSession = 0;
 
-  constructor(root: string, config: LiveConfig, clock: Clock, log: Log) {
+  constructor(dataFolder: string, config: LiveConfig, clock: Clock, log: Log) {
     const { diameter } = config.current;
-    this.#folder = join(root, CDR_FOLDER);
+    this.#folder = join(dataFolder, CDR_FOLDER);
     this.#clock = clock;
     this.#log = log;
     this.diameter = diameter && new DiameterClient(diameter, clock, log);

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { stringify } from 'csv-stringify/sync';
 import { isObject } from '../../sandbox/contract/protocol/syntax.ts';
+import { DATA_FOLDER } from '../base/data-folder.ts';
 import { CDR_FOLDER, CDR_VERSION, type Cdr } from '../charging/cdr/cdr.ts';
 import { cdrFiles, jsonLines } from '../charging/cdr/files.ts';
 import { columns, print } from './output.ts';
@@ -66,7 +67,7 @@ export async function cdr(options: CdrOptions): Promise<void> {
   let count = 0;
   // The byte order mark makes spreadsheets read the file as UTF-8.
   if (options.csv) await write(`\ufeff${csvLine([...FIELDS, ...CHARGING_FIELDS])}`);
-  for await (const record of records(join(options.root, CDR_FOLDER))) {
+  for await (const record of records(join(options.root, DATA_FOLDER, CDR_FOLDER))) {
     if (!isWanted(record, options)) continue;
     count++;
     if (options.json) await write(`${JSON.stringify(record)}\n`);

@@ -1,39 +1,70 @@
 import { join, resolve } from 'node:path';
+import { DATA_FOLDER } from '../base/data-folder.ts';
 import { oneLine } from '../base/log/terminal.ts';
 import { OperatorError } from '../base/operator-error.ts';
-import { CONFIG_FILE, loadConfig } from '../config/load.ts';
+import { CONFIG_FILE } from '../config/file.ts';
+import { readConfig } from '../config/load.ts';
 import { DEFAULT_TENANT, type Config } from '../config/schema.ts';
 import { NAME, NAME_RULE } from '../config/units.ts';
-import { subfolders, tenantFolder } from '../plugins/discovery/layout.ts';
+import { isFolder, subfolders, tenantFolder } from '../plugins/discovery/layout.ts';
+import { readAliases } from '../routing/alias-table.ts';
+import { missingDefaultSlps, type MissingSlp } from '../routing/default-slp.ts';
 import { Checker } from './checker.ts';
 import { report } from './output.ts';
 
 interface Finding {
   path: string;
   problem?: string;
+  /** What does not fail the check, and is probably a mistake. */
+  warnings?: string[];
 }
 
 export async function check(options: { root: string; json?: boolean }): Promise<void> {
-  const root = resolve(options.root);
   let findings: Finding[];
   try {
-    findings = [{ path: CONFIG_FILE }, ...(await checkPlugins(root, await loadConfig(root)))];
+    findings = await checkRoot(resolve(options.root));
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error;
     findings = [{ path: CONFIG_FILE, problem: error.message }];
   }
   const ok = findings.every(({ problem }) => problem === undefined);
-  report(options.json, { ok, findings }, () =>
-    findings
-      .map(({ path, problem }) => oneLine(problem ? `FAILED  ${path}: ${problem}` : `ok      ${path}`))
-      .join('\n'),
-  );
+  report(options.json, { ok, findings }, () => findings.flatMap(linesOf).map(oneLine).join('\n'));
   if (!ok) process.exitCode = 1;
+}
+
+function linesOf({ path, problem, warnings = [] }: Finding): string[] {
+  const lines = [...(problem ? [`FAILED  ${path}: ${problem}`] : []), ...warnings.map((text) => `WARNING ${text}`)];
+  return lines.length > 0 ? lines : [`ok      ${path}`];
+}
+
+async function checkRoot(root: string): Promise<Finding[]> {
+  const { config, blank, warnings } = await readConfig(root);
+  if (blank === 'is not there' && !(await isFolder(join(root, 'plugins'))))
+    throw new OperatorError(`it is not there, and ${root} has no plugins either. Give --root, or run slphost init`);
+  const missing = await checkDefaultSlps(root, config);
+  // A node of a cluster may get the plugin from the other nodes.
+  const fatal = config.cluster ? undefined : missing.find(({ isOwn }) => isOwn);
+  warnings.push(...missing.filter((each) => each !== fatal).map(({ message }) => message));
+  const finding = { path: CONFIG_FILE, problem: fatal?.message, ...(warnings.length > 0 && { warnings }) };
+  return [finding, ...(await checkPlugins(root, config))];
+}
+
+const tenantsOf = (config: Config): Set<string> => new Set([DEFAULT_TENANT, ...Object.keys(config.tenants)]);
+
+async function checkDefaultSlps(root: string, config: Config): Promise<MissingSlp[]> {
+  const aliases = await readAliases(join(root, DATA_FOLDER));
+  const names = new Map<string, string[]>();
+  for (const tenant of tenantsOf(config)) {
+    const bound = aliases.filter((alias) => alias.tenant === tenant && alias.kind === 'slp' && alias.plugin !== null);
+    const folders = await subfolders(join(root, tenantFolder('plugins', tenant)));
+    names.set(tenant, [...folders, ...bound.map(({ name }) => name)]);
+  }
+  return [...missingDefaultSlps(config, (tenant) => names.get(tenant) ?? [])];
 }
 
 async function checkPlugins(root: string, config: Config): Promise<Finding[]> {
   const checker = new Checker(root, config);
-  const tenants = new Set([DEFAULT_TENANT, ...Object.keys(config.tenants)]);
+  const tenants = tenantsOf(config);
   const findings: Finding[] = [];
   try {
     for (const tenant of tenants) {

@@ -1,11 +1,12 @@
 import { realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import { DATA_FOLDER } from '../base/data-folder.ts';
 import { OperatorError } from '../base/operator-error.ts';
 import { loadConfig } from '../config/load.ts';
 import { DEFAULT_TENANT } from '../config/schema.ts';
 import { tenantFolder } from '../plugins/discovery/layout.ts';
-import { isPinnedAgainst } from '../plugins/versions/history.ts';
 import { install, withStaging } from '../plugins/versions/install.ts';
+import { VersionFiles } from '../plugins/versions/version-files.ts';
 import { Checker } from './checker.ts';
 import { writeNew } from './files.ts';
 import { report } from './output.ts';
@@ -38,7 +39,8 @@ export async function compile(
       const target = `${tenantFolder('conf', tenant)}/${name}${path.slice('conf'.length)}`;
       result[(await writeNew(join(root, target), bytes)) ? 'copied' : 'kept'].push(target);
     }
-    result.pinned = await isPinnedAgainst(root, tenant, name, codeHash);
+    const index = await new VersionFiles(join(root, DATA_FOLDER), tenant, name).readIndex().catch(() => undefined);
+    result.pinned = index?.pin?.codeHash === codeHash;
     if (!isInPlace) await install(staging, folder);
   });
   report(options.json, result, ({ copied, kept, pinned }) =>

@@ -60,12 +60,15 @@ const local = (usage: string, description: string): Command =>
     .description(description)
     .option('--root <folder>', 'the folder that holds conf/ and plugins/', '.');
 
+const apiOption = (): Option =>
+  new Option('--api <url>', "the host's API; by default as the root's configuration says").env('SLPHOST_API');
+const tokenOption = (): Option =>
+  new Option('--token <token>', "the operator's or a tenant's token").env('SLPHOST_TOKEN');
+
 const remote = (usage: string, description: string): Command =>
   local(usage, description)
-    .addOption(
-      new Option('--api <url>', "the host's API; by default as the root's configuration says").env('SLPHOST_API'),
-    )
-    .addOption(new Option('--token <token>', "the operator's or a tenant's token").env('SLPHOST_TOKEN'))
+    .addOption(apiOption())
+    .addOption(tokenOption())
     .option('--tenant <name>', "the tenant; by default the token's own")
     .option('--json', 'print JSON');
 
@@ -143,6 +146,11 @@ remote('traffic <plugin>', 'give a stored version a share of new dialogues; at 1
   .argument('<version>', 'as status lists it', whole)
   .argument('<percent>', 'from 0 to 100', percent)
   .action(run(manage, 'traffic'));
+local('reload', 'make the host read its configuration and plugins again; exits with 1 if it refuses the configuration')
+  .addOption(apiOption())
+  .addOption(tokenOption())
+  .option('--json', 'print JSON')
+  .action(run(() => import('./reload.ts'), 'reload'));
 remote('release <plugin>', 'release a plugin from quarantine').action(run(manage, 'release'));
 local('play <script...>', 'run signalling scripts, and draw the exchange as a ladder')
   .option('--url <url>', "the host's WebSocket; by default as the root's configuration says")
@@ -165,8 +173,8 @@ local('play <script...>', 'run signalling scripts, and draw the exchange as a la
   .option('--json', 'print JSON')
   .action(run(() => import('./play/command.ts'), 'play'));
 
-// Exit quietly if the reader closes the pipe, as `head` does.
-process.stdout.on('error', () => process.exit());
+// Exit quietly if the reader closes the pipe, as `head` does. A host outlives the reader of its log.
+process.stdout.on('error', () => process.argv[2] === 'serve' || process.exit());
 
 try {
   await program.parseAsync();

@@ -5,7 +5,7 @@ import { createRequire } from 'node:module';
 import { join, relative, resolve } from 'node:path';
 import { PACKAGE_ROOT } from '../../sandbox/platform/built.ts';
 import { OperatorError } from '../base/operator-error.ts';
-import { CONFIG_FILE } from '../config/load.ts';
+import { CONFIG_FILE } from '../config/file.ts';
 import { DEFAULT_TENANT } from '../config/schema.ts';
 import { subfolders, tenantFolder } from '../plugins/discovery/layout.ts';
 import { writeNew } from './files.ts';

@@ -16,7 +16,7 @@ import type { Bus } from './membership/bus.ts';
 export interface HostParts {
   /** This node's id. It is new for each run of the process. */
   readonly id: string;
-  readonly root: string;
+  readonly dataFolder: string;
   /** For the timers of dialogues. The timers that monitor NATS and the other nodes run in real time. */
   readonly clock: Clock;
   readonly config: LiveConfig;

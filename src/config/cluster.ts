@@ -43,7 +43,7 @@ export const clusterSection = section({
 export type ClusterConfig = z.output<typeof clusterSection>;
 
 /** NATS needs authentication: whoever can publish there can act as any user, and deploy for any tenant. */
-export function* clusterExposureMistakes({ cluster, auth }: Config): Generator<ConfigIssue> {
+export function* clusterExposureIssues({ cluster, auth }: Config): Generator<ConfigIssue> {
   const exposed = cluster?.servers.find(({ host }) => !isLoopback(host));
   if (!exposed || auth.isWaived || (cluster?.user ?? cluster?.token ?? cluster?.credentials ?? cluster?.tls?.cert))
     return;

@@ -12,6 +12,7 @@ export const PLUGIN_LIMITS = {
   sourceSize: size('1KiB', '128MiB').prefault('16MiB'),
   sourceFiles: count().default(5000),
   stateSize: size('1KiB', '128MiB').prefault('8MiB'),
+  drainingVersions: count().default(8),
   callState: size('1KiB', '1MiB').prefault('16KiB'),
   tasks: count().default(50_000),
   dialogues: count().default(100_000),

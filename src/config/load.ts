@@ -1,47 +1,57 @@
-import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { isMap, isNode, isPair, isScalar, LineCounter, parseDocument, visit, type Document } from 'yaml';
 import type { z } from 'zod';
-import { readTextFile } from '../../sandbox/platform/text.ts';
+import { describeError } from '../../sandbox/platform/system-error.ts';
 import { OperatorError } from '../base/operator-error.ts';
+import { certificateIssues, certificateWarnings } from './certificates.ts';
+import { CONFIG_FILE, misnamedFiles, readConfigFile } from './file.ts';
 import { nearest } from './nearest.ts';
 import { configSchema, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
 import { sipIssues } from './validate-sip.ts';
-import { exposureIssues, secretIssues, tenantIssues, type ConfigIssue } from './validate.ts';
+import { exposureIssues, placeholderWarnings, secretIssues, tenantIssues, type ConfigIssue } from './validate.ts';
 
-export const CONFIG_FILE = 'conf/slphost.yaml';
-const MAX_FILE_MIB = 4;
+export interface LoadedConfig {
+  config: Config;
+  /** Set if the file gave no settings at all. It follows the file's name in a message. */
+  blank: 'is not there' | 'is empty' | undefined;
+  /** What is allowed, and is probably a mistake. */
+  warnings: string[];
+}
+
+interface Parsed {
+  config: Config;
+  isEmpty: boolean;
+  issueError: (found: ConfigIssue) => OperatorError;
+}
 
 /** Reads a root's configuration, and the secrets that it names. With no file, every key has its default. */
-export async function loadConfig(root: string): Promise<Config> {
-  const { config, issueError } = await read(root);
+export async function readConfig(root: string): Promise<LoadedConfig> {
+  const path = join(root, CONFIG_FILE);
+  const text = await readConfigFile(root);
+  const { config, isEmpty, issueError } = parse(text ?? '', path);
   for (const [keys, secret] of secretsIn(config)) {
     await secret.read(root).catch((error: unknown) => {
-      throw issueError({ keys, problem: `cannot be read: ${(error as Error).message}` });
+      throw issueError({ keys, problem: `cannot be read: ${describeError(error)}` });
     });
   }
-  for (const found of secretIssues(config)) throw issueError(found);
-  return config;
+  for (const found of [...secretIssues(config), ...certificateIssues(config)]) throw issueError(found);
+  const blank = text === undefined ? 'is not there' : isEmpty ? 'is empty' : undefined;
+  const warnings = [
+    ...(blank ? [`${path} ${blank}, so every key has its default`] : []),
+    ...(await misnamedFiles(root)).map((other) => `${join(root, other)} is not read: the configuration is ${path}`),
+    ...[...placeholderWarnings(config), ...certificateWarnings(config)].map((found) => issueError(found).message),
+  ];
+  return { config, blank, warnings };
+}
+
+export async function loadConfig(root: string): Promise<Config> {
+  return (await readConfig(root)).config;
 }
 
 /** Like {@link loadConfig}, but reads no secrets. It is for commands that run without the host's environment. */
 export async function loadSettings(root: string): Promise<Config> {
-  return (await read(root)).config;
-}
-
-async function read(root: string): Promise<ReturnType<typeof parse>> {
-  const path = join(root, CONFIG_FILE);
-  const found = await stat(root).catch(() => undefined);
-  if (!found?.isDirectory()) throw new OperatorError(`the root ${root} is not a folder`);
-  let text = '';
-  try {
-    text = await readTextFile(path, MAX_FILE_MIB);
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code !== 'ENOENT')
-      throw new OperatorError(`${path}: ${(error as Error).message}`);
-  }
-  return parse(text, path);
+  return parseConfig((await readConfigFile(root)) ?? '', join(root, CONFIG_FILE));
 }
 
 /** Checks a configuration's text. Its secrets are left unread. */
@@ -49,7 +59,7 @@ export function parseConfig(text: string, path = CONFIG_FILE): Config {
   return parse(text, path).config;
 }
 
-function parse(text: string, path: string): { config: Config; issueError: (found: ConfigIssue) => OperatorError } {
+function parse(text: string, path: string): Parsed {
   const lines = new LineCounter();
   // Keys stay as they are written, or the user +4930 would be 4930.
   const options = { lineCounter: lines, prettyErrors: false, stringKeys: true };
@@ -73,11 +83,11 @@ function parse(text: string, path: string): { config: Config; issueError: (found
   let values: unknown;
   try {
     // A key with no value, as when all under it is commented out, counts as absent.
-    values = document.toJS({ reviver: (_key, value) => value ?? undefined }) ?? {};
+    values = document.toJS({ reviver: (_key, value) => value ?? undefined });
   } catch (error) {
     throw at(undefined, (error as Error).message.replace(/: .*/s, ''));
   }
-  const { data: config, error } = configSchema.safeParse(values);
+  const { data: config, error } = configSchema.safeParse(values ?? {});
   if (!config) {
     // A misspelt key is reported both as unknown and as missing. The "unknown" message is the more helpful.
     const issue = error.issues.find(({ code }) => code === 'unrecognized_keys') ?? error.issues[0];
@@ -86,7 +96,7 @@ function parse(text: string, path: string): { config: Config; issueError: (found
   }
   for (const found of [...tenantIssues(config), ...sipIssues(config), ...exposureIssues(config)])
     throw issueError(found);
-  return { config, issueError };
+  return { config, isEmpty: values === undefined, issueError };
 }
 
 const named = (keys: PropertyKey[]): string => keys.map(String).join('.').replace(/\p{C}/gu, '?');
@@ -101,7 +111,9 @@ function explain(issue: z.core.$ZodIssue, values: unknown): { keys: PropertyKey[
     const keys = issue.path.filter(
       (_, index) => index === 0 || typeof valueAt(values, issue.path.slice(0, index)) === 'object',
     );
-    return { keys, problem: `${named(keys) || 'the file'} ${message}` };
+    const value = valueAt(values, keys);
+    const hint = typeof value === 'string' && value.includes('${') ? '; ${…} is not replaced in this file' : '';
+    return { keys, problem: `${named(keys) || 'the file'} ${message}${hint}` };
   }
   const [key = ''] = issue.keys;
   const keys = [...issue.path, key];

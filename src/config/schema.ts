@@ -60,6 +60,7 @@ const CLIENT_AUTH = {
 export const authSection = section({
   ...CLIENT_AUTH,
   timeout: duration('10ms', '1m').prefault('3s'),
+  jwksTime: duration('10ms', '1d').prefault('1m'),
   operatorToken: secret.optional(),
   scrapeToken: secret.optional(),
 });

@@ -21,6 +21,11 @@ export class Secret {
     return this.#value;
   }
 
+  /** The text, if it stands in the configuration file itself. */
+  get literal(): string | undefined {
+    return 'text' in this.#source ? this.#source.text.trim() : undefined;
+  }
+
   /** Throws an error that says what is missing. */
   async read(root: string): Promise<void> {
     const source = this.#source;

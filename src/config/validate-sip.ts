@@ -25,7 +25,7 @@ export function* sipIssues(config: Config): Generator<ConfigIssue> {
 }
 
 /** As for JSIP, a port that others can reach needs authentication, unless the operator has written `auth: none`. */
-export function* sipExposureMistakes(config: Config): Generator<ConfigIssue> {
+export function* sipExposureIssues(config: Config): Generator<ConfigIssue> {
   const knowsAnyone = [...partiesOf(config)].some(
     ([, { users, trunks }]) => Object.keys({ ...users, ...trunks }).length,
   );

@@ -1,11 +1,10 @@
 /** The rules that span several keys. */
-import { createSecureContext } from 'node:tls';
 import { isLoopback } from '../base/addresses.ts';
-import { clusterExposureMistakes } from './cluster.ts';
+import { clusterExposureIssues } from './cluster.ts';
 import { DEFAULT_TENANT, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
 import { showAddress } from './units.ts';
-import { sipExposureMistakes } from './validate-sip.ts';
+import { sipExposureIssues } from './validate-sip.ts';
 
 export interface ConfigIssue {
   keys: PropertyKey[];
@@ -16,6 +15,11 @@ export interface ConfigIssue {
 const LEAST_TOKEN_LENGTH = 16;
 /** RFC 7518 §3.2 */
 const LEAST_JWT_SECRET_LENGTH = 32;
+
+/** As a password, this would be one that anyone can guess. */
+const PLACEHOLDER = /^\$\{[^}]+\}+$/;
+const LIKELY_PLACEHOLDER = /\$\{\w+\}|^(\$[A-Z_][A-Z\d_]*|\$\(.+\)|%\w+%|\{\{.+\}\}|env:\s*\w+|\{\s*(env|file):.+\})$/;
+const USE_ENV = 'To read the environment, write { env: NAME }';
 
 export function* tenantIssues({ realm, tenants }: Config): Generator<ConfigIssue> {
   const owners = new Map([[realm.toLowerCase(), DEFAULT_TENANT]]);
@@ -52,8 +56,8 @@ export function* exposureIssues(config: Config): Generator<ConfigIssue> {
       problem: `is ${showAddress(listen)}, which others can reach, with no authentication: set ${remedies[port]}, or write auth: none`,
     };
   }
-  yield* sipExposureMistakes(config);
-  yield* clusterExposureMistakes(config);
+  yield* sipExposureIssues(config);
+  yield* clusterExposureIssues(config);
 }
 
 /** Checks the values of the secrets, which must have been read. */
@@ -62,7 +66,9 @@ export function* secretIssues(config: Config): Generator<ConfigIssue> {
   const isGranted = (keys: PropertyKey[]): boolean => keys.length > 3 && keys.at(-2) === 'secrets';
   const isToken = (keys: PropertyKey[]): boolean =>
     /token$/i.test(String(keys.at(-1))) && keys.length <= 3 && keys[0] !== 'sip';
-  for (const [keys, { value }] of all) {
+  for (const [keys, { value, literal = '' }] of all) {
+    if (PLACEHOLDER.test(literal))
+      yield { keys, problem: `is a \${…}, which is not replaced in this file. ${USE_ENV}` };
     if (isGranted(keys) || !(isToken(keys) || keys.at(-2) === 'jwt')) continue;
     const least = isToken(keys) ? LEAST_TOKEN_LENGTH : LEAST_JWT_SECRET_LENGTH;
     if (value.length < least) yield { keys, problem: `must be at least ${least} characters long` };
@@ -70,17 +76,11 @@ export function* secretIssues(config: Config): Generator<ConfigIssue> {
     const twin = all.find(([other, secret]) => other !== keys && secret.value === value && other.at(-2) !== 'jwt');
     if (twin) yield { keys, problem: `must differ from ${twin[0].join('.')}` };
   }
-  const certificates = {
-    'rtc.tls': config.rtc.tls,
-    'api.tls': config.api.tls,
-    'sip.certificate': config.sip?.certificate,
-    'cluster.tls': config.cluster?.tls,
-  };
-  for (const [key, tls] of Object.entries(certificates)) {
-    try {
-      if (tls?.cert) createSecureContext({ cert: tls.cert.value, key: tls.key?.value });
-    } catch (error) {
-      yield { keys: key.split('.'), problem: `is not a certificate and its key in PEM: ${(error as Error).message}` };
-    }
-  }
+}
+
+/** A secret that may be a variable which something else was meant to replace. */
+export function* placeholderWarnings(config: Config): Generator<ConfigIssue> {
+  for (const [keys, { literal }] of secretsIn(config))
+    if (literal !== undefined && LIKELY_PLACEHOLDER.test(literal))
+      yield { keys, problem: `looks like a variable, and is used as it stands. ${USE_ENV}` };
 }

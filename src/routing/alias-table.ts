@@ -7,6 +7,7 @@ import type { PerTenant } from '../tenants/per-tenant.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { RoutablePlugin } from './target.ts';
 
+const FILE = 'names.json';
 const FORMAT = 1;
 const MAX_NAMES = 1000;
 
@@ -28,6 +29,11 @@ type Replicate = (tenant: Tenant, change: () => Promise<void>) => Promise<void>;
 
 const keyOf = (tenant: string, kind: Kind, name: string): string => `${tenant} ${kind} ${name}`;
 
+/** The aliases that a host would start with. */
+export async function readAliases(dataFolder: string): Promise<Entry[]> {
+  return (await readStored(join(dataFolder, FILE), FORMAT, namesSchema))?.names ?? [];
+}
+
 /**
  * Maps SLP and API names to plugins. By default a plugin is the SLP `<name>` and the API `<name>.<version>`. The
  * management API can change that, and `data/names.json` records the changes.
@@ -35,19 +41,19 @@ const keyOf = (tenant: string, kind: Kind, name: string): string => `${tenant} $
 export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
   readonly #plugins: PerTenant<Map<string, Plugin>>;
   readonly #replicate: Replicate;
-  readonly #path: string;
+  readonly #dataFolder: string;
   readonly #writes = new Mutex();
   #entries = new Map<string, Entry>();
 
-  constructor(root: string, plugins: PerTenant<Map<string, Plugin>>, replicate: Replicate) {
+  constructor(dataFolder: string, plugins: PerTenant<Map<string, Plugin>>, replicate: Replicate) {
     this.#plugins = plugins;
     this.#replicate = replicate;
-    this.#path = join(root, 'data/names.json');
+    this.#dataFolder = dataFolder;
   }
 
   async load(): Promise<void> {
-    const stored = await readStored(this.#path, FORMAT, namesSchema);
-    for (const entry of stored?.names ?? []) this.#entries.set(keyOf(entry.tenant, entry.kind, entry.name), entry);
+    for (const entry of await readAliases(this.#dataFolder))
+      this.#entries.set(keyOf(entry.tenant, entry.kind, entry.name), entry);
   }
 
   find(tenant: Tenant, kind: Kind, name: string): Plugin | undefined {
@@ -102,7 +108,10 @@ export class AliasTable<Plugin extends RoutablePlugin = RoutablePlugin> {
     return this.#writes.run(async () => {
       const entries = new Map(this.#entries);
       change(entries);
-      await writeDurably(this.#path, JSON.stringify({ format: FORMAT, names: [...entries.values()] }, null, 2));
+      await writeDurably(
+        join(this.#dataFolder, FILE),
+        JSON.stringify({ format: FORMAT, names: [...entries.values()] }, null, 2),
+      );
       this.#entries = entries;
     });
   }

@@ -87,6 +87,22 @@ test("keys may come from a JWKS, and a tenant's own keys vouch for its users alo
   expect((await alice.closed).code).toBe(4001);
 });
 
+test.each([
+  ['within auth.jwksTime', '50ms', () => {}],
+  ['at a reload', '1d', (host, config) => host.reload(config)],
+])('a key that is taken out of a JWKS stops admitting %s', async (_, jwksTime, then) => {
+  const { publicKey, privateKey } = await generateKeyPair('ES256');
+  const keys = [await exportJWK(publicKey)];
+  const web = await webServer((_request, response) => response.end(JSON.stringify({ keys })));
+  const config = { auth: { jwt: { jwks: web.origin }, jwksTime } };
+  const host = await startHost({ config });
+  const query = `token=${await sign({ sub: 'alice@x' }, privateKey, { alg: 'ES256' })}`;
+  expect(await knock(host, query)).toBe('101');
+  keys.pop();
+  await then(host, config);
+  await expect.poll(() => knock(host, query)).toMatch(/^401/);
+});
+
 test('authUrl is asked about each connection, and only a timely 200 admits', async () => {
   const web = await webServer(({ body }, response) => {
     const status = Number(JSON.parse(body).headers['X-Answer']?.[0]);
@@ -140,7 +156,7 @@ test('both ports speak TLS, and take a new certificate on reload', async () => {
 
   host.root.write('cert.pem', renewed['cert.pem']);
   expect(await host.reload(config)).toBe(false);
-  await host.logged(/rtc.tls is not a certificate and its key/);
+  await host.logged(/rtc.tls has a key that is not its certificate's/);
   host.root.write('key.pem', renewed['key.pem']);
   expect(await host.reload(config)).toBe(true);
   const dispatcher = new Agent({ connect: { ca: renewed['cert.pem'] } });

@@ -68,7 +68,7 @@ test('/apim does the same for APIs, but not for those that are built in', async 
 
 test.each([
   ['{ "format": 2, "names": [] }', /names.json has format 2, from a newer slphost/],
-  ['{ "format": 1, "names": [{}] }', /names.json is damaged at names.0.tenant/],
+  ['{ "format": 1, "names": [{}] }', /names.json is damaged: names.0.tenant is wrong/],
 ])('names that cannot be read stop the start, and are not overwritten', async (text, message) => {
   const host = await startHost();
   host.root.write('data/names.json', text);

@@ -143,7 +143,10 @@ test("the operator's access plugin is asked before every versioned API", async (
   await host.logged(/^POST y text$/);
   expect((await call(host, 'GET /metrics')).status).toBe(200);
 
+  // With no good version to fall back on, a broken one lets nobody in.
+  await host.fixture.close();
   host.root.write('plugins/access/index.ts', 'not a plugin');
+  host.root.remove('data');
   const next = await host.restart();
   expect(await call(next, 'GET /p/v1/x', allowed)).toMatchObject(denied);
   next.root.remove('plugins/access');

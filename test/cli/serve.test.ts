@@ -1,27 +1,12 @@
-import { execFile, execFileSync } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { describe, expect, test } from 'vitest';
-import { BIN, launch, serve } from '../support/command.ts';
+import { BIN, launch, OLD_NODE, serve } from '../support/command.ts';
 import { startHost } from '../support/host.ts';
+import { descendants, processes } from '../support/processes.ts';
 import { PROJECT, slp } from '../support/root.ts';
 
 const run = promisify(execFile);
-
-/** Makes the launcher believe that it is on Node 20. */
-const OLD_NODE = [
-  '--import',
-  `data:text/javascript,Object.defineProperty(process.versions, 'node', { value: '20.0.0' })`,
-];
-
-function processes() {
-  const rows = execFileSync('ps', ['-A', '-o', 'pid=,ppid=,state='], { encoding: 'utf8' }).trim().split('\n');
-  return rows
-    .map((row) => row.trim().split(/\s+/))
-    .filter(([, , state]) => !state.startsWith('Z'))
-    .map(([pid, parent]) => ({ pid: Number(pid), parent: Number(parent) }));
-}
-const descendants = (pid, all = processes()) =>
-  all.filter(({ parent }) => parent === pid).flatMap((child) => [child.pid, ...descendants(child.pid, all)]);
 
 describe('a mistake gives one line and exit code 1', () => {
   test('a misspelt key', async () => {

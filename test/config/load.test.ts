@@ -132,7 +132,7 @@ test.each(['auth: none', 'auth: { authUrl: http://a.test, scrapeToken: a12345678
 
 test('a reload cannot take authentication from a port that stays open to others', () => {
   const running = parseConfig('rtc: { listen: 0.0.0.0:1 }\nauth: { authUrl: http://a.test }');
-  expect(() => keepFixedKeys(parseConfig(''), running, { warn() {} })).toThrow(/0.0.0.0:1, which others can reach/);
+  expect(() => keepFixedKeys(parseConfig(''), running, () => {})).toThrow(/0.0.0.0:1, which others can reach/);
 });
 
 test('a tenant inherits limits, and a plugin those of its tenant', () => {

@@ -1,25 +1,13 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { buffer } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
-import { pack } from 'tar-stream';
 import { expect, test } from 'vitest';
+import { P, tar, upload } from '../support/archive.ts';
 import { startHost } from '../support/host.ts';
 import { withAcme } from '../support/neighbours.ts';
 import { answering, slp } from '../support/root.ts';
 import { call } from '../support/web.ts';
 
-const P = '/slphost/v1/tenants/default/plugins/p';
 const saying = (text) => answering(JSON.stringify(text));
-
-/** Each entry is a header with its `text`. */
-async function tar(...entries) {
-  const archive = pack();
-  for (const { text, ...header } of entries) archive.entry(header, text);
-  archive.finalize();
-  return buffer(archive);
-}
-const upload = async (host, source, query = '', path = P) =>
-  call(host, `PUT ${path}${query}`, { body: gzipSync(await tar({ name: 'package/index.ts', text: source })) });
 
 async function answers(host, count) {
   const alice = await host.connect('alice');
@@ -191,7 +179,7 @@ test('only limits.versions are stored, and a root that cannot be written to stil
   for (const number of [1, 2, 3]) await host.deploy('p', saying(number));
   await expect
     .poll(() => readdirSync(host.root.at('data/versions/default/p')))
-    .toEqual(['3.build', '4.build', 'index.json']);
+    .toEqual(['3.build', '4.build', 'conf.json', 'index.json']);
 
   const other = await startHost({ plugins: { p: saying('fine') }, files: { data: 'not a folder' } });
   await other.logged(/^its versions cannot be stored/);

@@ -9,24 +9,35 @@ import { PROJECT, Root } from './root.ts';
 
 export const BIN = join(PROJECT, 'bin/slphost.js');
 
-/** Starts `slphost serve` as a process of its own, on the real clock. */
-export function launch({ config, nodeArguments = [], env = {}, ...contents } = {}) {
+/** Makes the launcher believe that it is on Node 20. */
+export const OLD_NODE = [
+  '--import',
+  `data:text/javascript,Object.defineProperty(process.versions, 'node', { value: '20.0.0' })`,
+];
+
+/**
+ * Starts `slphost serve` as a process of its own, on the real clock, and in a process group of its own. `root` is that of
+ * an earlier host. `stdout` takes the log, which then does not reach `lines`.
+ */
+export function launch({ config, nodeArguments = [], env = {}, root, bin = BIN, stdout = 'pipe', ...contents } = {}) {
   const running = new (watched(Observer))();
-  running.root = new Root(contents);
-  if (!contents.files?.['conf/slphost.yaml']) running.root.configure(config);
-  const child = spawn(process.execPath, [...nodeArguments, BIN, 'serve', '--root', running.root.path], {
+  running.root = root ?? new Root(contents);
+  if (!root && !contents.files?.['conf/slphost.yaml']) running.root.configure(config);
+  const child = spawn(process.execPath, [...nodeArguments, bin, 'serve', '--root', running.root.path], {
     env: { ...process.env, ...env },
+    stdio: ['ignore', stdout, 'pipe'],
+    detached: true,
   });
   running.stderr = '';
   child.stderr.on('data', (text) => (running.stderr += text));
-  createInterface(child.stdout).on('line', (line) => running.lines.push(JSON.parse(line)));
+  if (child.stdout) createInterface(child.stdout).on('line', (line) => running.lines.push(JSON.parse(line)));
   running.child = child;
   running.exited = once(child, 'close').then(([code]) => code);
   onTestFinished(async () => {
     for (const party of running.parties) party.ws.terminate();
     child.kill('SIGKILL');
     await running.exited;
-    running.root.remove();
+    if (!root) running.root.remove();
   });
   return running;
 }

@@ -94,7 +94,7 @@ test('runners are shared or kept apart as configured', async () => {
   const acme = { runner: 'small', plugins: { b: { runner: 'own' } } };
   const host = await startHost({ plugins, config: withAcme(acme, { others: { beta: { runner: 'small' } } }) });
   expect(runnerNames(host)).toEqual(['acme/b', 'small']);
-  expect(runnerOf(host, 'small').occupants).toHaveLength(3);
+  expect(runnerOf(host, 'small').isolates).toHaveLength(3);
 });
 
 test('SIGHUP adds, changes and removes a tenant with no call dropped, and a wrong file changes nothing', async () => {

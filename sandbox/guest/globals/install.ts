@@ -5,12 +5,14 @@ import { AbortController, AbortSignal } from './abort.ts';
 import { crypto } from './crypto.ts';
 import { fetch } from './fetch.ts';
 import { Headers } from './headers.ts';
+import { accountForIntl } from './intl.ts';
 import { libraries } from './libraries.ts';
 import { restrictGlobals } from './restrict.ts';
 
 /** Makes a bare V8 context into what a plugin's author expects. */
 export function installGlobals(): void {
   restrictGlobals();
+  accountForIntl();
   Reflect.defineProperty(ScopedPromise, 'name', { value: 'Promise' });
   Object.assign(globalThis, {
     Promise: ScopedPromise,

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { describeError } from '../../../sandbox/platform/system-error.ts';
 import { mayManage } from '../../access/api-auth.ts';
 import { NAME, NAME_RULE } from '../../config/units.ts';
 import type { Plugin } from '../../plugins/lifecycle/plugin.ts';
@@ -65,7 +66,14 @@ async function changed(
   return statusOf(plugin);
 }
 
-/** The same on every node. */
+/** The upload or the deletion has been made by now, so a failure here must not be reported as its failure. */
+function restoreNames({ aliases }: ApiContext, plugin: Plugin): Promise<void> {
+  return aliases.restore(plugin).catch((error: unknown) => {
+    plugin.scope.reporter.log.error(`its removed names cannot be restored: ${describeError(error)}`);
+  });
+}
+
+/** Makes the change on every node. */
 const changedForAll = (context: ApiContext, plugin: Plugin, change: (rollout: Rollout) => Promise<void>) =>
   context.replicator.plugin(plugin.tenant, plugin.name, () => changed(context, plugin, change));
 
@@ -108,7 +116,7 @@ export function pluginRoutes(): Route[] {
           if (!archive) throw new ApiError(413, `the archive is larger than ${sourceSize} bytes (limits.sourceSize)`);
           const upload = (): Promise<Plugin> => context.registry.upload(tenant, name, archive, query.percent);
           const plugin = await context.replicator.plugin(tenant, name, upload, archive);
-          await context.aliases.restore(plugin);
+          await restoreNames(context, plugin);
           return statusOf(plugin);
         } finally {
           uploading.delete(tenant);
@@ -124,7 +132,7 @@ export function pluginRoutes(): Route[] {
       async handle({ context, plugin: find }) {
         const plugin = find();
         await context.replicator.plugin(plugin.tenant, plugin.name, () => context.registry.delete(plugin));
-        await context.aliases.restore(plugin);
+        await restoreNames(context, plugin);
         return statusOf(plugin);
       },
     }),

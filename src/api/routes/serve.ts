@@ -15,7 +15,7 @@ import { logRoutes } from './logs.ts';
 import { describe } from './openapi.ts';
 import { pluginRoutes } from './plugins.ts';
 import { PREFIX, route, type Call, type Route } from './route.ts';
-import { clusterSchema, hostSchema } from './shapes.ts';
+import { clusterSchema, hostSchema, reloadSchema } from './shapes.ts';
 import { TRACE_ROUTES } from './traces.ts';
 
 const MAX_JSON_BYTES = 4096;
@@ -61,6 +61,15 @@ export function serveRoutes(
         const { isConnected, trouble, nodes } = cluster.reading();
         return { isConnected, trouble, nodes };
       },
+    }),
+    route({
+      id: 'reload',
+      method: 'POST',
+      path: '/reload',
+      summary: "Reads this host's configuration and plugins again, and says whether it took the configuration",
+      isOperatorsOnly: true,
+      result: reloadSchema,
+      handle: ({ context }) => context.reload(),
     }),
     route({
       id: 'getCaller',

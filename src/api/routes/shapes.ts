@@ -90,3 +90,14 @@ export type VersionStatus = z.output<typeof versionSchema>;
 export type HostStatus = z.output<typeof hostSchema>;
 export type ClusterStatus = z.output<typeof clusterSchema>;
 export type CallStatus = z.output<typeof callSchema>;
+
+export const reloadSchema = z.object({
+  isTaken: z.boolean(),
+  /** Why the configuration stays as it was. */
+  error: z.string().optional(),
+  warnings: z.array(z.string()),
+  /** The plugins whose folder is not what runs, and why. They never keep a configuration from being taken. */
+  plugins: z.array(z.object({ tenant: z.string(), name: z.string(), problem: z.string() })),
+});
+
+export type ReloadReport = z.output<typeof reloadSchema>;

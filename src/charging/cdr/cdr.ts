@@ -1,7 +1,8 @@
 import type { CallDetails } from '../../../sandbox/contract/boundary/records.ts';
 import type { Ledger } from '../ledger.ts';
 
-export const CDR_FOLDER = 'data/cdr';
+/** Under the root's `data/`. */
+export const CDR_FOLDER = 'cdr';
 export const CDR_VERSION = 1;
 
 /** A call whose charging is not finished yet. Times are in milliseconds since 1970. */

@@ -1,6 +1,7 @@
 import { createReadStream } from 'node:fs';
-import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
+import { open, readdir, type FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
+import { makeFolder, sync } from '../../base/durable.ts';
 import { OperatorError } from '../../base/operator-error.ts';
 
 /** The names of the CDR files, oldest first. */
@@ -60,12 +61,16 @@ export class LineFile {
   readonly #handle: FileHandle;
 
   static async open(folder: string, name: string): Promise<LineFile> {
-    await mkdir(folder, { recursive: true, mode: 0o700 });
+    await makeFolder(folder);
     const handle = await open(join(folder, name), 'a', 0o640);
-    // Syncing the folder puts the file's name on disk too.
-    const parent = await open(folder);
-    await parent.sync().finally(() => parent.close());
-    return new LineFile(handle, (await handle.stat()).size);
+    try {
+      // Syncing the folder puts the file's name on disk too.
+      await sync(folder);
+      return new LineFile(handle, (await handle.stat()).size);
+    } catch (error) {
+      await handle.close();
+      throw error;
+    }
   }
 
   private constructor(handle: FileHandle, size: number) {

@@ -4,7 +4,7 @@
  */
 import { Objm, setSha256Backend, type ObjectStore } from '@nats-io/obj';
 import { z } from 'zod';
-import { entrySchema, trafficSplitSchema, type Entry } from '../../plugins/versions/history.ts';
+import { entrySchema, trafficSplitSchema, type Entry } from '../../plugins/versions/version-files.ts';
 import type { ClusterContext } from '../context.ts';
 
 export const recordSchema = z.object({

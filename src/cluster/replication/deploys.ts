@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { z } from 'zod';
+import { describeError } from '../../../sandbox/platform/system-error.ts';
 import { DeployError } from '../../base/deploy-error.ts';
 import { readStored, writeDurably } from '../../base/durable.ts';
 import { Mutex } from '../../base/mutex.ts';
@@ -12,7 +13,7 @@ import type { ClusterContext } from '../context.ts';
 import type { ClusterKv, KvValue } from '../membership/cluster-kv.ts';
 import { Objects, recordSchema, type DeployRecord } from './deploy-record.ts';
 
-const FILE = 'data/cluster.json';
+const FILE = 'cluster.json';
 const FORMAT = 1;
 const takenSchema = z.object({
   taken: z.array(z.tuple([z.string(), recordSchema.pick({ stamp: true, upload: true })])),
@@ -41,6 +42,7 @@ export class Deploys implements Replicator {
   readonly #kv: ClusterKv;
   readonly #path: string;
   readonly #saves = new Mutex();
+  #saveRetry: NodeJS.Timeout | undefined;
   /** One change at a time for each tenant, whether the change is made here or comes from the KV bucket. */
   readonly #changes = new WeakMap<Tenant, Mutex>();
   /**
@@ -54,7 +56,7 @@ export class Deploys implements Replicator {
   constructor(context: ClusterContext, kv: ClusterKv) {
     this.#context = context;
     this.#kv = kv;
-    this.#path = join(context.root, FILE);
+    this.#path = join(context.dataFolder, FILE);
   }
 
   /** The plugins, as `tenant/name`, whose deploy on this node is not in step with the other nodes. */
@@ -80,6 +82,7 @@ export class Deploys implements Replicator {
 
   stop(): void {
     this.#kv.onChange = undefined;
+    clearTimeout(this.#saveRetry);
     for (const { timer } of this.#retries.values()) clearTimeout(timer);
   }
 
@@ -237,9 +240,17 @@ export class Deploys implements Replicator {
     // Also forget the keys that the KV bucket no longer has.
     for (const each of this.#applied.keys())
       if (each === key ? !record : !this.#kv.get(each).text) this.#applied.delete(each);
-    return this.#saves.run(() =>
-      writeDurably(this.#path, JSON.stringify({ format: FORMAT, taken: [...this.#applied] })),
-    );
+    return this.#save();
+  }
+
+  /** The change itself has been made, so a failure here must not fail it. A restart would only apply the record again. */
+  async #save(): Promise<void> {
+    const write = (): Promise<void> =>
+      writeDurably(this.#path, JSON.stringify({ format: FORMAT, taken: [...this.#applied] }));
+    const failure = await this.#saves.run(write).catch(describeError);
+    if (failure && !this.#saveRetry) this.#context.log.warn(`${this.#path} cannot be written: ${failure}`);
+    clearTimeout(this.#saveRetry);
+    this.#saveRetry = failure && this.#kv.onChange ? setTimeout(() => void this.#save(), FIRST_RETRY_MS) : undefined;
   }
 
   #inTurn<Result>(tenant: Tenant, work: () => Promise<Result>): Promise<Result> {

@@ -2,6 +2,7 @@
 import { readdir, realpath, stat } from 'node:fs/promises';
 import { join, sep } from 'node:path';
 import type { BuildOrder } from '../../../sandbox/bundler/build.ts';
+import { isMissing, isTransient } from '../../../sandbox/platform/system-error.ts';
 import { DEFAULT_TENANT } from '../../config/schema.ts';
 
 export const TREES = ['plugins', 'conf'] as const;
@@ -10,7 +11,7 @@ export function tenantFolder(tree: (typeof TREES)[number], tenant: string): stri
   return tenant === DEFAULT_TENANT ? tree : `${tree}/@${tenant}`;
 }
 
-/** Whom a change at this path concerns. A part that is missing means all. */
+/** The tenant and the plugin that a change at this path concerns. A part that is missing stands for all of them. */
 export function concerned(path: string): { tenant?: string; name?: string } {
   const [, second, third] = path.split('/');
   if (second === undefined) return {};
@@ -21,9 +22,20 @@ export async function isFolder(path: string): Promise<boolean> {
   return (await stat(path).catch(() => undefined))?.isDirectory() ?? false;
 }
 
-/** The folders in a folder, and the links to folders. Hidden ones are for staging, and are left out. */
+/** Whether there is certainly no folder at the path. A disk that fails or refuses has not said that. */
+export function isGone(path: string): Promise<boolean> {
+  return stat(path).then((stats) => !stats.isDirectory(), isMissing);
+}
+
+/**
+ * The folders in a folder, and the links to folders. Hidden ones are for staging, and are left out. Rejects only if the
+ * machine cannot list the folder just now.
+ */
 export async function subfolders(path: string): Promise<string[]> {
-  const entries = await readdir(path, { withFileTypes: true }).catch(() => []);
+  const entries = await readdir(path, { withFileTypes: true }).catch((error: unknown) => {
+    if (isTransient(error)) throw error;
+    return [];
+  });
   const names: string[] = [];
   for (const entry of entries) {
     if (entry.name.startsWith('.') || entry.name === 'node_modules') continue;

@@ -4,7 +4,7 @@ import { DeployError } from '../../base/deploy-error.ts';
 import { dryRun } from '../instance/dry-run.ts';
 import type { Plugin } from '../lifecycle/plugin.ts';
 import type { Staged } from '../lifecycle/rollout.ts';
-import type { Entry, TrafficSplit } from '../versions/history.ts';
+import type { Entry, TrafficSplit } from '../versions/version-files.ts';
 import { install, withStaging } from '../versions/install.ts';
 import { buildOrder } from './layout.ts';
 
@@ -18,7 +18,7 @@ export interface Deployment {
   archive: Uint8Array | undefined;
 }
 
-/** Unpacks, builds, rehearses and starts an archive. Its files replace the plugin's only when all of that has worked. */
+/** Unpacks an archive, builds it, loads it as a dry run, and starts it. Its files replace the plugin's only when all of that has worked. */
 export async function upload(plugin: Plugin, bundler: Bundler, archive: Uint8Array, percent: number): Promise<void> {
   const { context, tenant, name, settings, history } = plugin.scope;
   await history.load();
@@ -50,6 +50,7 @@ function stage(
   return withStaging(order.folder, async (staging) => {
     const build = await bundler.build(tenant.name, { ...order, folder: staging, archive });
     if ('error' in build) {
+      if (build.isTransient) throw new DeployError('unavailable', `nothing has been changed: ${build.error}`);
       if (build.limit) reporter.limitHit(build.limit);
       throw new DeployError('unfit', `cannot build: ${build.error}`);
     }

@@ -4,15 +4,13 @@ import { watch, type FSWatcher } from 'chokidar';
 import type { Log } from '../../base/log/log.ts';
 import { leavesTenant, subfolders, TREES } from './layout.ts';
 
-const POLL_MS = 100;
-
 /**
- * Says where under a root something may have changed. It watches the root itself, which stays while the folders in it
- * are renamed over. It follows the links that stand for a whole folder, and none inside a plugin, which could lead anywhere.
+ * Reports the file system's events under a root. It watches the root itself, which stays while the folders in it are
+ * renamed over. It follows a link that stands for a whole folder. It follows none inside a plugin, since such a link could
+ * lead anywhere.
  */
 export class Watcher {
   readonly #root: string;
-  readonly #poll: boolean;
   readonly #log: Log;
   readonly #changed: (path: string) => void;
   /** By the path under the root; the root's own is `''`. */
@@ -20,26 +18,27 @@ export class Watcher {
   #following: Promise<void> = Promise.resolve();
   #isClosed = false;
 
-  constructor(root: string, poll: boolean, log: Log, changed: (path: string) => void) {
+  constructor(root: string, log: Log, changed: (path: string) => void) {
     this.#root = root;
-    this.#poll = poll;
     this.#log = log;
     this.#changed = changed;
   }
 
-  /** Brings the watches in line with the links as they are now. Call it at the start, and after a folder changes. */
+  /** Points the watches at where the links lead now. Call it at the start, and after a folder has changed. */
   follow(): Promise<void> {
-    return (this.#following = this.#following.then(async () => {
-      const targets = this.#isClosed ? new Map<string, string>() : await this.#targets();
-      for (const [path, { target, watcher }] of this.#watches) {
-        if (targets.get(path) === target) continue;
-        this.#watches.delete(path);
-        await watcher.close();
-      }
-      await Promise.all(
-        [...targets].filter(([path]) => !this.#watches.has(path)).map(([path, target]) => this.#watch(path, target)),
-      );
-    }));
+    return (this.#following = this.#following
+      .catch(() => undefined)
+      .then(async () => {
+        const targets = this.#isClosed ? new Map<string, string>() : await this.#targets();
+        for (const [path, { target, watcher }] of this.#watches) {
+          if (targets.get(path) === target) continue;
+          this.#watches.delete(path);
+          await watcher.close();
+        }
+        await Promise.all(
+          [...targets].filter(([path]) => !this.#watches.has(path)).map(([path, target]) => this.#watch(path, target)),
+        );
+      }));
   }
 
   close(): Promise<void> {
@@ -53,7 +52,7 @@ export class Watcher {
       if (!/^\w+(\/@[^/]+)?$/.test(path)) continue;
       paths.push(...(await subfolders(join(this.#root, path))).map((name) => `${path}/${name}`));
     }
-    const targets = new Map([['', this.#root]]);
+    const targets = new Map([['', await realpath(this.#root).catch(() => this.#root)]]);
     await Promise.allSettled(
       paths.map(async (path) => {
         const absolute = join(this.#root, path);
@@ -70,16 +69,15 @@ export class Watcher {
     const watcher = watch(target, {
       ignoreInitial: true,
       followSymlinks: false,
-      // It would hold back each deletion for 100 ms, to see whether the file returns. A rebuild sees that too.
+      // chokidar would hold back each deletion for 100 ms, to see whether the file returns. A rebuild sees that too.
       atomic: false,
       ignored: (absolute) =>
         !/^$|^(plugins|conf)(\/|$)/.test(underRoot(absolute)) || /\/\.git(\/|$)/.test(underRoot(absolute)),
-      ...(this.#poll && { backend: 'polling', pollingInterval: POLL_MS }),
     });
     this.#watches.set(path, { target, watcher });
     watcher.on('all', (_event, absolute) => this.#changed(underRoot(absolute)));
     watcher.on('error', (error) =>
-      this.#log.warn(`changes may go unnoticed; reload.poll avoids this: ${String(error)}`),
+      this.#log.warn(`changes are found by polling only, and so some seconds late: ${String(error)}`),
     );
     return new Promise((resolve) => watcher.once('ready', resolve));
   }

@@ -20,9 +20,10 @@ export function dryRun(
     };
     let turns = 0;
     const sandbox = new Sandbox(runner, build.script, memory, {
+      isDraining: false,
       quota: { bytes: 0 },
       restMs: () => 0,
-      turnLimits: () => ({ timeMs: startTime, commands: turnCommands, bytes: turnBytes }),
+      turnLimits: () => ({ timeMs: startTime, commands: turnCommands, bytes: turnBytes, isTraced: true }),
       execute(commands) {
         const outcome = commands.find(([kind]) => kind === 'done' || kind === 'notDone' || kind === 'fatal');
         if (outcome?.[0] === 'notDone') conclude(withPlace(outcome[1], outcome[2]));
@@ -32,6 +33,7 @@ export function dryRun(
         else if (++turns > 1 || sandbox.queued === 0) conclude('it did not finish loading');
       },
       observe: () => undefined,
+      unload: () => undefined,
       failed(fault) {
         const { message, stack } = failureOf(fault, true);
         resolve(withPlace(message, stack));

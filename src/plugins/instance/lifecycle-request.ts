@@ -1,3 +1,4 @@
+import { afterRunning } from '../../../sandbox/platform/running-time.ts';
 import type { Failure } from '../scope/failure.ts';
 
 export type LifecycleResult = { value: string | null } | { failure: Failure };
@@ -6,7 +7,7 @@ export type LifecycleResult = { value: string | null } | { failure: Failure };
 export class LifecycleRequest {
   current: 'load' | 'start' | 'save' | undefined;
   #resolve: ((result: LifecycleResult) => void) | undefined;
-  #deadline: NodeJS.Timeout | undefined;
+  #cancelDeadline: (() => void) | undefined;
 
   begin(step: NonNullable<LifecycleRequest['current']>): Promise<LifecycleResult> {
     this.current = step;
@@ -17,12 +18,14 @@ export class LifecycleRequest {
   limitWait(ms: number): void {
     if (!this.current) return;
     const message = `it was still waiting after ${ms} ms (limits.startTime)`;
-    this.#deadline ??= setTimeout(() => this.conclude({ failure: { kind: 'limit', message, limit: 'startTime' } }), ms);
+    this.#cancelDeadline ??= afterRunning(ms, () =>
+      this.conclude({ failure: { kind: 'limit', message, limit: 'startTime' } }),
+    );
   }
 
   conclude(result: LifecycleResult): void {
-    clearTimeout(this.#deadline);
+    this.#cancelDeadline?.();
     this.#resolve?.(result);
-    this.current = this.#resolve = this.#deadline = undefined;
+    this.current = this.#resolve = this.#cancelDeadline = undefined;
   }
 }

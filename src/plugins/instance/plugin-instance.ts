@@ -140,6 +140,10 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     return this.state === 'gone';
   }
 
+  get isDraining(): boolean {
+    return this.state === 'draining';
+  }
+
   get wasRetired(): boolean {
     return this.#drainTimer !== undefined;
   }
@@ -199,6 +203,7 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     const { context, reporter, limits } = this.scope;
     this.state = 'draining';
     this.tell(['retire']);
+    this.scope.draining.add(this);
     this.#drainTimer = context.clock.after(limits.drainTime, () => {
       if (this.#busyTasks + this.#newTasks > 0 || (this.onFailure === 'end' && this.calls.relayed > 0))
         reporter.limitHit('drainTime');
@@ -212,6 +217,7 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     this.state = 'gone';
     this.failure = failure;
     this.#drainTimer?.cancel();
+    this.scope.draining.delete(this);
     this.sandbox.dispose();
     this.resources.dropAll();
     this.#backpressure.relieve();
@@ -324,6 +330,8 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
       timeMs: this.state === 'starting' ? startTime : turnTime,
       commands: turnCommands,
       bytes: this.lifecycle.current === 'save' ? turnBytes + stateSize : turnBytes,
+      // An author wants to know where a plugin loops. That is worth the risk of a pause only if little can be lost.
+      isTraced: this.tasks === 0 || this.state === 'starting' || this.scope.loopingVersion === this.version.number,
     };
   }
 
@@ -342,7 +350,12 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     this.#events.turned();
   }
 
+  unload(): void {
+    this.scope.draining.unloadForMemory(this);
+  }
+
   failed(fault: Fault): void {
+    if (fault.kind === 'turnTime') this.scope.loopingVersion = this.version.number;
     this.dispose(failureOf(fault, this.state === 'starting'));
   }
 

@@ -1,6 +1,7 @@
 import type { PluginState } from '../../../metrics/stats.ts';
 import type { Build } from '../../../sandbox/bundler/build.ts';
 import type { Refusal } from '../../../sandbox/contract/protocol/status.ts';
+import { describeError, isTransient } from '../../../sandbox/platform/system-error.ts';
 import type { Timer } from '../../base/clock.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Owner } from '../../dialogue/interfaces.ts';
@@ -18,23 +19,24 @@ const QUARANTINED: Refusal = { code: 503, reason: 'The SLP is quarantined', retr
 /** A plugin with more to save stays awake, since the host would have to hold it. */
 const MAX_SLEEPING_STATE = 64 * 1024;
 
-/** Keeps one release of a plugin running: through reloads, failures and sleep. */
+/** Keeps one instance of a plugin running, through reloads, failures and sleep. */
 export class InstanceSupervisor implements Target {
   readonly admission: AdmissionController;
-  /** The current version, and those that are starting or draining. */
+  /** The current instance, and those that are starting or draining. */
   readonly instances = new Set<PluginInstance>();
   current: PluginInstance | undefined;
-  /** What it runs, or would start again. */
+  /** The version that it runs, or would start again. */
   version: Version | undefined;
+  /** Whether any version has started in it. */
+  hasStarted = false;
   readonly #scope: PluginScope;
-  /** Its place in its spread, from 0. */
+  /** Its place in its shard group, from 0. */
   readonly #shard: number;
-  /** In a slot for a trial: the one whose state it starts from. */
+  /** In a trial: the live supervisor, whose saved state the trial starts from. */
   readonly #parent: InstanceSupervisor | undefined;
   readonly #backoff = new Backoff();
   #candidate: Version | undefined;
-  #hasStarted = false;
-  /** What is wanted of it. A `broken` release is not worth starting again as things are. */
+  /** What is wanted of it. `broken` means that its version is not started again until something changes. */
   #mode: 'running' | 'drowsy' | 'asleep' | 'broken' | 'quarantined' | 'removed' = 'running';
   #savedAsleep: string | null = null;
   #switching: Promise<void> | undefined;
@@ -74,7 +76,7 @@ export class InstanceSupervisor implements Target {
     return this.admission.adopt(dialogue);
   }
 
-  /** Resolves to whether the release has started. If not, the one before it goes on. */
+  /** Resolves to whether the version has started. If not, the one before it goes on. */
   async run(version: Version): Promise<boolean> {
     if (this.#mode === 'removed' || this.#mode === 'broken') this.#mode = 'running';
     this.#candidate = version;
@@ -84,13 +86,13 @@ export class InstanceSupervisor implements Target {
     return this.current?.version === version;
   }
 
-  /** There is no release to run, so dialogues need not wait for one. */
+  /** There is no version to run, so dialogues need not wait for one. */
   stopWaiting(): void {
     if (this.#mode === 'removed') this.#mode = 'running';
     if (!this.#switching) this.admission.open();
   }
 
-  /** Ends a quarantine or a pause, and replaces a version whose settings are out of date. */
+  /** Ends a quarantine or a pause, and replaces an instance whose settings are out of date. */
   revive(): Promise<void> {
     this.#backoff.reset();
     if (this.#mode === 'quarantined' || this.#mode === 'broken') this.#mode = 'running';
@@ -111,7 +113,7 @@ export class InstanceSupervisor implements Target {
     void this.#switch();
   }
 
-  /** Resolves when it is as awake as it can be. */
+  /** Wakes it, and resolves when its instance has started or failed. */
   async awake(): Promise<void> {
     this.wake();
     await this.#switching;
@@ -124,7 +126,7 @@ export class InstanceSupervisor implements Target {
     this.current?.retire();
     this.current = this.version = this.#candidate = undefined;
     this.#savedAsleep = null;
-    this.#hasStarted = false;
+    this.hasStarted = false;
     if (heir) this.admission.passAll(heir);
     this.admission.open();
   }
@@ -167,23 +169,23 @@ export class InstanceSupervisor implements Target {
     const isRestart = !isNew && !this.#backoff.isClear;
     const startedAt = performance.now();
     if (!this.current) this.admission.hold();
-    const { instance, failure, isTransient } = await this.#bringUp(version);
+    const { instance, failure, mayPass } = await this.#bringUp(version);
     if (this.#mode === 'removed') return instance?.dispose();
-    // A build that lost its runner has not had its try.
+    // A version whose runner was lost during the start has not failed, and stays the candidate.
     if (this.#candidate === version && (!failure || failure.kind)) this.#candidate = undefined;
     if (failure) {
       instance?.dispose(failure);
-      return this.#failedToStart(version, failure, isNew, isTransient);
+      return this.#failedToStart(version, failure, isNew, mayPass);
     }
     this.current?.retire();
     this.current = instance;
     this.version = version;
-    this.#hasStarted = true;
+    this.hasStarted = true;
     this.#backoff.started(this.#scope.context.clock.now());
     if (!this.#parent) Object.assign(this.#scope, { roles: instance?.roles, loadedAt: new Date() });
     this.#savedAsleep = null;
     this.#mode = 'running';
-    history.keep(version);
+    history.keep(version, !this.#parent && this.#shard === 0);
     const isLoad = isNew && this.#shard === 0;
     if (isLoad && instance?.roles.includes('api') && BUILT_IN.includes(this.#scope.name))
       reporter.log.warn(`/${this.#scope.name} is built in, so its API needs another name, which /apim can give it`);
@@ -196,7 +198,7 @@ export class InstanceSupervisor implements Target {
     this.admission.open();
   }
 
-  #failedToStart(version: Version, failure: Failure, isNew: boolean, isTransient = false): void {
+  #failedToStart(version: Version, failure: Failure, isNew: boolean, mayPass = false): void {
     const { reporter } = this.#scope;
     // The operator's settings must hold, even if the plugin cannot start with them.
     if (!isNew && this.current) {
@@ -206,19 +208,20 @@ export class InstanceSupervisor implements Target {
     reporter.failure('cannot load', failure, version.number, this.current?.version.number);
     if (!isNew || !failure.kind) return this.#planRestart(failure);
     reporter.attempted('failed');
-    if (this.#hasStarted || version.origin === 'upload' || this.#parent) return;
+    if (this.hasStarted || version.origin === 'upload' || this.#parent) return;
     this.version = version;
-    if (isTransient) this.#planRestart(failure, true);
+    if (mayPass) this.#planRestart(failure, true);
     else this.#mode = 'broken';
   }
 
-  /** From the old version's `saveCtx` to the new one's `newSlpCtx` new dialogues wait, so neither misses one's effect. */
-  async #bringUp(version: Version): Promise<{ instance?: PluginInstance; failure?: Failure; isTransient?: boolean }> {
+  /** New dialogues wait from the old instance's `saveCtx` to the new one's `newSlpCtx`, so that the state misses none. */
+  async #bringUp(version: Version): Promise<{ instance?: PluginInstance; failure?: Failure; mayPass?: boolean }> {
     let build: Build;
     try {
       build = await this.#scope.history.open(version);
     } catch (error) {
-      return { failure: { kind: 'build', message: `its stored build cannot be read: ${(error as Error).message}` } };
+      const message = `its stored build cannot be read: ${describeError(error)}`;
+      return { failure: { kind: isTransient(error) ? undefined : 'build', message } };
     }
     if (this.#mode === 'removed') return {};
     const instance = this.#createInstance(version, build);
@@ -232,8 +235,8 @@ export class InstanceSupervisor implements Target {
       this.#scope.reporter.failure(what, saved.failure, old.version.number);
     }
     const started = await instance.start('value' in saved ? saved.value : null);
-    // What it awaited, such as a fetch, may go better another time.
-    return { instance, failure: 'failure' in started ? started.failure : instance.failure, isTransient: true };
+    // A start can await something outside, such as a fetch, which may succeed at the next try.
+    return { instance, failure: 'failure' in started ? started.failure : instance.failure, mayPass: true };
   }
 
   #createInstance(version: Version, build: Build): PluginInstance {

@@ -109,15 +109,22 @@ export class Plugin implements RoutablePlugin {
     };
   }
 
-  /** Takes up its tenant's new settings. Returns whether they differ, in which case a failed build may now succeed. */
-  reconfigure(): boolean {
+  /** Why it is down, or runs something else than its folder and its pin ask for. */
+  get problem(): string | undefined {
+    const { main, isBehindFolder } = this.rollout;
+    const isDown = main.state === 'failed' || main.state === 'quarantined';
+    return isDown || isBehindFolder ? this.scope.reporter.lastError?.message : undefined;
+  }
+
+  /** Takes up its tenant's settings. A folder that has failed gets another try with its next build. */
+  reconfigure(): void {
     const { scope } = this;
     const settings = this.tenant.settingsOf(this.name);
     for (const instance of this.instances) instance.tell(['debug', scope.reporter.log.isLevelEnabled('debug')]);
-    if (isDeepStrictEqual(scope.settings, settings)) return false;
+    this.rollout.forgetFailure();
+    if (isDeepStrictEqual(scope.settings, settings)) return;
     scope.settings = settings;
-    this.rollout.reconsider();
-    return true;
+    this.rollout.applySettings();
   }
 
   /** Ends its quarantine, and lets it share a runner again from its next start. */

@@ -3,7 +3,8 @@ import type { Manifest } from '../../../sandbox/bundler/manifest.ts';
 import { DeployError } from '../../base/deploy-error.ts';
 import { Mutex } from '../../base/mutex.ts';
 import type { PluginScope } from '../scope/plugin-scope.ts';
-import type { Pin, TrafficSplit, Version } from '../versions/history.ts';
+import type { Version } from '../versions/history.ts';
+import type { Pin, TrafficSplit } from '../versions/version-files.ts';
 import type { InstanceSupervisor } from './instance-supervisor.ts';
 import { PARTITIONS } from './partition.ts';
 import { ShardGroup } from './shard-group.ts';
@@ -17,19 +18,21 @@ export interface Staged {
 }
 
 /**
- * Which releases of a plugin run, and with what share of its new dialogues. As a rule that is what its folder holds. A
- * rollback or a trial sets a pin, which lasts until the folder's code changes; the folder itself is never touched.
+ * Decides which versions of a plugin run, and with what share of its new dialogues. As a rule the folder's version runs.
+ * A rollback or a trial sets a pin, which lasts until the folder's code changes. A pin never touches the folder.
  */
 export class Rollout {
-  /** Each change that awaits anything runs in here. */
+  /** Every change that awaits anything runs under this mutex. */
   readonly changes = new Mutex();
   readonly main: InstanceSupervisor;
   trial: { group: ShardGroup; percent: number } | undefined;
+  /** Whether the folder's files have failed to build or to start. */
+  isBehindFolder = false;
   readonly #scope: PluginScope;
   readonly #group: ShardGroup;
-  /** Those of trials, running or draining. */
+  /** The groups of trials, running or draining. */
   #others: ShardGroup[] = [];
-  /** Of the code that the folder has, as of its last good build. */
+  /** The hash of the folder's code, as of its last good build. */
   #folderHash: string | undefined;
   #conf: Conf = { conf: '{}', confHash: '' };
   /** The hashes or the error of the last build, so that a change that changes nothing is ignored. */
@@ -60,7 +63,7 @@ export class Rollout {
     return live && { live: live.number, trial: tried && { number: tried.number, percent: this.trial?.percent ?? 0 } };
   }
 
-  /** A trial gets its share evenly spread, or as whole partitions; and none while it is down. */
+  /** A trial gets its share evenly over time, or as whole partitions. It gets nothing while it is down. */
   pick(partition: number | undefined): InstanceSupervisor {
     const { trial } = this;
     const tried = trial?.group.pick(partition);
@@ -86,6 +89,7 @@ export class Rollout {
     if (seen === this.#lastSeen) return;
     this.#lastSeen = seen;
     this.#noteConf(result);
+    this.isBehindFolder = true;
     if ('error' in result) {
       const failure = { kind: 'build', message: result.error, limit: result.limit, source: result.source } as const;
       reporter.failure('cannot build', failure, undefined, this.main.current?.version.number);
@@ -93,17 +97,70 @@ export class Rollout {
     } else {
       reporter.lastError = undefined;
       this.#folderHash = result.codeHash;
-      if (history.pin?.codeHash !== result.codeHash && (await this.#takeFolder(result))) return history.unpin();
+      if (history.pin?.codeHash !== result.codeHash && (await this.#takeFolder(result))) return this.#folderIsLive();
     }
+    // Another version that starts in the folder's place must not hide why the folder has failed.
+    const { lastError } = reporter;
     if (history.pin) await this.#follow(history.pin);
+    if (!this.main.hasStarted) await this.#fallBack();
+    reporter.lastError ??= lastError;
+    this.isBehindFolder = reporter.lastError !== undefined;
     this.main.stopWaiting();
   }
 
+  #folderIsLive(): void {
+    this.isBehindFolder = false;
+    this.#scope.history.setPinSoon(undefined);
+    this.#scope.history.prune();
+  }
+
+  /** Runs what ran before the host was restarted: with the operator's conf if it can, and else with the conf of then. */
+  async #fallBack(): Promise<void> {
+    const { history, reporter } = this.#scope;
+    const [failed, { lastError }] = [this.main.version, reporter];
+    const { version, conf = this.#conf } = (await history.lastGood()) ?? {};
+    if (!version) return;
+    const confs = conf.confHash === this.#conf.confHash || this.#conf.confHash === '' ? [conf] : [this.#conf, conf];
+    const candidates = confs.map((each) => ({ ...version, ...each })).filter((each) => !same(failed, each));
+    for (const candidate of candidates) {
+      if (!(await this.#group.run(candidate))) continue;
+      reporter.lastError = lastError;
+      return reporter.log.warn(
+        { version: version.number },
+        'it runs its last good version, since its files have failed',
+      );
+    }
+    // The cause may lie outside the plugin, and then the folder's version is the one to keep trying.
+    if (failed && candidates.length > 0) await this.#group.run(failed);
+  }
+
   /** Starts an upload, for all new dialogues or for some, and then puts its files into the folder. */
-  async deploy(staged: Staged, percent: number): Promise<void> {
-    this.#noteConf(staged.build);
-    await this.#apportion(this.#versionOf(staged.build, 'upload'), percent);
-    await this.#install(staged);
+  deploy(staged: Staged, percent: number): Promise<void> {
+    return this.#allOrNothing(async () => {
+      this.#noteConf(staged.build);
+      await this.#apportion(this.#versionOf(staged.build, 'upload'), percent);
+      await this.#install(staged);
+    });
+  }
+
+  /** If the change fails half way, as when the disk does not take it, what ran before runs again. */
+  async #allOrNothing(change: () => Promise<void>): Promise<void> {
+    const { history } = this.#scope;
+    const { pin, versions } = history;
+    const [live, tried, percent] = [this.main.version, this.trial?.group.primary.version, this.trial?.percent];
+    try {
+      await change();
+      history.prune();
+    } catch (error) {
+      if (live && (this.main.version?.codeHash !== live.codeHash || (this.trial && !tried))) await this.#makeLive(live);
+      if (tried && percent !== undefined) await this.#try(tried, percent);
+      if (!live && this.main.version) this.withdraw();
+      history.setPinSoon(pin);
+      history.drop(
+        history.versions.filter((each) => !versions.includes(each) && each.number !== this.main.version?.number),
+      );
+      throw error;
+    }
   }
 
   /** Runs what another node runs, whose history the plugin has been given. */
@@ -112,10 +169,10 @@ export class Rollout {
     const first = this.#renumbered(this.main, live);
     if (!trial || !same(this.main.version, first)) await this.#apportion(first, 100);
     if (trial) await this.#apportion(this.#renumbered(this.trial?.group.primary, trial.number), trial.percent);
-    await (staged ? this.#install(staged) : this.#pin());
+    await (staged ? this.#install(staged) : this.#scope.history.setPin(this.#pinFor(this.#folderHash)));
   }
 
-  /** The stored version. If the slot runs that code already, it goes on under this number. */
+  /** The stored version. If the supervisor runs that code already, its instance goes on under this number. */
   #renumbered(supervisor: InstanceSupervisor | undefined, number: number): Version {
     const version = this.#needed(number);
     return supervisor?.version && same(supervisor.version, version)
@@ -123,25 +180,30 @@ export class Rollout {
       : version;
   }
 
+  /**
+   * The folder and the pin cannot be written as one. A new pin goes first, so that a crash in between cannot make a trial
+   * live. An old pin is removed last, since a pin for other code than the folder's has no effect.
+   */
   async #install({ build, install }: Staged): Promise<void> {
-    const before = this.#folderHash;
-    try {
-      this.#folderHash = build.codeHash;
-      await this.#pin();
-      await install();
-      this.#lastSeen = build.codeHash + build.confHash;
-    } catch (error) {
-      // The next build of the folder puts things back as they were.
-      this.#folderHash = before;
-      this.#lastSeen = undefined;
-      throw error;
-    }
+    const { history } = this.#scope;
+    const pin = this.#pinFor(build.codeHash);
+    if (pin ?? history.pin?.codeHash === build.codeHash) await history.setPin(pin);
+    await install();
+    history.setPinSoon(pin);
+    this.#folderHash = build.codeHash;
+    this.#lastSeen = build.codeHash + build.confHash;
+    this.isBehindFolder = false;
   }
 
   /** Gives a stored version this share of new dialogues. At 100 it is the live one; at 0 its trial ends. */
   async shift(number: number, percent: number): Promise<void> {
-    await this.#apportion(this.#needed(number), percent);
-    await this.#pin();
+    const { history } = this.#scope;
+    const version = this.#needed(number);
+    await history.checkWritable();
+    await this.#allOrNothing(async () => {
+      await this.#apportion(version, percent);
+      await history.setPin(this.#pinFor(this.#folderHash));
+    });
   }
 
   /** Ends the trial if there is one, and else goes back to the version that the live one replaced. */
@@ -154,12 +216,13 @@ export class Rollout {
     await this.shift(target.number, 100);
   }
 
-  /** The plugin's settings have changed. */
-  reconsider(): void {
-    const live = this.main.version;
-    if (live && !this.#scope.history.pin && this.#lastSeen !== live.codeHash + live.confHash)
-      this.#lastSeen = undefined;
-    if (!live) this.#lastSeen = undefined;
+  /** The folder's next build gets a new try if its files have failed, even if they have not changed. */
+  forgetFailure(): void {
+    if (this.isBehindFolder || !this.main.version) this.#lastSeen = undefined;
+  }
+
+  /** Call when the plugin's settings have changed. */
+  applySettings(): void {
     for (const supervisor of this.supervisors) void supervisor.revive();
     void this.changes.run(() => Promise.all([this.#group.follow(), this.trial?.group.follow()]));
   }
@@ -232,11 +295,11 @@ export class Rollout {
     this.#owedToTrial = 0;
   }
 
-  /** Records what runs now. */
-  #pin(): Promise<void> {
+  /** The pin that makes a restart run what runs now, if the folder has this code. */
+  #pinFor(codeHash: string | undefined): Pin | undefined {
     const { shares } = this;
-    const isPinned = shares && (shares.trial ?? this.main.version?.codeHash !== this.#folderHash);
-    return this.#scope.history.setPin(isPinned ? { codeHash: this.#folderHash, ...shares } : undefined);
+    const isPinned = shares && (shares.trial ?? this.main.version?.codeHash !== codeHash);
+    return isPinned ? { codeHash, ...shares } : undefined;
   }
 
   /** Runs what the pin says, unless that runs already. */

@@ -6,13 +6,13 @@ import { InstanceSupervisor } from './instance-supervisor.ts';
 
 const UNSORTED: Refusal = { code: 503, reason: 'The SLP is starting', retryAfter: 1 };
 
-/** One release in as many isolates as `limits.isolates` gives a plugin that has partitions. The first leads. */
+/** Runs one version. A plugin with partitions has `limits.isolates` instances of it, and the first is the primary. */
 export class ShardGroup {
   readonly primary: InstanceSupervisor;
-  /** Of the release that runs, or of the first while it starts. */
+  /** The manifest of the version that runs, or of the first version while it starts. */
   manifest: Manifest | undefined;
   readonly #scope: PluginScope;
-  /** In a trial: the spread whose state it starts from. */
+  /** In a trial: the live group, whose saved state the trial starts from. */
   readonly #parent: ShardGroup | undefined;
   readonly #shards: InstanceSupervisor[];
   #draining: InstanceSupervisor[] = [];
@@ -29,17 +29,17 @@ export class ShardGroup {
     return [...this.#shards, ...this.#draining];
   }
 
-  /** The lead stands in for an isolate that has never started. */
+  /** The primary stands in for a shard that has never started. */
   pick(partition = 0): InstanceSupervisor {
     const supervisor = this.#shards[partition % this.#shards.length] as InstanceSupervisor;
     return supervisor.version || supervisor.admission.isHeld ? supervisor : this.primary;
   }
 
-  /** Resolves to whether the lead has started it. If not, the others do not try. */
+  /** Resolves to whether the primary has started the version. If not, the other shards do not try. */
   async run(version: Version): Promise<boolean> {
     if (!this.primary.version) {
       this.#shape(version.manifest);
-      // What has waited for the first build has come before anyone knew where it belongs.
+      // Dialogues that waited for the first build came before their partition could be known.
       const isDivided = this.#shards.length > 1 || this.#scope.context.config.current.cluster;
       if (version.manifest.partitionBy && isDivided) this.primary.admission.refuseAll(UNSORTED);
     }
@@ -48,7 +48,7 @@ export class ShardGroup {
     return hasStarted;
   }
 
-  /** Brings the others into line with the lead and the settings. */
+  /** Gives the other shards the primary's version, and their number the value in the settings. */
   async follow(): Promise<void> {
     const { version } = this.primary;
     this.#shape(version?.manifest);

@@ -9,9 +9,11 @@ import type { ServiceTable } from '../../services/service-requests.ts';
 import type { TraceRings } from '../../trace/ring.ts';
 import type { Placement } from './placement.ts';
 
-/** The parts of the host that plugins and their versions work with. */
+/** The parts of the host that plugins and their instances work with. */
 export interface PluginContext {
+  /** As the operator has named it. It may be a link that is switched while the host runs. */
   readonly root: string;
+  readonly dataFolder: string;
   /** Begins each relid, by which other nodes find it. Empty outside a cluster. */
   readonly nodeId: string;
   readonly clock: Clock;

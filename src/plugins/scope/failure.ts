@@ -3,7 +3,7 @@ import type { SourceLine } from '../../../sandbox/bundler/folder.ts';
 import type { Fault } from '../../../sandbox/supervisor/fault.ts';
 import type { PluginLimit } from '../../config/schema.ts';
 
-/** Why a version has stopped, or could not start. */
+/** Why an instance has stopped, or could not start. */
 export interface Failure {
   /** How it is counted; `undefined` if it is not the plugin's doing. */
   kind: PluginError | undefined;

@@ -5,7 +5,7 @@ import { OWN_RUNNER } from '../../tenants/settings.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { PluginScope } from './plugin-scope.ts';
 
-/** Decides which runner a plugin's next version goes into. */
+/** Decides which runner a plugin's next instance goes into. */
 export class Placement {
   readonly #supervisor: Supervisor;
   readonly #config: LiveConfig;

@@ -7,6 +7,7 @@ import type { Tenant } from '../../tenants/tenant.ts';
 import { History } from '../versions/history.ts';
 import type { PluginContext } from './context.ts';
 import { CpuShare } from './cpu-share.ts';
+import { DrainingInstances } from './draining.ts';
 import { OwnMetrics } from './own-metrics.ts';
 import { Reporter } from './reporter.ts';
 
@@ -19,6 +20,7 @@ export class PluginScope implements Principal {
   readonly serviceRequests: ServiceRequests;
   readonly cpu = new CpuShare(this);
   readonly metrics = new OwnMetrics(this);
+  readonly draining = new DrainingInstances(this);
   readonly calls: CallTable;
   readonly history: History;
   settings: PluginSettings;
@@ -27,6 +29,8 @@ export class PluginScope implements Principal {
   loadedAt: Date | undefined;
   /** How many instances it has had. */
   started = 0;
+  /** The last version that has run past `limits.turnTime`. */
+  loopingVersion: number | undefined;
 
   constructor(context: PluginContext, tenant: Tenant, name: string, findResumer: FindResumer) {
     this.context = context;

@@ -90,7 +90,7 @@ export class Reporter {
     this.log[level]({ ...fields, stack: fields.stack && this.withoutSecrets(fields.stack) }, this.withoutSecrets(text));
   }
 
-  /** A secret that has been withdrawn stays hidden, since a draining version may still have it. */
+  /** A secret that has been withdrawn stays hidden, since a draining instance may still have it. */
   hide(secrets: Record<string, string>): void {
     const hidden = Object.values(secrets).filter(({ length }) => length >= LEAST_HIDDEN_LENGTH);
     this.#hidden = [...new Set([...hidden, ...this.#hidden])].slice(0, hidden.length + MAX_FORMER_SECRETS);

@@ -1,105 +1,91 @@
-/**
- * A plugin's latest versions, kept under `data/versions/<tenant>/<name>/` for rollbacks. `index.json` lists the
- * versions. `<number>.build` has two lines of JSON: the plugin's default conf, and the script.
- */
-import { readFile, rm } from 'node:fs/promises';
-import { join } from 'node:path';
-import { z } from 'zod';
+import { isDeepStrictEqual } from 'node:util';
 import type { Build, Conf } from '../../../sandbox/bundler/build.ts';
-import { manifestSchema } from '../../../sandbox/bundler/manifest.ts';
-import { readStored, writeDurably } from '../../base/durable.ts';
+import { describeError, isTransient } from '../../../sandbox/platform/system-error.ts';
+import { DeployError } from '../../base/deploy-error.ts';
 import { Mutex } from '../../base/mutex.ts';
+import { entrySchema, VersionFiles, type Code, type Entry, type Index, type Pin } from './version-files.ts';
 
-const FORMAT = 1;
 /** A larger build is dropped from memory once it is on disk. */
 const MAX_CACHED_BYTES = 128 * 1024;
-const NEWLINE = 0x0a;
-
-export const entrySchema = z.object({
-  number: z.int(),
-  codeHash: z.string(),
-  /** The version that was live when this version was deployed. */
-  previous: z.int().optional(),
-  manifest: manifestSchema,
-  origin: z.enum(['folder', 'upload']),
-  time: z.string(),
-});
-
-/** Which versions get the new dialogues. */
-export const trafficSplitSchema = z.object({
-  live: z.int(),
-  trial: z.object({ number: z.int(), percent: z.number() }).optional(),
-});
-
-/** The versions that run in the place of the folder's code. The pin holds while the folder's code has `codeHash`. */
-const pinSchema = trafficSplitSchema.extend({ codeHash: z.string().optional() });
-
-const indexSchema = z.object({ versions: z.array(entrySchema), pin: pinSchema.optional() });
-
-export type Entry = z.output<typeof entrySchema>;
-export type TrafficSplit = z.output<typeof trafficSplitSchema>;
-export type Pin = z.output<typeof pinSchema>;
-
-type Code = Pick<Build, 'script' | 'defaults'>;
+const RETRY_MS = 2000;
 
 /** A plugin's code, with its number. */
 export interface StoredVersion extends Entry {
   /** Holds the code until it is on disk. Small code stays cached. */
-  cache: { code?: Code };
+  cache: { code?: Code; isOnDisk?: boolean };
 }
 
-/** A stored version with the operator's current conf, ready to run. */
+/** A stored version with the operator's conf, ready to run. */
 export type Version = StoredVersion & Conf;
-
-const folderOf = (root: string, tenant: string, name: string): string => join(root, 'data/versions', tenant, name);
-
-/** Whether a host on this root would run a stored version in the place of this code. */
-export async function isPinnedAgainst(root: string, tenant: string, name: string, codeHash: string): Promise<boolean> {
-  const index = await readStored(join(folderOf(root, tenant, name), 'index.json'), FORMAT, indexSchema).catch(
-    () => undefined,
-  );
-  return index?.pin?.codeHash === codeHash;
-}
 
 /** The plugin whose versions these are. */
 interface HistoryOwner {
-  readonly context: { readonly root: string };
+  readonly context: { readonly dataFolder: string };
   readonly tenant: { readonly name: string };
   readonly name: string;
   readonly limits: { readonly versions: number };
   readonly reporter: { line(level: 'warn', fields: object, text: string): void };
 }
 
+/**
+ * A plugin's latest versions, for rollbacks and restarts. Every write brings the whole folder into line with this
+ * object, builds first. So the index never lists a build that is not there, and a failed write is made up for by the next.
+ */
 export class History {
   pin: Pin | undefined;
   /** Oldest first. */
   versions: StoredVersion[] = [];
   readonly #plugin: HistoryOwner;
-  readonly #folder: string;
+  readonly #files: VersionFiles;
   readonly #writes = new Mutex();
+  /** The number of the version that was live last. */
+  #live: number | undefined;
+  /** The conf that it ran with, until that is on disk. */
+  #unwrittenConf: Conf | undefined;
+  #confHash: string | undefined;
+  /** What `index.json` holds. */
+  #written: Index = { versions: [], pin: undefined, live: null };
   #lastNumber = 0;
   #loading: Promise<void> | undefined;
   /** Set if the index could not be read. Nothing is written then, since a write would destroy the stored versions. */
   #damage: Error | undefined;
+  #retry: NodeJS.Timeout | undefined;
+  #isClosed = false;
 
   constructor(plugin: HistoryOwner) {
     this.#plugin = plugin;
-    this.#folder = folderOf(plugin.context.root, plugin.tenant.name, plugin.name);
+    this.#files = new VersionFiles(plugin.context.dataFolder, plugin.tenant.name, plugin.name);
   }
 
-  load(): Promise<void> {
-    return (this.#loading ??= readStored(join(this.#folder, 'index.json'), FORMAT, indexSchema).then(
-      (index) => {
-        this.pin = index?.pin;
-        this.versions = (index?.versions ?? []).map((entry) => ({ ...entry, cache: {} }));
-        this.#lastNumber = this.versions.at(-1)?.number ?? 0;
-      },
-      (error: unknown) => this.#complain((this.#damage = error as Error)),
-    ));
+  /** Rejects only if the index cannot be read just now. Call again then. */
+  load(): Promise<undefined> {
+    return (this.#loading ??= this.#read()).then(() => undefined);
   }
 
-  find(number: number): StoredVersion | undefined {
+  async #read(): Promise<void> {
+    try {
+      const { pin, versions = [], live } = (await this.#files.readIndex()) ?? {};
+      this.pin = pin;
+      this.versions = versions.map((entry) => ({ ...entry, cache: { isOnDisk: true } }));
+      this.#lastNumber = versions.at(-1)?.number ?? 0;
+      this.#live = live === null ? undefined : (live ?? pin?.live ?? versions.at(-1)?.number);
+      this.#written = this.#index;
+    } catch (error) {
+      const { cause, message } = error as Error;
+      if (!isTransient(cause)) return this.#complain((this.#damage = new DeployError('unavailable', message)));
+      this.#loading = undefined;
+      throw cause;
+    }
+  }
+
+  find(number: number | undefined): StoredVersion | undefined {
     return this.versions.find((version) => version.number === number);
+  }
+
+  /** The version that was live last, and the conf that it had if that is known. */
+  async lastGood(): Promise<{ version: StoredVersion; conf: Conf | undefined } | undefined> {
+    const version = this.find(this.#live);
+    return version && { version, conf: await this.#files.readConf().catch(() => undefined) };
   }
 
   /** Numbers a build. A build with the code of the newest version keeps that version's number. */
@@ -115,93 +101,150 @@ export class History {
   }
 
   async open(version: Version): Promise<Build> {
-    return { ...version, ...(version.cache.code ?? (await this.#read(version))) };
+    return { ...version, ...(version.cache.code ?? (await this.#files.readCode(version.number))) };
   }
 
   /** Stores a version that has started. The version runs even if it cannot be stored. */
-  keep({ number, codeHash, previous, manifest, origin, time, cache }: Version): void {
-    const { code } = cache;
-    const isNew = !this.find(number);
-    if (!code) return;
-    const inUse = [number, this.pin?.live, this.pin?.trial?.number];
-    const all = [...this.versions, ...(isNew ? [{ number, codeHash, previous, manifest, origin, time, cache }] : [])];
-    const dropped = all.slice(0, -this.#plugin.limits.versions).filter((each) => !inUse.includes(each.number));
-    this.versions = all.filter((each) => !dropped.includes(each)).sort((a, b) => a.number - b.number);
-    this.#write(async () => {
-      if (isNew) await writeDurably(this.#fileOf({ number }), [code.defaults, '\n', code.script]);
-      if (isNew || dropped.length > 0) await this.#writeIndex();
-      if (code.defaults.length + code.script.length > MAX_CACHED_BYTES) cache.code = undefined;
-      await Promise.all(dropped.map((each) => rm(this.#fileOf(each), { force: true })));
-    }).catch((error: unknown) => this.#complain(error));
+  keep(version: Version, isLive: boolean): void {
+    const { number, cache, conf, confHash } = version;
+    if (!this.find(number) && cache.code)
+      this.versions = [...this.versions, { ...entrySchema.parse(version), cache }].sort((a, b) => a.number - b.number);
+    if (isLive) this.#live = number;
+    if (isLive && confHash !== this.#confHash) this.#unwrittenConf = { conf, confHash };
+    if (isLive) this.#confHash = confHash;
+    this.#writeSoon();
   }
 
-  /** Lists the stored versions, once all pending writes have finished. `read` returns a version's file. */
+  /** Drops the oldest versions beyond `limits.versions`. Call when a change has succeeded. */
+  prune(): void {
+    const inUse = [this.#live, this.pin?.live, this.pin?.trial?.number];
+    const dropped = this.versions
+      .slice(0, -this.#plugin.limits.versions)
+      .filter(({ number }) => !inUse.includes(number));
+    if (dropped.length > 0) this.drop(dropped);
+  }
+
+  drop(dropped: StoredVersion[]): void {
+    this.versions = this.versions.filter((version) => !dropped.includes(version));
+    this.#writeSoon();
+  }
+
+  /** Lists the stored versions, once they are on disk. `read` returns a version's file. */
   async stored(): Promise<{ versions: Entry[]; read: (entry: Entry) => Promise<Uint8Array> }> {
-    await this.written();
-    return { versions: this.#entries, read: (entry) => readFile(this.#fileOf(entry)) };
+    await this.#write();
+    return { versions: this.#index.versions, read: ({ number }) => this.#files.readBuild(number) };
   }
 
   /** Replaces this node's versions with another node's, keeping their numbers. */
-  adopt(versions: Entry[], fetch: (entry: Entry) => Promise<Uint8Array>): Promise<void> {
-    return this.#write(async () => {
-      const before = this.versions;
-      for (const entry of versions)
-        if (this.find(entry.number)?.codeHash !== entry.codeHash)
-          await writeDurably(this.#fileOf(entry), [await fetch(entry)]);
-      this.versions = versions.map((entry) => ({ ...entry, cache: {} }));
-      this.#lastNumber = this.versions.at(-1)?.number ?? 0;
-      await this.#writeIndex();
-      for (const old of before) if (!this.find(old.number)) await rm(this.#fileOf(old), { force: true });
+  async adopt(versions: Entry[], fetch: (entry: Entry) => Promise<Uint8Array>): Promise<void> {
+    if (this.#damage) throw this.#damage;
+    const isHere = ({ number, codeHash }: Entry): boolean =>
+      this.find(number)?.codeHash === codeHash && this.find(number)?.cache.isOnDisk === true;
+    // A number that stands for other code there leaves the index before its file is overwritten.
+    this.versions = this.versions.filter((own) =>
+      versions.every((entry) => entry.number !== own.number || entry.codeHash === own.codeHash),
+    );
+    await this.#write();
+    await this.#writes.run(async () => {
+      for (const entry of versions) if (!isHere(entry)) await this.#files.writeBuild(entry.number, await fetch(entry));
+      this.versions = versions.map((entry) => ({ ...entry, cache: { isOnDisk: true } }));
+      this.#lastNumber = versions.at(-1)?.number ?? 0;
+    });
+    await this.#write();
+  }
+
+  /** Rejects if the disk takes no index now. It is asked before a change that could not be stored is begun. */
+  checkWritable(): Promise<void> {
+    return this.#write({ always: true });
+  }
+
+  /** Rejects, and keeps the old pin, if the new one would not survive a restart. */
+  async setPin(pin: Pin | undefined): Promise<void> {
+    const before = this.pin;
+    if (!pin && !before) return;
+    this.pin = pin;
+    try {
+      await this.#write();
+    } catch (error) {
+      this.pin = before;
+      throw error;
+    }
+  }
+
+  /** Like {@link setPin}, for a pin that holds whether or not the disk takes it now. */
+  setPinSoon(pin: Pin | undefined): void {
+    this.pin = pin;
+    this.#writeSoon();
+  }
+
+  /** The plugin's folder has gone, so a later folder of that name must not fall back on this code. */
+  retire(): void {
+    this.#live = undefined;
+    this.setPinSoon(undefined);
+  }
+
+  async erase(): Promise<void> {
+    this.pin = this.#live = this.#confHash = this.#unwrittenConf = this.#damage = undefined;
+    this.versions = [];
+    this.#written = this.#index;
+    await this.#writes.run(() => this.#files.erase()).catch((error: unknown) => this.#complain(error));
+  }
+
+  /** Gives what is unwritten a last try. Nothing is written afterwards. */
+  async close(): Promise<void> {
+    if (this.#retry) this.#writeSoon();
+    this.#isClosed = true;
+    clearTimeout(this.#retry);
+    await this.#writes.idle();
+  }
+
+  get #index(): Index {
+    const versions = this.versions.map((each) => entrySchema.parse(each));
+    return { versions, pin: this.pin, live: this.#live ?? null };
+  }
+
+  /** A failure is logged once, and the write is tried again until it succeeds. */
+  #writeSoon(): void {
+    if (this.#damage ?? this.#isClosed) return;
+    this.#write().then(
+      () => {
+        clearTimeout(this.#retry);
+        this.#retry = undefined;
+      },
+      (error: unknown) => {
+        if (!this.#retry) this.#complain(error);
+        clearTimeout(this.#retry);
+        if (!this.#isClosed) this.#retry = setTimeout(() => this.#writeSoon(), RETRY_MS).unref();
+      },
+    );
+  }
+
+  #write({ always = false } = {}): Promise<void> {
+    if (this.#damage) return Promise.reject(this.#damage);
+    return this.#writes.run(async () => {
+      const [index, conf] = [this.#index, this.#unwrittenConf];
+      for (const version of this.versions) await this.#writeBuild(version);
+      if (conf) await this.#files.writeConf(conf);
+      if (conf === this.#unwrittenConf) this.#unwrittenConf = undefined;
+      if (!always && isDeepStrictEqual(index, this.#written)) return;
+      await this.#files.writeIndex(index);
+      this.#written = index;
+      await this.#files.keepOnly([...index.versions, ...this.versions].map(({ number }) => number));
     });
   }
 
-  /** Rejects if the pin would not survive a restart. */
-  async setPin(pin: Pin | undefined): Promise<void> {
-    if (!pin && !this.pin) return;
-    this.pin = pin;
-    await this.#write(() => this.#writeIndex());
-  }
-
-  /** Does not wait for the disk. */
-  unpin(): void {
-    this.setPin(undefined).catch((error: unknown) => this.#complain(error));
-  }
-
-  erase(): Promise<void> {
-    this.pin = undefined;
-    this.versions = [];
-    return this.#write(() => rm(this.#folder, { recursive: true, force: true }));
-  }
-
-  written(): Promise<void> {
-    return this.#writes.idle();
-  }
-
-  get #entries(): Entry[] {
-    return this.versions.map((each) => entrySchema.parse(each));
-  }
-
-  #write(job: () => Promise<void>): Promise<void> {
-    return this.#damage ? Promise.reject(this.#damage) : this.#writes.run(job);
-  }
-
-  #writeIndex(): Promise<void> {
-    const index = { format: FORMAT, versions: this.#entries, pin: this.pin };
-    return writeDurably(join(this.#folder, 'index.json'), JSON.stringify(index, null, 2));
-  }
-
-  async #read(stored: StoredVersion): Promise<Code> {
-    const bytes = await readFile(this.#fileOf(stored));
-    const end = bytes.indexOf(NEWLINE);
-    if (end < 0 || bytes.at(-1) !== '}'.charCodeAt(0)) throw new Error(`${stored.number}.build is damaged`);
-    return { defaults: bytes.toString('utf8', 0, end), script: bytes.subarray(end + 1) };
-  }
-
-  #fileOf({ number }: { number: number }): string {
-    return join(this.#folder, `${number}.build`);
+  /** A listed build that is whole stays as it is, with the libraries of its day. A damaged one is replaced. */
+  async #writeBuild({ number, codeHash, cache }: StoredVersion): Promise<void> {
+    const { code, isOnDisk } = cache;
+    if (isOnDisk === true || !code) return;
+    const isListed = this.#written.versions.some((entry) => entry.number === number && entry.codeHash === codeHash);
+    const isWhole = isListed && (await this.#files.readBuild(number).then(Boolean, () => false));
+    if (!isWhole) await this.#files.writeBuild(number, code);
+    cache.isOnDisk = true;
+    if (code.defaults.length + code.script.length > MAX_CACHED_BYTES) cache.code = undefined;
   }
 
   #complain(error: unknown): void {
-    this.#plugin.reporter.line('warn', {}, `its versions cannot be stored: ${(error as Error).message}`);
+    this.#plugin.reporter.line('warn', {}, `its versions cannot be stored: ${describeError(error)}`);
   }
 }

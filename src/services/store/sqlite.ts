@@ -27,6 +27,13 @@ const MIGRATIONS = [
 const SWEPT = 500;
 const LOCK_WAIT_MS = 5000;
 
+const SQLITE_IOERR = 10;
+const SQLITE_FULL = 13;
+
+/** The low byte of an extended result code is the primary one. */
+const isDiskError = (error: unknown): boolean =>
+  [SQLITE_IOERR, SQLITE_FULL].includes(((error as { errcode?: number }).errcode ?? 0) % 256);
+
 const QUERIES = {
   read: 'SELECT * FROM entries WHERE owner = ? AND key = ?',
   insert: 'INSERT INTO entries VALUES (?, ?, ?, ?, ?)',
@@ -65,12 +72,29 @@ export class Sqlite implements Database {
     this.#queries = Object.fromEntries(prepared) as Record<keyof typeof QUERIES, StatementSync>;
   }
 
-  /** All operations share one transaction, and so one wait for the disk. */
+  /**
+   * All operations share one transaction, and so one wait for the disk. If the disk does not take it, each is tried by
+   * itself, so that a full disk fails no read.
+   */
   perform(operations: Operation[], now: number): Answer[] {
-    return this.#inTransaction(() => {
-      this.#queries.sweep.run(now);
-      return operations.map((operation) => this.#answer(operation, now));
-    });
+    try {
+      return this.#inTransaction(() => {
+        this.#queries.sweep.run(now);
+        return operations.map((operation) => this.#answer(operation, now));
+      });
+    } catch (error) {
+      if (!isDiskError(error)) throw error;
+      return operations.map((operation) => this.#answerAlone(operation, now));
+    }
+  }
+
+  #answerAlone(operation: Operation, now: number): Answer {
+    try {
+      return this.#inTransaction(() => this.#answer(operation, now));
+    } catch (error) {
+      if (!isDiskError(error)) throw error;
+      return { failed: `the disk is full or failing, and nothing has been changed (${(error as Error).message})` };
+    }
   }
 
   /** Every entry that has not expired. Takes an exclusive lock, and so throws if a host has the file open. */
@@ -118,6 +142,8 @@ export class Sqlite implements Database {
     const version = Number(this.#db.prepare('PRAGMA user_version').get()?.user_version);
     if (version > MIGRATIONS.length)
       throw new Error(`${path} has format ${version}, from a newer slphost; this one knows ${MIGRATIONS.length}`);
+    // A file that is up to date opens with no write, and so on a full disk too.
+    if (version === MIGRATIONS.length) return;
     for (const step of MIGRATIONS.slice(version)) this.#db.exec(step);
     this.#db.exec(`PRAGMA user_version = ${MIGRATIONS.length}`);
   }

@@ -1,6 +1,5 @@
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Piscina } from 'piscina';
 import { z } from 'zod';
 import {
   MAX_KEY_LENGTH,
@@ -9,6 +8,7 @@ import {
   type StoreResult,
 } from '../../../sandbox/contract/boundary/services.ts';
 import { PACKAGE_ROOT } from '../../../sandbox/platform/built.ts';
+import { ThreadPool } from '../../../sandbox/platform/thread-pool.ts';
 import { wallTime, type Clock } from '../../base/clock.ts';
 import type { LiveConfig } from '../../config/schema.ts';
 import { natsSettings } from '../../nats/settings.ts';
@@ -17,7 +17,8 @@ import { buffersFull, checked, overLimit, ServiceError, type Principal, type Ser
 import type { Answer, Operation } from './operation.ts';
 import type { Batch } from './thread.ts';
 
-export const STORE_FILE = 'data/store.sqlite';
+const FILE = 'store.sqlite';
+export const STORE_FILE = `data/${FILE}`;
 export const UNMOVED = `${STORE_FILE} is not read in a cluster: \`slphost move-store\` moves what it holds to NATS`;
 
 /** The most operations of one tenant in a batch. Each batch serves every waiting tenant, so none can starve another. */
@@ -70,11 +71,11 @@ export class Store implements Service {
   readonly #clock: Clock;
   readonly #config: LiveConfig;
   readonly #batchQueues = new Map<Tenant | 'all', BatchQueue>();
-  #pool: Piscina<Batch, Answer[]> | undefined;
+  #pool: ThreadPool | undefined;
 
-  constructor(root: string, clock: Clock, config: LiveConfig) {
+  constructor(dataFolder: string, clock: Clock, config: LiveConfig) {
     this.#config = config;
-    this.#path = join(root, STORE_FILE);
+    this.#path = join(dataFolder, FILE);
     this.#clock = clock;
   }
 
@@ -98,6 +99,11 @@ export class Store implements Service {
     throw new ServiceError('RangeError', `more than ${maxBytes.storeTotal} bytes for the tenant (limits.storeTotal)`);
   }
 
+  /** Why the store's thread cannot run. */
+  get trouble(): string | undefined {
+    return this.#pool?.trouble;
+  }
+
   get isBusy(): boolean {
     return this.#batchQueues.size > 0;
   }
@@ -110,8 +116,9 @@ export class Store implements Service {
   /** Finishes the operations that are already queued, and then stops the thread. */
   async close(): Promise<void> {
     await Promise.all(this.#batchQueues.values().map(({ working }) => working));
-    await this.#pool?.run('close');
-    await this.#pool?.destroy();
+    // A thread that cannot run has nothing open.
+    await this.#pool?.run('close', undefined).catch(() => undefined);
+    await this.#pool?.close();
   }
 
   #batchQueueOf(tenant: Tenant): BatchQueue {
@@ -133,7 +140,11 @@ export class Store implements Service {
         const now = Math.floor(wallTime(this.#clock));
         const { cluster } = this.#config.current;
         const place = cluster ? natsSettings(cluster) : this.#path;
-        const answers = await (this.#pool ??= startThread()).run({ place, now, operations });
+        const answers = await (this.#pool ??= startThread()).run<Answer[]>('default', {
+          place,
+          now,
+          operations,
+        } satisfies Batch);
         answers.forEach((answer, index) => batch[index]?.resolve(answer));
       } catch (error) {
         for (const { reject } of batch) reject(error);
@@ -159,18 +170,12 @@ export class Store implements Service {
   }
 }
 
-function startThread(): Piscina<Batch, Answer[]> {
-  const pool = new Piscina<Batch, Answer[]>({
+function startThread(): ThreadPool {
+  return new ThreadPool({
     filename: join(PACKAGE_ROOT, 'dist/src/services/store/thread.js'),
     minThreads: 1,
     maxThreads: 1,
-    // Otherwise the thread's event loop would block between batches, and stall the connection to NATS.
-    atomics: 'disabled',
     concurrentTasksPerWorker: 2 ** 16,
     idleTimeout: Infinity,
-    recordTiming: false,
-    execArgv: [],
   });
-  // An error reaches the batch that was running, and the pool starts another thread.
-  return pool.on('error', () => undefined);
 }

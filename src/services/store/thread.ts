@@ -4,7 +4,11 @@ import type { Answer, Database, Operation } from './operation.ts';
 import { Sqlite } from './sqlite.ts';
 
 /** `place` is the path of the SQLite file, or the settings for the cluster's NATS. */
-export type Batch = { place: string | NatsSettings; now: number; operations: Operation[] } | 'close';
+export interface Batch {
+  place: string | NatsSettings;
+  now: number;
+  operations: Operation[];
+}
 
 let database: Promise<Database> | undefined;
 let place: string | NatsSettings;
@@ -16,14 +20,17 @@ async function open(): Promise<Database> {
 }
 
 export default async function perform(batch: Batch): Promise<Answer[]> {
-  if (batch !== 'close') {
-    place = batch.place;
-    database ??= open();
-    // A file that cannot be opened is tried again with the next batch.
-    database.catch(() => (database = undefined));
-    return (await database).perform(batch.operations, batch.now);
-  }
+  place = batch.place;
+  database ??= open();
+  // A file that cannot be opened is tried again with the next batch.
+  database.catch(() => (database = undefined));
+  return (await database).perform(batch.operations, batch.now);
+}
+
+export async function close(): Promise<void> {
   await (await database)?.close();
   database = undefined;
-  return [];
 }
+
+/** That the thread runs is all that is tested. A database that fails says so to each operation. */
+export const selfTest = (): void => undefined;
