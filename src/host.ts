@@ -40,6 +40,7 @@ import { Egress, type HttpDispatcher } from './services/fetch/egress.ts';
 import { Fetcher } from './services/fetch/fetcher.ts';
 import { Store, UNMOVED } from './services/store/store.ts';
 import { PerTenant } from './tenants/per-tenant.ts';
+import { stackContextOf } from './tenants/stack-context.ts';
 import { Tenants } from './tenants/tenants.ts';
 import { TraceRing } from './trace/ring.ts';
 
@@ -121,15 +122,8 @@ export class Host {
     this.#clock = clock;
     this.#reloader = new Reloader(root, loaded, config, log, (next) => this.#configure(next));
 
-    const stack = new Stack(
-      {
-        clock,
-        stats,
-        get timers() {
-          return config.current.jsip;
-        },
-      },
-      (peer, request) => router.route(peer, request),
+    const stack = new Stack(stackContextOf(clock, stats, config, tenants), (peer, request) =>
+      router.route(peer, request),
     );
     // The stack, the router and the cluster each need the others. Those that are made first are given a function.
     const replicator = (): Replicator => this.#cluster?.deploys ?? NO_REPLICATION;

@@ -1,36 +1,34 @@
 /** An example of a Call Notification server: a block list, number translation, and forwarding on busy. */
 import { readConf, setting } from 'slphost/features';
 import { serveRest } from 'slphost/rest';
+import { normaliseAddress } from 'slphost/rtclib';
 import { createServer, type Action, type CallEventNotification } from './call-notification.ts';
 
 const rules = readConf(
   'rules.yaml',
   setting.section({
-    blocked: setting.list(setting.address()).or([]),
+    blocked: setting.parties().or(undefined),
     announcement: setting.text().or(undefined),
-    translate: setting.table(setting.address()).or(undefined),
-    forwardOnBusy: setting.table(setting.address()).or(undefined),
+    translate: setting.byParty(setting.address()).or(undefined),
+    forwardOnBusy: setting.byParty(setting.address()).or(undefined),
   }),
 );
-const blocked = new Set<string>(rules.blocked);
 
 function decide({
   eventDescription: { callEvent },
   callingParticipant,
   calledParticipant,
 }: CallEventNotification): Action {
-  if (callEvent === 'CalledNumber' && blocked.has(plain(callingParticipant)))
+  if (callEvent === 'CalledNumber' && rules.blocked?.has(callingParticipant))
     return { actionToPerform: 'EndCall', announcementId: rules.announcement };
   const routes =
     callEvent === 'CalledNumber' ? rules.translate : callEvent === 'Busy' ? rules.forwardOnBusy : undefined;
-  const routingAddress = routes?.get(plain(calledParticipant)) ?? routes?.get(asNumber(plain(calledParticipant)));
+  const routingAddress = routes?.get(calledParticipant) ?? routes?.get(extensionOf(calledParticipant));
   return routingAddress ? { actionToPerform: 'Route', routingAddress } : { actionToPerform: 'Continue' };
 }
 
-const plain = (participant: string): string => participant.replace(/^sips?:|;.*/gis, '');
-
-/** A phone dials a number as a user at its server. */
-const asNumber = (user: string): string => user.replace(/^(\+?\d+)@.*/s, 'tel:$1');
+/** A rule for a number that names no domain holds in each of the tenant's domains. */
+const extensionOf = (address: string): string => /^[\d*#]+$/.exec(normaliseAddress(address)?.user ?? '')?.[0] ?? '';
 
 export const apiInstance = serveRest(
   createServer({

@@ -42,6 +42,7 @@ export class Call {
   /** When the caller was answered, by the host's clock. Until then, when the first leg was. */
   answeredAt: number | undefined;
   hasOutlived = false;
+  isCheckingMedia = false;
   /** How often an instance has failed while it was resuming this call. */
   failedResumes = 0;
   #id: string | undefined;

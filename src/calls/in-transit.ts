@@ -3,7 +3,12 @@
  * relay can take over at any moment, even when the plugin dies, and neither lose a message nor repeat one.
  */
 import { isDeepStrictEqual } from 'node:util';
-import { isAnsweredByPlugin, type Message, type Request } from '../../sandbox/contract/protocol/message.ts';
+import {
+  isAnsweredByPlugin,
+  type Message,
+  type Method,
+  type Request,
+} from '../../sandbox/contract/protocol/message.ts';
 import { withoutOrigin } from '../../sandbox/contract/protocol/sdp.ts';
 import type { Leg } from './leg.ts';
 
@@ -11,6 +16,7 @@ import type { Leg } from './leg.ts';
 export interface Arrival {
   message: Message;
   cseq: number;
+  method: Method;
   /** The plugin is about to pass it on with another body. */
   isEdited?: boolean;
 }
@@ -32,8 +38,9 @@ const isOfSetUp = ({ isEstablished }: Leg, { Type }: Request): boolean =>
   !isEstablished && (Type === 'INVITE' || Type === 'CANCEL');
 
 /** Call for each message that the plugin is given. */
-export function noteArrival(leg: Leg, message: Message, cseq: number): void {
-  if (message.Type === 'RESPONSE') return noteResponse(leg, message, message.Code, cseq);
+export function noteArrival(leg: Leg, arrival: Arrival): void {
+  const { message } = arrival;
+  if (message.Type === 'RESPONSE') return noteResponse(leg, arrival, message.Code);
   if (isOfSetUp(leg, message)) return;
   // An ACK or a CANCEL is of use only until the next INVITE, and only the last of each is kept.
   const isKept = ({ message: earlier }: Arrival): boolean =>
@@ -41,12 +48,12 @@ export function noteArrival(leg: Leg, message: Message, cseq: number): void {
     (isAnsweredByPlugin(earlier.Type)
       ? message.Type === 'BYE' || isOpen(leg, earlier)
       : message.Type !== 'INVITE' && message.Type !== earlier.Type);
-  leg.inTransit = [...leg.inTransit.filter(isKept), { message, cseq }];
+  leg.inTransit = [...leg.inTransit.filter(isKept), arrival];
 }
 
-function noteResponse(leg: Leg, message: Message, code: number, cseq: number): void {
+function noteResponse(leg: Leg, response: Arrival, code: number): void {
   if (code < 200 || leg.forwards.length === 0) return;
-  if (leg.forwards.some((forward) => forward.cseq === cseq)) leg.inTransit = [...leg.inTransit, { message, cseq }];
+  if (leg.forwards.some((forward) => forward.cseq === response.cseq)) leg.inTransit = [...leg.inTransit, response];
   // Nobody needs the response to a request that has timed out or been cancelled at its origin.
   for (const forward of leg.forwards) {
     const { origin } = forward;

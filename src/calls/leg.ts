@@ -1,11 +1,13 @@
 import type { LegStatus } from '../../sandbox/contract/boundary/calls.ts';
-import type { Message, Method } from '../../sandbox/contract/protocol/message.ts';
+import type { Message, Method, Request, Response } from '../../sandbox/contract/protocol/message.ts';
 import type { CallRecord } from '../charging/call-record.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
 import type { Owner } from '../dialogue/interfaces.ts';
 import type { Session } from '../dialogue/session.ts';
+import { carriesOffers } from '../../sandbox/contract/protocol/sdp.ts';
 import type { Call } from './call.ts';
 import { noteArrival, noteDeparture, type Arrival, type Forward } from './in-transit.ts';
+import { checkMedia } from './media-check.ts';
 import { Negotiation } from './negotiation.ts';
 import { isForRelay, isInviteRelayed } from './relay.ts';
 
@@ -31,6 +33,8 @@ export class Leg implements Owner {
   forwards: readonly Forward[] = NONE;
   /** The leg that the relay passes the peer's next ACK to. */
   ackTo: Leg | undefined;
+  /** How long the plugin means to let the peer ring, if it has said. */
+  plannedRingMs = 0;
   #allow: string | undefined;
   #lastActivity = 0;
 
@@ -64,6 +68,28 @@ export class Leg implements Owner {
     return this.listener?.handlesCancel === true && !this.call.relays(this) && !isInviteRelayed(this);
   }
 
+  /** A caller is being served while another party is rung or plays to it, or while the plugin waits for something. */
+  get isServing(): boolean {
+    const isOut = ({ session }: Leg): boolean => session.weCalled && session.state !== 'ended';
+    return this.call.legs.some(isOut) || this.listener?.isServing === true;
+  }
+
+  get isBehind(): boolean {
+    return this.listener?.isBehind === true;
+  }
+
+  /** A callee may ring for as long as a SIP caller would wait, whatever the callee's own protocol. */
+  get ringMs(): number {
+    const { context, peer } = this.dialogue;
+    const caller = this.call.legs.find(({ session }) => session.state === 'called')?.dialogue.peer;
+    return Math.max(this.plannedRingMs, caller?.speaksSip && !peer.speaksSip ? context.timersOf(caller).prTimer : 0);
+  }
+
+  acceptedLate(invite: Request, response: Response): void {
+    this.media.acceptedLate(invite, response, this.call);
+    checkMedia(this);
+  }
+
   deliver(message: Message, method: Method, cseq: number, text?: string): void {
     const { call } = this;
     const isAnswer = method === 'INVITE' && message.Type === 'RESPONSE' && message.Code >= 200 && message.Code < 300;
@@ -71,9 +97,11 @@ export class Leg implements Owner {
     this.#noteAllow(message.Allow);
     this.media.receiving(message, method, cseq, call);
     if (isAnswer) call.answered(false);
+    if (message.Type === 'RESPONSE' && message.Code >= 200 && carriesOffers(method)) checkMedia(this);
     if (message.Type === 'BYE' && call.linkedTo(this)) call.hungUp ??= this;
-    if (call.relays(this) || isForRelay(this, message, cseq)) return call.table.relay.add(this, { message, cseq });
-    noteArrival(this, message, cseq);
+    if (call.relays(this) || isForRelay(this, message, cseq))
+      return call.table.relay.add(this, { message, cseq, method });
+    noteArrival(this, { message, cseq, method });
     this.listener?.deliver(message, method, cseq, text);
   }
 
@@ -102,6 +130,7 @@ export class Leg implements Owner {
     this.media.sending(message, answered, call);
     const isPlaced = dialogue.send(message);
     if (answered && this.isEstablished) call.answered(!session.weCalled);
+    if (message.Type === 'ACK') checkMedia(this);
     return isPlaced;
   }
 

@@ -4,11 +4,13 @@ import {
   isAnsweredByPlugin,
   splitRouter,
   type Message,
+  type Method,
   type Request,
   type Response,
 } from '../../sandbox/contract/protocol/message.ts';
 import { carriesOffers, inSuccession } from '../../sandbox/contract/protocol/sdp.ts';
 import { statusPhrase } from '../../sandbox/contract/protocol/status.ts';
+import type { Description } from './description.ts';
 import type { Arrival, Forward } from './in-transit.ts';
 import type { Leg } from './leg.ts';
 
@@ -65,6 +67,14 @@ export class Relay {
     for (const leg of legs) this.add(leg, leg.isEstablished ? 'acknowledge' : 'hangUp');
   }
 
+  /** Offers the leg's peer a description, in a re-INVITE of the host's own. */
+  offer(leg: Leg, { body, type }: Description): void {
+    const content = { Body: inSuccession(leg.media.sent?.body, body), 'Content-Type': type };
+    const invite: Request = { ...leg.dialogue.nextBye, Type: 'INVITE', CSeq: --this.#lastCseq, ...content };
+    leg.forwards = [...leg.forwards, { cseq: invite.CSeq, origin: undefined, isRelayed: true }];
+    leg.transmit(invite);
+  }
+
   /** Does all that waits. */
   readonly flush = (): void => {
     while (this.#legs.length > 0) {
@@ -79,8 +89,8 @@ export class Relay {
     const other = leg.call.linkedTo(leg);
     if (step === 'hangUp') return other?.dialogue.terminate(487);
     if (step === 'acknowledge') return this.#settleAck(leg, other);
-    const { message, cseq } = step;
-    if (message.Type === 'RESPONSE') return this.#passResponse(leg, message, cseq);
+    const { message, cseq, method } = step;
+    if (message.Type === 'RESPONSE') return this.#passResponse(leg, message, cseq, method);
     const target = message.Type === 'ACK' ? (leg.ackTo ?? other) : other;
     if (message.Type === 'ACK') leg.ackTo = undefined;
     // A request that cannot be passed on gets its 487 when its own leg ends, which is next.
@@ -93,17 +103,17 @@ export class Relay {
     target.transmit(copy);
   }
 
-  #passResponse(leg: Leg, response: Response, cseq: number): void {
+  #passResponse(leg: Leg, response: Response, cseq: number, method: Method): void {
     const forward = leg.forwards.find((each) => each.cseq === cseq);
     const { origin } = forward ?? {};
     const { Code } = response;
     if (Code >= 200) leg.forwards = leg.forwards.filter((each) => each !== forward);
     const isPassed = origin !== undefined && isWaiting(origin) && origin.leg.transmit(answerTo(origin, response));
-    // The plugin that has sent this request is gone, and the response says that the peer is too (RFC 3261 §12.2.1.2).
-    if (forward && !origin && (Code === 408 || Code === 481)) return leg.call.end();
+    // No party waits for this response, which says that the peer has left the call (RFC 3261 §12.2.1.2).
+    if (forward && !origin && carriesOffers(method) && (Code === 408 || Code === 481)) return leg.call.end();
     if (Code < 200 || Code >= 300) return;
     if (isPassed && origin.request.Type === 'INVITE') origin.leg.ackTo = leg;
-    else this.#settleAck(leg, leg.call.linkedTo(leg));
+    else this.#settleAck(leg, origin && leg.call.linkedTo(leg));
   }
 
   /** If the leg's peer waits for an ACK, it gets that of the other leg's peer, or else one of ours. */

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { clusterSection } from './cluster.ts';
 import { CLIENT_LIMITS, PLUGIN_LIMITS, TENANT_LIMITS } from './limits.ts';
 import { secret, secretFile } from './secret.ts';
-import { sipParties, sipSection } from './sip.ts';
+import { DEFAULT_TIMERS, sipParties, sipSection } from './sip.ts';
 import {
   address,
   count,
@@ -109,8 +109,8 @@ export const configSchema = section({
     })
     .prefault({}),
   jsip: section({
-    transTimer: duration().prefault('5s'),
-    prTimer: duration().prefault('60s'),
+    transTimer: duration().default(DEFAULT_TIMERS.transTimer.jsip),
+    prTimer: duration().default(DEFAULT_TIMERS.prTimer.jsip),
     sessionTimer: duration().prefault('600s'),
     reconnectGrace: duration('0s').prefault('30s'),
     servers: servers.default([]),

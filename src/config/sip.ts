@@ -1,5 +1,6 @@
 /** The keys under `sip`, and what follows from them. `docs/sip.md` says what each one does. */
 import { z } from 'zod';
+import { normalUser } from '../../sandbox/contract/protocol/address.ts';
 import { defaultPort, SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/protocol/sip-local.ts';
 import { bracketed, isLoopback, isWildcard, readNetwork, type Network } from '../base/addresses.ts';
 import type { Config } from './schema.ts';
@@ -67,6 +68,8 @@ export const sipSection = section({
     .min(1, { error: 'must have MD5, SHA-256 or both' })
     .default(['MD5']),
   maxExpires: duration('1s').prefault('1h'),
+  transTimer: duration().optional(),
+  prTimer: duration().optional(),
   ...ENDPOINT_KEYS,
 });
 
@@ -77,6 +80,33 @@ export type Login = NonNullable<TrunkConfig['login']>;
 export type DigestAlgorithm = SipConfig['digest'][number];
 
 export const NO_PARTIES: SipParties = sipParties.parse({});
+
+/** The defaults of `jsip.transTimer` and `jsip.prTimer`, and what SIP has in their place: Timers F and C of RFC 3261. */
+export const DEFAULT_TIMERS = { transTimer: { jsip: 5000, sip: 32_000 }, prTimer: { jsip: 60_000, sip: 181_000 } };
+
+type TimerName = 'transTimer' | 'prTimer' | 'sessionTimer';
+/** `keys` has the configuration key that each value comes from. */
+type SipTimers = Record<TimerName, number> & { keys: Record<TimerName, string> };
+
+const timers = new WeakMap<Config, SipTimers>();
+
+/** A timer under `jsip` that the operator has changed holds for SIP too, unless `sip` has its own. */
+export function sipTimersOf(config: Config): SipTimers {
+  let known = timers.get(config);
+  if (known) return known;
+  const { jsip, sip } = config;
+  known = {
+    ...jsip,
+    keys: { transTimer: 'jsip.transTimer', prTimer: 'jsip.prTimer', sessionTimer: 'jsip.sessionTimer' },
+  };
+  for (const name of ['transTimer', 'prTimer'] as const) {
+    if (sip?.[name] === undefined && jsip[name] !== DEFAULT_TIMERS[name].jsip) continue;
+    known[name] = sip?.[name] ?? DEFAULT_TIMERS[name].sip;
+    known.keys[name] = `sip.${name}`;
+  }
+  timers.set(config, known);
+  return known;
+}
 
 /** A SIP user or trunk that has a password. */
 export interface Account {
@@ -101,7 +131,8 @@ export function* partiesOf({ sip, realm, tenants }: Config): Generator<[string, 
 export function* accountsOf(config: Config): Generator<Account> {
   for (const [tenant, { users, trunks }, path, home] of partiesOf(config)) {
     for (const [key, password] of Object.entries(users)) {
-      const [user, written = home] = key.split('@');
+      const [name = '', written = home] = key.split('@');
+      const user = normalUser(name) ?? name;
       const domain = written.toLowerCase() === config.realm.toLowerCase() ? config.realm : written.toLowerCase();
       yield { login: `${user}@${domain}`, password, tenant, keys: [...path, 'users', key] };
     }

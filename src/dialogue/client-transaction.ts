@@ -2,6 +2,7 @@ import type { Request, Response } from '../../sandbox/contract/protocol/message.
 import { responseTo } from '../../sandbox/contract/protocol/status.ts';
 import type { Timer } from '../base/clock.ts';
 import type { Dialogue } from './dialogue.ts';
+import { LONGEST_RING_MS } from './interfaces.ts';
 import { weightOf } from './weight.ts';
 
 type State =
@@ -68,6 +69,7 @@ export class ClientTransaction {
   /** Who gets the response. A number is the `CSeq` that the dialogue's owner chose. A function is part of the stack. */
   readonly #sender: number | Outcome | undefined;
   readonly #startsSession: boolean;
+  readonly #startedAt: number;
   #state: State;
   #timer: Timer | undefined;
 
@@ -78,6 +80,7 @@ export class ClientTransaction {
     this.#sender = sender;
     this.#state = request.Type === 'INVITE' ? 'inviting' : 'trying';
     this.#startsSession = request.Type === 'INVITE' && dialogue.session?.state === 'calling';
+    this.#startedAt = dialogue.context.clock.now();
     this.#wait(request.Type === 'INVITE' ? 'prTimer' : 'transTimer');
   }
 
@@ -138,6 +141,7 @@ export class ClientTransaction {
       case 'undoCall':
         // The peer has accepted what we no longer want (RFC 5407 §3.1.2). After a re-INVITE the call is still wanted.
         if (this.#startsSession) dialogue.sendOwn('BYE');
+        else dialogue.owner?.acceptedLate?.(this.request, response);
         return;
       case 'withdraw':
         // The sender is told that the request failed and may retry, so the request must not reach the peer later. A
@@ -164,12 +168,18 @@ export class ClientTransaction {
     return responseTo(this.request, code);
   }
 
-  #wait(timer: 'prTimer' | 'transTimer'): void {
-    const { clock, timers } = this.#dialogue.context;
+  #wait(timer: 'prTimer' | 'transTimer', ms = this.#dialogue.context.timersOf(this.#dialogue.peer)[timer]): void {
+    const dialogue = this.#dialogue;
+    const { context } = dialogue;
     this.#timer?.cancel();
-    this.#timer = clock.after(timers[timer], () => {
+    this.#timer = context.clock.after(ms, () => {
+      const ringMs = this.#startsSession && this.#state === 'inviting' ? (dialogue.owner?.ringMs ?? 0) : 0;
+      const left = this.#startedAt + Math.min(ringMs, LONGEST_RING_MS) - context.clock.now();
+      if (left >= 1) return this.#wait(timer, Math.ceil(left));
+      if (this.#state !== 'abandoned')
+        context.timedOut(dialogue, timer, `a peer has not answered ${this.request.Type} in time`);
       this.#handle('timeout', this.#standIn(408));
-      this.#dialogue.settle();
+      dialogue.settle();
     });
   }
 }

@@ -6,16 +6,20 @@ import {
   type Request,
   type Response,
 } from '../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
 import type { DialogueHandle, Owner, Peer, StackContext, Tap, TenantRef } from './interfaces.ts';
 import { OpenCancel } from './open-cancel.ts';
+import { asksForPrivacy, markPrivate } from './privacy.ts';
 import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
 import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
 
 /** An owner's `CSeq` above this is replaced, so that later numbers stay within SIP's range. */
 const HIGHEST_ADOPTED_CSEQ = 2 ** 30;
+
+const isTrunk = ({ id }: Peer): boolean => id.startsWith('trunk:') && !id.includes('@');
 
 const TOO_MANY: Refusal = {
   code: 503,
@@ -43,6 +47,9 @@ export class Dialogue implements DialogueHandle {
   readonly #target: string;
   #lastCseq = 0;
   #passedOn = 0;
+  /** Once the peer, or the party that we speak for, has asked for privacy, all of its messages ask. */
+  #isPeerPrivate: boolean;
+  #isOwnerPrivate: boolean;
 
   /** The caller must then give the first request to `accept` or to `send`. */
   constructor(context: StackContext, peer: Peer, first: Request, direction: 'in' | 'out', tenant = peer.tenant) {
@@ -55,6 +62,9 @@ export class Dialogue implements DialogueHandle {
     this.#local = direction === 'in' ? first.To : first.From;
     this.#remote = direction === 'in' ? first.From : first.To;
     this.#target = direction === 'in' ? first.From : first['Request-URI'];
+    const isPrivate = asksForPrivacy(first, true);
+    this.#isPeerPrivate = isPrivate && direction === 'in';
+    this.#isOwnerPrivate = isPrivate && direction === 'out';
     if (first.Type === 'INVITE') this.session = new Session(this, first, direction === 'in' ? 'called' : 'calling');
     peer.dialogues.set(this.id, this);
     context.stats.dialogues++;
@@ -137,7 +147,8 @@ export class Dialogue implements DialogueHandle {
   receiveResponse(response: Response, text: string | undefined): Method | undefined {
     const transaction = this.sent.find(response.CSeq);
     if (transaction) this.tap?.message('in', response, transaction.request.Type);
-    transaction?.receive(response, text);
+    if (response.Code === 503) response[SipField.unavailable] = isTrunk(this.peer) ? 'trunk' : 'user';
+    transaction?.receive(response, this.#notePrivacy(response) || response.Code === 503 ? undefined : text);
     this.settle();
     return transaction?.request.Type;
   }
@@ -243,6 +254,7 @@ export class Dialogue implements DialogueHandle {
 
   transmit(message: Message, method: Method): void {
     message.DialogueID = this.id;
+    if ((this.#isOwnerPrivate ||= asksForPrivacy(message, false))) markPrivate(message);
     this.context.stats.message('out', method, message.Type === 'RESPONSE' ? message.Code : 0);
     this.tap?.message('out', message, method);
     this.peer.send(message);
@@ -254,7 +266,12 @@ export class Dialogue implements DialogueHandle {
   }
 
   passOn(request: Request, text: string | undefined): void {
-    this.owner?.deliver(request, request.Type, request.CSeq, text);
+    this.owner?.deliver(request, request.Type, request.CSeq, this.#notePrivacy(request) ? undefined : text);
+  }
+
+  /** Returns whether it has changed the peer's message. */
+  #notePrivacy(message: Message): boolean {
+    return (this.#isPeerPrivate ||= asksForPrivacy(message, false)) && markPrivate(message);
   }
 
   /** Gives the owner the BYE or CANCEL that the peer should have sent. */

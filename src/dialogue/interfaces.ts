@@ -1,7 +1,7 @@
 /** The interfaces that the stack depends on. The stack does no I/O, and these must not call it back synchronously. */
 import type { DropReason, StackStats } from '../../metrics/stats.ts';
 import type { ChurnMap } from '../../sandbox/contract/churn-map.ts';
-import type { Message, Method, Request } from '../../sandbox/contract/protocol/message.ts';
+import type { Message, Method, Request, Response } from '../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { Clock } from '../base/clock.ts';
 import type { Dialogue } from './dialogue.ts';
@@ -70,6 +70,8 @@ export interface Peer {
 /** A peer that a plugin can start a dialogue with. */
 export interface Callee extends Peer {
   readonly takesNewDialogues: boolean;
+  /** Set for a peer whose connection has no TLS. A SIP peer checks that for each of its contacts itself. */
+  readonly isInClear?: boolean;
 }
 
 /** The near end of one dialogue: a plugin's task. */
@@ -78,6 +80,14 @@ export interface Owner {
   readonly handlesCancel?: boolean;
   /** `method` and `cseq` name the request as the owner knows it. `text` is the JSON as received, if available. */
   deliver(message: Message, method: Method, cseq: number, text?: string): void;
+  /** Whether the owner is still at work on the peer's INVITE, which is then not timed out. */
+  readonly isServing?: boolean;
+  /** Whether the owner has events still to handle, so that it may only be between two steps of that work. */
+  readonly isBehind?: boolean;
+  /** How long our INVITE may go unanswered, if that is to be longer than `prTimer`. */
+  readonly ringMs?: number;
+  /** The peer has accepted a re-INVITE that the owner has been told has failed. */
+  acceptedLate?(invite: Request, response: Response): void;
   /** Nothing more will be delivered. */
   ended(): void;
 }
@@ -102,8 +112,13 @@ export interface StackTimers {
   sessionTimer: number;
 }
 
+/** The longest that an owner can keep an INVITE from timing out. */
+export const LONGEST_RING_MS = 3_660_000;
+
 export interface StackContext {
   readonly clock: Clock;
   readonly stats: StackStats;
-  readonly timers: StackTimers;
+  timersOf(peer: Peer): StackTimers;
+  /** Logs a time-out, with the configuration key that has set it. */
+  timedOut(dialogue: Dialogue, timer: keyof StackTimers, what: string): void;
 }

@@ -2,7 +2,11 @@ import type { Request, Response } from '../../sandbox/contract/protocol/message.
 import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { Timer } from '../base/clock.ts';
 import type { Dialogue } from './dialogue.ts';
+import { LONGEST_RING_MS } from './interfaces.ts';
 import { weightOf } from './weight.ts';
+
+/** How long an owner that is behind gets to show that it still serves a caller. */
+const SECOND_LOOK_MS = 1000;
 
 /** A peer's request that waits for its final response (RFC 3261 §17.2, without retransmissions). */
 export class ServerTransaction {
@@ -55,11 +59,19 @@ export class ServerTransaction {
     this.#dialogue.served.remove(this);
   }
 
-  #startTimer(): Timer {
-    const { clock, timers } = this.#dialogue.context;
-    return clock.after(this.request.Type === 'INVITE' ? timers.prTimer : timers.transTimer, () => {
+  #startTimer(secondLookMs?: number): Timer {
+    const dialogue = this.#dialogue;
+    const { context } = dialogue;
+    const { Type: method } = this.request;
+    const timer = method === 'INVITE' ? 'prTimer' : 'transTimer';
+    return context.clock.after(secondLookMs ?? context.timersOf(dialogue.peer)[timer], () => {
+      const isRinging = method === 'INVITE' && dialogue.session?.state === 'called';
+      const owner = isRinging && context.clock.now() - this.#startedAt < LONGEST_RING_MS ? dialogue.owner : undefined;
+      if (owner?.isServing) return void (this.#timer = this.#startTimer());
+      if (owner?.isBehind && !secondLookMs) return void (this.#timer = this.#startTimer(SECOND_LOOK_MS));
+      context.timedOut(dialogue, timer, `a peer's ${method} has had no answer from the plugin in time`);
       this.abort(408);
-      this.#dialogue.settle();
+      dialogue.settle();
     });
   }
 }

@@ -25,7 +25,10 @@ export class Expiry implements SessionTimer {
   refreshed(intervalMs: number): void {
     const dialogue = this.#dialogue;
     this.stop();
-    this.#timer = dialogue.context.clock.after(intervalMs, () => dialogue.expire());
+    this.#timer = dialogue.context.clock.after(intervalMs, () => {
+      dialogue.context.timedOut(dialogue, 'sessionTimer', 'a call ends, since its caller has not refreshed it');
+      dialogue.expire();
+    });
   }
 
   stop(): void {
@@ -60,7 +63,7 @@ export class Refresher implements SessionTimer {
 
   #schedule(): Timer {
     return this.#dialogue.context.clock.after(Math.max(refreshPeriod(this.#intervalMs), SHORTEST_REFRESH_MS), () => {
-      if (this.#sent - this.#lastAnswered >= TOLERATED_MISSES) this.#dialogue.session?.expire();
+      if (this.#sent - this.#lastAnswered >= TOLERATED_MISSES) this.#giveUp();
       else this.#refresh();
       this.#dialogue.settle();
     });
@@ -72,7 +75,15 @@ export class Refresher implements SessionTimer {
     this.#dialogue.sendOwn('UPDATE', (code) => {
       if (code !== undefined) this.#lastAnswered = Math.max(this.#lastAnswered, number);
       // With 481 the peer says that it knows no such call (RFC 4028 §10).
-      if (code === 481 || number - this.#lastAnswered >= TOLERATED_MISSES) this.#dialogue.session?.expire();
+      if (code === 481) this.#dialogue.session?.expire();
+      else if (number - this.#lastAnswered >= TOLERATED_MISSES) this.#giveUp();
     });
+  }
+
+  #giveUp(): void {
+    const dialogue = this.#dialogue;
+    if (dialogue.session?.state !== 'established') return;
+    dialogue.context.timedOut(dialogue, 'sessionTimer', 'a call ends, since its callee answers no refresh');
+    dialogue.session.expire();
   }
 }

@@ -59,7 +59,7 @@ export class Session {
     this.#dialogue = dialogue;
     this.#state = state;
     this.#weCalled = state === 'calling';
-    this.#intervalMs = invite.Expire ? invite.Expire * 1000 : dialogue.context.timers.sessionTimer;
+    this.#intervalMs = invite.Expire ? invite.Expire * 1000 : dialogue.context.timersOf(dialogue.peer).sessionTimer;
     dialogue.context.stats.sessions++;
     dialogue.tenant.quota.sessions++;
   }
@@ -198,7 +198,9 @@ export class Session {
       case 'abortTheirs':
         return this.#peerInvite?.abort(code);
       case 'sendBye':
-        this.acknowledge();
+        // A SIP peer repeats its 2xx until the ACK comes. A JSIP peer gets no ACK that the owner has not sent.
+        if (dialogue.peer.speaksSip) this.acknowledge();
+        this.#owedAck = 0;
         return dialogue.sendOwn(bye ?? 'BYE');
       case 'tellOwnerBye':
         return dialogue.tellOwner('BYE');

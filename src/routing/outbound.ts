@@ -1,3 +1,4 @@
+import { readParty } from '../../sandbox/contract/protocol/address.ts';
 import { firstRoute, type Request } from '../../sandbox/contract/protocol/message.ts';
 import { readUri, type JsipUri } from '../../sandbox/contract/protocol/uri.ts';
 import { unbracketed } from '../base/addresses.ts';
@@ -27,7 +28,7 @@ export class Outbound {
     const uri = destinationOf(request);
     if (!uri) return undefined;
     const named = uri.host === '' ? `${uri.user}@${tenant.settings.homeDomain}` : uri.userWithHost;
-    const plain = this.#sip?.useridAt(tenant, uri) ?? (/^sips?$/i.test(uri.prefix) ? `${uri.user}@${uri.host}` : named);
+    const plain = this.#useridOf(tenant, request, uri) ?? named;
     const user = cluster?.pendingLookup(tenant, plain) ?? this.#user(tenant, named, plain);
     if (!cluster) return user ?? this.#outside(tenant, request, plain);
     // A client that is away ranks below a SIP phone, and that phone may be registered on another node.
@@ -38,6 +39,19 @@ export class Outbound {
       { tenant, clients: named === plain ? [named] : [named, plain], phone: plain, otherwise },
       request,
     );
+  }
+
+  /** The user that the destination names, however it is spelt. */
+  #useridOf(tenant: Tenant, request: Request, { host, port }: JsipUri): string | undefined {
+    const { homeDomain } = tenant.settings;
+    const address = readParty(firstRoute(request) ?? request['Request-URI'], homeDomain);
+    if (!address) return undefined;
+    const isHome = address.domain === homeDomain.toLowerCase() || this.#sip?.isOurs(tenant, host, port);
+    const domain = isHome ? homeDomain : address.domain;
+    // JSIP reads `a:b@host` as a prefix and a user. For a registered SIP user `a`, `b` is a password (RFC 3261 §19.1.1).
+    const colon = address.user.indexOf(':');
+    const beforePassword = colon > 0 && `${address.user.slice(0, colon)}@${domain}`;
+    return beforePassword && this.#sip?.user(beforePassword) ? beforePassword : `${address.user}@${domain}`;
   }
 
   #user(tenant: Tenant, named: string, plain: string): Callee | undefined {

@@ -3,6 +3,7 @@ import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { RelidTable } from '../calls/relids.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
 import type { Peer } from '../dialogue/interfaces.ts';
+import { mayTake, NO_TLS } from '../dialogue/security.ts';
 import type { Destination, NodeForward, Stack } from '../dialogue/stack.ts';
 import type { Peers } from '../endpoints/jsip/peers.ts';
 import type { LocationService } from '../endpoints/sip/registrar/location-service.ts';
@@ -102,6 +103,7 @@ export class Router implements OutboundRouter {
     const refusal = isUnwieldy ? UNWIELDY : tenant.quota.admit(request);
     if (refusal) return refusal;
     const peer = this.#outbound.select(tenant, request, this.#cluster());
+    if (peer && !mayTake(peer, request)) return NO_TLS;
     if (peer?.takesNewDialogues) return this.#stack.open(peer, request, tenant);
     return !peer && this.#cluster()?.isCutOff() ? CUT_OFF : UNREACHABLE;
   }

@@ -45,6 +45,16 @@ export class Tenant implements TenantRef {
     this.throttledLog.warn(limit, { limit }, `the tenant reached limits.${limit} (${value})`);
   }
 
+  /** Logs that the dialogues of a peer end, because it has not come back. */
+  peerHasGone(userid: string): void {
+    const timer = 'jsip.reconnectGrace';
+    this.throttledLog.warn(
+      timer,
+      { userid, timer },
+      `a peer has not come back in time, so its dialogues end (${timer})`,
+    );
+  }
+
   clientLimitHit(limit: ClientLimit, who: { userid: string } | { address: string }): void {
     this.#clientLimitHits.add(limit);
     const value = `${this.settings.clients[limit]}${unitOf(limit)}`;

@@ -113,6 +113,6 @@ test('a third-party call goes on, and each party still sees one origin in its de
   a.answer(await a.next({ Body: offer(6).replace(/o=.*/, origin) }), 200, { Body: 'held' });
   await b.next({ Code: 200, Body: 'held' });
   b.follow(second, 'BYE', 2);
-  expect(await got(host, a)).toEqual(['ACK', 'BYE']);
+  expect(await got(host, a)).toEqual(['BYE']);
   await over();
 });

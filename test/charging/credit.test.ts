@@ -193,7 +193,7 @@ describe('a session is ended once', () => {
     dial();
     await settle();
     await host.advance(200_000);
-    expect(await over('I0', 'T1 0')).toMatchObject({ cause: 'cancelled' });
+    expect(await over('I0', 'T1 0')).toMatchObject({ cause: 'notAnswered' });
   });
 
   test('across a reload', async () => {

@@ -5,6 +5,7 @@
 import { pino } from 'pino';
 import { expect } from 'vitest';
 import { PluginIsolate } from '../../dist/sandbox/runner/plugin-isolate.js';
+import { TurnWatchdog } from '../../dist/sandbox/runner/turn-watchdog.js';
 import { StackStats } from '../../metrics/stats.ts';
 import { METHODS } from '../../sandbox/contract/protocol/message.ts';
 import { parseCommands } from '../../sandbox/supervisor/commands.ts';
@@ -19,6 +20,8 @@ import { Tenants } from '../../src/tenants/tenants.ts';
 import { TraceRing } from '../../src/trace/ring.ts';
 
 export const config = { current: parseConfig('{ jsip: { sessionTimer: 90s }, limits: { traceRate: 0 } }') };
+
+const watchdog = new TurnWatchdog();
 
 /** A client that sends whatever it is told to, and keeps the books. */
 export class Party {
@@ -133,7 +136,7 @@ class SteppedSandbox {
   hasRoom = true;
 
   constructor(script) {
-    this.isolate = new PluginIsolate(script, 64);
+    this.isolate = new PluginIsolate(1, script, 64, watchdog);
     this.isolate.prepare(script, 30_000);
   }
 
@@ -174,7 +177,7 @@ export class World {
   constructor(build, reached) {
     const { clock, stats } = this;
     const log = pino({ enabled: false });
-    const stack = new Stack({ clock, stats, timers: config.current.jsip }, (_, request) =>
+    const stack = new Stack({ clock, stats, timersOf: () => config.current.jsip, timedOut() {} }, (_, request) =>
       request['Request-URI'] === 'bob' ? (this.instance ?? { code: 503 }) : { code: 481 },
     );
     const peers = new Peers({ clock, config, stack, stats }, () => undefined);

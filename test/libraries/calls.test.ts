@@ -211,7 +211,7 @@ test('legs are made from two addresses or from the caller, and all end with the 
   bob.answer(await bob.next({ From: 'alice', Body: 'offer' }), 200);
   await alice.next({ Code: 200 });
   alice.follow(a, 'BYE', 2);
-  expect(await heard()).toEqual([[200], ['ACK', 'BYE'], ['ACK', 'BYE']]);
+  expect(await heard()).toEqual([[200], ['BYE'], ['ACK', 'BYE']]);
 });
 
 test('logic that does nothing gives 480, logic that throws ends the call, and a MESSAGE gets 405', async () => {

@@ -233,7 +233,7 @@ test('scripts and profiles reload however they were saved, and a mistake names i
     [script, 'SipAccess_Start::: featurescript S { }', /:1:1: there is no execution point SipAccess_Start/],
     [script, atStart('') + atStart(''), /:5:1: system.featurescript:1:1 has a script for that point and key already/],
     ['conf/p/profiles.yaml', '"::": {}', /profiles.yaml: "::" must be a selection key/],
-    ['conf/p/profiles.yaml', '"::::": { Sya: {} }', /profiles.yaml: :::: has the unknown key Sya/],
+    ['conf/p/profiles.yaml', '"::::": { Sya: {} }', /profiles.yaml:1: :::: has the unknown key Sya/],
     [
       'conf/p/profiles.yaml',
       '"::::": { SessionRefresh: { TimerInterval: 30s } }',

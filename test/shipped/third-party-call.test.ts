@@ -44,7 +44,7 @@ test('A rings with no media, then B, whose offer goes to A and whose ACK brings 
   a.answer(await a.next({ Type: 'INVITE', Body: /o=- \d+ 3 IN/ }), 200, { Body: 'held' });
   await b.next({ Code: 200, Body: 'held' });
   b.follow(second, 'BYE', 2);
-  expect(await got(host, a)).toEqual(['ACK', 'BYE']);
+  expect(await got(host, a)).toEqual(['BYE']);
   await over();
   expect(await counters('SipThirdPartyHttpTrigger')).toEqual({
     APartyLegCreated: 1,

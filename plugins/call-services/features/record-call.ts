@@ -1,7 +1,7 @@
 import type { Call, Leg } from 'slphost/calls';
 import { defineFeature, setting, type FeatureContext, type StateOf } from 'slphost/features';
 import { openCallRecord, type CallDetails, type CallRecord } from 'slphost/rtclib';
-import { participantOf } from '../addresses.ts';
+import { callerOf } from '../addresses.ts';
 import { determineCallType } from './determine-call-type.ts';
 import { determineCharging } from './determine-charging.ts';
 import { recordTimestamps } from './record-timestamps.ts';
@@ -45,11 +45,11 @@ function detailsOf({ session, call, settings }: Context): CallDetails {
     interimMs: session.InterimCdrsEnabled ? settings.InterimCdrInterval * 1000 : null,
     callType: session.CallType,
     subscriber: session.Subscriber,
-    caller: participantOf(called?.invite.from ?? '').uri,
+    caller: callerOf(called?.invite).uri,
     callee: called ? destinationOf(called) : '',
     legs: legs.map((leg) => {
       const { name, direction, invite, startedAt, concludedAt, code } = leg;
-      const party = direction === 'incoming' ? participantOf(invite.from).uri : destinationOf(leg);
+      const party = direction === 'incoming' ? callerOf(invite).uri : destinationOf(leg);
       // The answer is on its way to the caller, and a crash may leave this as the last word.
       const isBeingAnswered = code === undefined && leg === call.caller && session.CallEstablished;
       return isBeingAnswered

@@ -20,7 +20,7 @@ const settings = {
   Timeout: setting.number(0.01, 60).or(2),
   /** What is done when a direction gets no answer that can be followed. */
   OnFailure: setting.oneOf('Continue', 'EndCall').or('Continue'),
-  /** In seconds. It must be shorter than the host's `jsip.prTimer`, which ends the caller's leg too. */
+  /** In seconds. */
   NoAnswerTimeout: setting.number(1, 3600).or(50),
   /** The server is told of these, and is not asked. */
   EventsOnly: setting.list(setting.oneOf('CalledNumber', 'Busy', 'NotReachable', 'NoAnswer', 'Disconnected')).or([]),

@@ -92,6 +92,8 @@ export type Command =
   | [kind: 'send', handle: number, message: Message]
   // A CANCEL may have the `CSeq` of its INVITE, so its response has a command of its own.
   | [kind: 'answerCancel', handle: number, message: Message]
+  // The dialogue's first INVITE is not to be timed out before it has been under way for this long.
+  | [kind: 'ringTime', handle: number, ms: number]
   | [kind: 'terminate', handle: number]
   // The task has ended. It saw the peer's first `seen` requests, and the host answers any still open with `code`.
   | [kind: 'release', handle: number, code: number, seen: number]
@@ -110,7 +112,7 @@ export type Command =
   | [kind: 'respond', id: number, answer: ApiAnswer]
   | [kind: 'addRelid', relid: string, task: number]
   | [kind: 'dropRelid', relid: string]
-  | [kind: 'setTimer', id: number, ms: number]
+  | [kind: 'setTimer', id: number, ms: number, task: number]
   | [kind: 'clearTimer', id: number]
   | [kind: 'call', id: number, service: keyof Services, call: unknown, task: number]
   | [kind: 'abort', id: number]

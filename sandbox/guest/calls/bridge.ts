@@ -1,4 +1,4 @@
-import { jsipMsgRes, parseJsipUri, type Jsip } from '../rtclib/index.ts';
+import { jsipMsgCancel, jsipMsgRes, parseJsipUri, type Jsip } from '../rtclib/index.ts';
 import type { Call } from './call.ts';
 import { Deferred } from './deferred.ts';
 import type { Leg } from './leg.ts';
@@ -132,10 +132,18 @@ export class Bridge extends Deferred<Outcome> {
     const outcome = { leg, code: response.code, response };
     if (leg) leg.watcher = undefined;
     if (leg && this.#options.detach) leg.isDetached = this.#caller.isDetached = true;
-    for (const loser of this.#ringing.splice(0)) loser.unlink().hangUp(487);
+    for (const loser of this.#ringing.splice(0)) loser.unlink().hangUp(487, cancelFor(loser, response.code));
     this.settle(outcome);
     this.#done(outcome);
   }
+}
+
+/** With this `Reason`, a phone shows no missed call when another has answered or declined (RFC 3326 §3.1). */
+function cancelFor({ invite, state }: Leg, code: number): Jsip | undefined {
+  if (state !== 'early' || (code >= 300 && code < 600)) return undefined;
+  const cancel = jsipMsgCancel(invite);
+  cancel.setString('Reason', code < 300 ? 'SIP;cause=200;text="Call completed elsewhere"' : `SIP;cause=${code}`);
+  return cancel;
 }
 
 /**

@@ -22,6 +22,7 @@ export async function join(first: Leg, second: Leg): Promise<Outcome> {
 
   const isNew = second.state !== 'established';
   if (isNew) withoutBody(second.invite);
+  else second.media.rewritesOrigin = true;
   second.acksLater = true;
   const offer = await (isNew ? second.resume().response : second.request('INVITE'));
   second.acksLater = false;

@@ -1,5 +1,6 @@
 import { carriesOffers } from '../../contract/protocol/sdp.ts';
 import {
+  allowRinging,
   jsipMsgClone,
   jsipMsgReq,
   jsipMsgRes,
@@ -30,6 +31,8 @@ export interface Open {
 
 const NONE: readonly never[] = [];
 const GLARE_RETRIES = 3;
+/** The host's timer for a ringing leg must not run out before ours. */
+const RING_SLACK_MS = 5000;
 
 /** One INVITE dialogue of a call. */
 export class Leg {
@@ -190,16 +193,22 @@ export class Leg {
 
   /**
    * Checks that the peer is still there, without changing the session. It sends a re-INVITE, or an UPDATE if
-   * `withUpdate` is set and the peer allows UPDATE.
+   * `withUpdate` is set and the peer allows UPDATE. A peer that refuses is still there, unless it answers 408 or 481. A
+   * refused refresh does not count as activity.
    */
   async refresh({ withUpdate = false } = {}): Promise<boolean> {
     const { media } = this;
     if (this.isDetached) throw new TypeError(`the leg ${this.name} is detached, and has forgotten its media`);
     this.call.touch();
     if (this.call.caughtUp) await this.call.caughtUp;
+    const before = this.#lastActivity;
+    const isThere = (code: number): boolean => {
+      if (code >= 300) this.#lastActivity = before;
+      return code !== 408 && code !== 481 && this.state !== 'ended';
+    };
     if (withUpdate && this.allows('UPDATE')) {
       const { code } = await this.request('UPDATE');
-      if (code !== 405 && code !== 501) return code < 300;
+      if (code !== 405 && code !== 501) return isThere(code);
     }
     // The body is read again for each attempt, because the SDP may have changed after glare.
     const unchanged = {
@@ -208,9 +217,7 @@ export class Leg {
       },
       headers: { 'Content-Type': media.localType },
     };
-    const { code } = await this.request('INVITE', unchanged);
-    // A peer that keeps answering 491 is busy, but it is still there.
-    return code < 300 || code === 491;
+    return isThere((await this.request('INVITE', unchanged)).code);
   }
 
   /** Ends this leg and its linked leg. An incoming leg that is `early` gets `code`. */
@@ -404,6 +411,7 @@ export class Leg {
     const noAnswer = this.#noAnswer;
     if (!noAnswer || this.direction === 'incoming') return;
     clearTimeout(noAnswer.timer);
+    allowRinging(this.invite.dialogueId, Date.now() - (this.startedAt ?? 0) + noAnswer.ms + RING_SLACK_MS);
     noAnswer.timer = setTimeout(() => {
       sendJsipTerm(this.invite.dialogueId);
       this.call.receive(this, jsipMsgRes(this.invite, 408));

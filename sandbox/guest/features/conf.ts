@@ -1,4 +1,4 @@
-import { LineCounter, parseDocument } from 'yaml';
+import { isMap, isNode, isSeq, LineCounter, parseDocument } from 'yaml';
 import { listFiles, readFile } from '../rtclib/index.ts';
 import { setting, type Setting, type Shape, type Values } from './settings.ts';
 
@@ -25,8 +25,23 @@ export function readConf<Value>(path: string, shape: Setting<Value>): Value {
       '',
     );
   } catch (error) {
-    throw confError(`${path}: ${(error as Error).message.replace(/^\./, '').replace(/^ /, 'it ')}`);
+    const { message } = error as Error;
+    const offset = offsetOf(document.contents, message);
+    const place = offset === undefined ? path : `${path}:${lineCounter.linePos(offset).line}`;
+    throw confError(`${place}: ${message.replace(/^\./, '').replace(/^ /, 'it ')}`);
   }
+}
+
+/** Where the value is that a setting's message is about. The message begins with its path, such as `.sales.members.0`. */
+function offsetOf(node: unknown, message: string): number | undefined {
+  const children: [name: string, at: unknown, value: unknown][] = isMap(node)
+    ? node.items.map(({ key, value }) => [String(key).trim(), key, value])
+    : (isSeq(node) ? node.items : []).map((item, index) => [String(index), item, item]);
+  const isNamed = ([name]: (typeof children)[number]): boolean =>
+    [`.${name}.`, `.${name} `, ` has the unknown key ${name};`].some((start) => message.startsWith(start));
+  const [name = '', at, value] = children.filter(isNamed).sort((a, b) => b[0].length - a[0].length)[0] ?? [];
+  if (!isNode(at)) return undefined;
+  return (message.startsWith('.') ? offsetOf(value, message.slice(name.length + 1)) : undefined) ?? at.range?.[0];
 }
 
 /** Like {@link readConf}, for a file whose keys are names that the operator chooses. */

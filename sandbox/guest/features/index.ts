@@ -19,7 +19,7 @@ export type {
 } from './feature.ts';
 export type { CreditOutcome, ExecutionPoint } from './points.ts';
 export { isSelectionKey, type SelectionKey } from './selection-key.ts';
-export { setting, type Setting, type Values } from './settings.ts';
+export { setting, type PartyMap, type Setting, type Values } from './settings.ts';
 
 export interface Service {
   /** The SLP: a session for each call. Other dialogues are passed on as they are. */

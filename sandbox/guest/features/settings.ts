@@ -1,4 +1,4 @@
-import { parseJsipUri } from '../rtclib/index.ts';
+import { normaliseAddress, parseJsipUri } from '../rtclib/index.ts';
 
 /** How to read one value of a configuration file. */
 export class Setting<Value> {
@@ -27,12 +27,45 @@ function simple<Value>(what: string, convert: (value: unknown) => Value | undefi
   });
 }
 
-function isAddress(text: string): boolean {
+function isUri(text: string): boolean {
   try {
     parseJsipUri(text);
     return true;
   } catch {
     return false;
+  }
+}
+
+/** The text as a URI that a request can be sent to. A server's address names no user, and is a URI as it stands. */
+function routable(text: string): string | undefined {
+  const address = normaliseAddress(text);
+  if (isUri(text) && !/^[\d*#]+$/.test(text)) return address || !/^\+|@/.test(text) ? text : undefined;
+  return address && (address.key === address.user ? `tel:${address.user}` : address.key);
+}
+
+const PARTY = 'one user or number, such as bob@example.com, +3460000 or 201';
+
+/** A domain or a pattern would match nobody, and so is refused. */
+function keyOf(text: string): string | undefined {
+  const isPattern = /^[^@:+]*[a-z][^@:]*\.[^@:]*$|^\*@|^[^@]*\d\*(@|$)/i.test(text);
+  return isPattern ? undefined : normaliseAddress(text)?.key;
+}
+
+/** Values by party. `get` and `has` take an address in any spelling that `normaliseAddress` reads. */
+export class PartyMap<Value> {
+  readonly #values: Map<string, Value>;
+
+  /** @internal */
+  constructor(values: Map<string, Value>) {
+    this.#values = values;
+  }
+
+  get(address: string): Value | undefined {
+    return this.#values.get(normaliseAddress(address)?.key ?? '');
+  }
+
+  has(address: string): boolean {
+    return this.#values.has(normaliseAddress(address)?.key ?? '');
   }
 }
 
@@ -67,11 +100,28 @@ export const setting = {
       choices.find((each) => each.toLowerCase() === text(value)?.toLowerCase()),
     ),
 
-  /** A JSIP URI. */
-  address: () =>
-    simple('an address, such as bob@example.com or tel:+3460000', (value) =>
-      isAddress(text(value) ?? '') ? text(value) : undefined,
-    ),
+  /** Where a request can be sent: a URI, or a bare number or name in the tenant's first domain. */
+  address: () => simple('an address, such as bob@example.com or tel:+3460000', (value) => routable(text(value) ?? '')),
+
+  /** A list of parties, to look a caller or a callee up in. */
+  parties: (): Setting<PartyMap<true>> =>
+    new Setting((value, path) => {
+      const keys = setting.list(simple(PARTY, (each) => keyOf(text(each) ?? ''))).read(value, path);
+      return new PartyMap(new Map(keys.map((key) => [key, true as const])));
+    }),
+
+  /** A map whose keys are parties. */
+  byParty: <Item>(item: Setting<Item>) =>
+    new Setting((value, path) => {
+      const values = new Map<string, Item>();
+      for (const [written, each] of entriesOf(value, path)) {
+        const key = keyOf(written);
+        if (key === undefined) throw new Error(`${path}.${written} must be ${PARTY}`);
+        if (values.has(key)) throw new Error(`${path}.${written} is the same party as an earlier key`);
+        values.set(key, item.read(each, `${path}.${written}`));
+      }
+      return new PartyMap(values);
+    }),
 
   url: () =>
     simple('an http:// or https:// URL', (value) =>

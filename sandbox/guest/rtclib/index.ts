@@ -1,5 +1,7 @@
 /** `slphost/rtclib`: what an SLP is written against. It works only inside the sandbox. */
+export type { NormalAddress } from '../../contract/protocol/address.ts';
 export type { JsipUri } from '../../contract/protocol/uri.ts';
+export { normaliseAddress } from './address.ts';
 export type { Api, ApiHandler, ApiRequest, ApiResult } from './api.ts';
 export type { LegStatus } from '../../contract/boundary/calls.ts';
 export {
@@ -14,6 +16,7 @@ export {
 export { fullPath, listFiles, readFile, realm, secret } from './environment.ts';
 export type { Jsip } from './jsip.ts';
 export {
+  allowRinging,
   jsipMsgAck,
   jsipMsgBye,
   jsipMsgCancel,

@@ -1,3 +1,4 @@
+import { SipField } from '../../contract/protocol/sip-fields.ts';
 import { splitRouter } from '../../contract/protocol/message.ts';
 import { statusPhrase } from '../../contract/protocol/status.ts';
 import type { JsipSession, JsipTransaction, JsipType } from './types.ts';
@@ -51,8 +52,9 @@ export class Jsip {
     return this.rawMsg.From as string;
   }
   set from(address: string) {
-    // Drop a SIP caller's display name, so that it is not shown with someone else's address.
-    if (address !== this.from && 'From-Name' in this.rawMsg) this.delHeader('From-Name');
+    // Drop a SIP caller's display name and parameters, so that they are not shown with someone else's address.
+    for (const name of ['From-Name', SipField.fromParams])
+      if (address !== this.from && name in this.rawMsg) this.delHeader(name);
     this.rawMsg.From = address;
   }
 

@@ -23,6 +23,11 @@ export function sendJsipTerm(dialogueId: string): void {
   runtime().dialogues.terminate(dialogueId);
 }
 
+/** Lets the INVITE that has started a dialogue go unanswered for this long, up to an hour, though `prTimer` is shorter. */
+export function allowRinging(dialogueId: string, ms: number): void {
+  runtime().dialogues.allowRinging(dialogueId, Math.min(Math.max(Math.ceil(ms) || 0, 0), 2 ** 31));
+}
+
 /** Makes a request. For a new dialogue, take `dialogueId` from `task.newDialogueId()`. */
 export function jsipMsgReq(type: JsipType, requestUri: string, from: string, to: string, dialogueId: string): Jsip {
   const cseq = runtime().dialogues.nextCseq(dialogueId);

@@ -200,6 +200,11 @@ export class Dialogues {
     if (isAwaited && !dialogue.isHeld) this.#hold(dialogue.state === 'stray' ? this.#add(dialogue) : dialogue);
   }
 
+  allowRinging(id: string, ms: number): void {
+    const dialogue = this.#find(id, true);
+    if (dialogue?.state === 'live') this.#runtime.outbox.tell(['ringTime', dialogue.handle, ms]);
+  }
+
   terminate(id: string): void {
     const dialogue = this.#find(id, true);
     const handle = dialogue?.state === 'live' ? dialogue.handle : this.#relayedHandleOf(id);

@@ -31,7 +31,7 @@ export class Timers {
       this.#all.delete(id);
       outbox.tell(['clearTimer', id]);
     };
-    outbox.ask(['setTimer', id, ms]);
+    outbox.ask(['setTimer', id, ms, scope.task.number]);
     this.#all.set(id, {
       scope,
       action,
@@ -63,7 +63,7 @@ export class Timers {
       this.#all.delete(id);
       this.#letGo(timer);
     } else {
-      outbox.tell(['setTimer', id, timer.everyMs]);
+      outbox.tell(['setTimer', id, timer.everyMs, timer.scope.task.number]);
     }
     tasks.run(timer.scope, timer.action, undefined);
   }

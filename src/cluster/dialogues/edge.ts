@@ -2,6 +2,7 @@ import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../../sandbox/contract/protocol/status.ts';
 import type { Callee, Peer } from '../../dialogue/interfaces.ts';
+import { mayTake } from '../../dialogue/security.ts';
 import { hasDialogue, type NodeForward } from '../../dialogue/stack.ts';
 import { CloseCode } from '../../endpoints/jsip/connection.ts';
 import { REPLACED, type JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
@@ -131,7 +132,7 @@ export class Edge {
   #open(anchor: Node, peerId: PeerId, request: Request): void {
     const peer = this.#calleeOf(peerId);
     if (!peer) return anchor.tellAnchor(['returned', peerId, request]);
-    if (hasDialogue(peer, request.DialogueID) || !peer.takesNewDialogues)
+    if (hasDialogue(peer, request.DialogueID) || !peer.takesNewDialogues || !mayTake(peer, request))
       return anchor.tellAnchor(['lost', peerId, request.DialogueID]);
     this.#add(peerId, peer, anchor, initialSummary(request, 'out')).deliver(request);
   }

@@ -4,6 +4,7 @@ import { refusalOf } from '../../../sandbox/contract/protocol/status.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Callee } from '../../dialogue/interfaces.ts';
 import { MessageQueue } from '../../dialogue/message-queue.ts';
+import { mayTake } from '../../dialogue/security.ts';
 import type { LocationQuery } from '../../routing/cluster-routing.ts';
 import { UNREACHABLE } from '../../routing/router.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
@@ -46,7 +47,7 @@ class PendingLookup implements Callee {
       const { DialogueID: id } = message;
       const dialogue = this.dialogues.get(id);
       const peer = dialogue && choose(message as Request);
-      if (dialogue && peer?.takesNewDialogues) {
+      if (dialogue && peer?.takesNewDialogues && mayTake(peer, message as Request)) {
         dialogue.moveTo(peer);
         moved.set(id, peer);
       } else if (dialogue) {

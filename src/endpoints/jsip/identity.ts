@@ -1,4 +1,5 @@
 import type { Message } from '../../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../../sandbox/contract/protocol/sip-fields.ts';
 
 const HEADER = 'P-Asserted-Identity';
 
@@ -7,7 +8,9 @@ const HEADER = 'P-Asserted-Identity';
  * the message's new JSON, or `undefined` if that cannot be made by appending to `text`.
  */
 export function assertIdentity(message: Message, text: string, userid: string): string | undefined {
-  let wasClaimed = false;
+  let wasClaimed = SipField.assertedIdentity in message || SipField.fromParams in message;
+  if (wasClaimed)
+    for (const name of [SipField.assertedIdentity, SipField.fromParams]) Reflect.deleteProperty(message, name);
   for (const name in message) {
     if (name.length !== HEADER.length || name.toLowerCase() !== HEADER.toLowerCase()) continue;
     Reflect.deleteProperty(message, name);

@@ -1,12 +1,14 @@
 import type { DropReason } from '../../../metrics/stats.ts';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import { startsDialogue, type Message, type Request } from '../../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../../sandbox/contract/protocol/sip-fields.ts';
 import type { Timer } from '../../base/clock.ts';
 import { RateLimiter } from '../../base/rate-limiter.ts';
 import type { ClientLimit } from '../../config/schema.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Callee, ProxiedDialogue } from '../../dialogue/interfaces.ts';
 import { MessageQueue } from '../../dialogue/message-queue.ts';
+import { withheld } from '../../dialogue/privacy.ts';
 import { hasDialogue } from '../../dialogue/stack.ts';
 import type { Reader } from '../../tenants/fair-scheduler.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
@@ -34,6 +36,8 @@ export class JsipEndpoint implements Callee {
   connection: Connection | undefined;
   /** Called when the endpoint has lost its connection. */
   onAway: (() => void) | undefined;
+  /** Whether it may be told who a party is that has asked for privacy. */
+  protected readonly isTrusted: boolean = false;
   readonly #context: TransportContext;
   readonly #lost: (endpoint: JsipEndpoint) => void;
   readonly #away = new MessageQueue();
@@ -61,6 +65,10 @@ export class JsipEndpoint implements Callee {
     this.#tenant.quota.bytes -= this.#heldBytes;
     next.quota.bytes += this.#heldBytes;
     this.#tenant = next;
+  }
+
+  get isInClear(): boolean {
+    return !this.#context.config.current.rtc.tls;
   }
 
   /** The endpoint's dialogues on all nodes. */
@@ -94,7 +102,7 @@ export class JsipEndpoint implements Callee {
       written: () => this.#checkOutput(),
       closed: () => this.detach(),
     });
-    for (const message of this.#away.take()) connection.send(JSON.stringify(message));
+    for (const message of this.#away.take()) connection.send(this.#frameOf(message));
     this.#checkOutput();
   }
 
@@ -109,15 +117,23 @@ export class JsipEndpoint implements Callee {
     const { clock, config } = this.#context;
     this.connection = undefined;
     this.#checkOutput();
-    this.#grace = clock.after(config.current.jsip.reconnectGrace, () => this.lose());
+    this.#grace = clock.after(config.current.jsip.reconnectGrace, () => {
+      if (this.dialogueCount > 0) this.#tenant.peerHasGone(this.id);
+      this.lose();
+    });
     this.onAway?.();
   }
 
   send(message: Message): void {
-    if (this.connection?.isOpen) return this.connection.send(JSON.stringify(message));
+    if (this.connection?.isOpen) return this.connection.send(this.#frameOf(message));
     if (this.#isLost) return;
     this.#away.add(message);
     this.#checkOutput();
+  }
+
+  #frameOf(message: Message): string {
+    const shown = this.isTrusted ? message : withheld(message);
+    return JSON.stringify(shown.Code === 503 ? { ...shown, [SipField.unavailable]: undefined } : shown);
   }
 
   withdraw(request: Request): void {

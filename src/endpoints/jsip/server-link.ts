@@ -12,6 +12,7 @@ const LONGEST_RETRY_MS = 2000;
 
 /** Another JSIP server, to which we are a client. A link that breaks is dialled again while it has dialogues. */
 export class ServerLink extends JsipEndpoint {
+  protected override readonly isTrusted = true;
   readonly #context: TransportContext;
   readonly #url: string;
   readonly #headers: Record<string, string>;
@@ -29,6 +30,10 @@ export class ServerLink extends JsipEndpoint {
     this.#url = `${tls ? 'wss' : 'ws'}://${this.id}/rtc?userid=${encodeURIComponent(tenant.settings.homeDomain)}`;
     this.#headers = token ? { Authorization: `Bearer ${token.value.replace(/[^!-~]/g, '')}` } : {};
     this.#dial(FIRST_RETRY_MS);
+  }
+
+  override get isInClear(): boolean {
+    return !this.#url.startsWith('wss:');
   }
 
   protected override detach(): void {

@@ -26,6 +26,7 @@ export interface CoreParts {
   isDraining: () => boolean;
 }
 
+const ACCEPT = header('Accept', '*/*');
 const FULL: SipRefusal = { code: 503, reason: 'The tenant has as many users as it may', retryAfter: 60 };
 
 /** Dispatches each message to a transaction, a user agent, the registrar, or a new user agent (RFC 3261 §8.2). */
@@ -103,12 +104,18 @@ export class Core implements Receiver {
     if (!uri)
       return /^(sips?|tel):/i.test(request.uri) ? { code: 400, reason: 'the Request-URI is malformed' } : { code: 416 };
     const isForUs = uri.user === '' && context.addresses.isOurs(uri.host, uri.port);
-    if (method === 'OPTIONS' && isForUs && routerOf(request, { ...uri }, context.addresses) === undefined)
-      return { code: isDraining() ? 503 : 200, lines: ALLOW + SUPPORTED + header('Accept', '*/*') };
-    if (method !== 'REGISTER' && headers.number('Max-Forwards') === 0) return { code: 483 };
+    const isLastHop = method !== 'REGISTER' && headers.number('Max-Forwards') === 0;
+    const isPing = method === 'OPTIONS' && routerOf(request, { ...uri }, context.addresses) === undefined;
+    const pong = (): SipRefusal => ({ code: isDraining() ? 503 : 200, lines: ALLOW + SUPPORTED + ACCEPT });
+    // An OPTIONS that may go no further asks about this hop (RFC 3261 §11).
+    if ((isPing && isForUs) || (method === 'OPTIONS' && isLastHop)) return pong();
+    if (isLastHop) return { code: 483 };
 
     const identity = authenticator.identify(request, flow);
     if ('code' in identity) return identity;
+    // A carrier puts anything into the URI of its ping. Only a phone that is registered under that name answers for itself.
+    if (isPing && identity.trunk !== undefined && !locations.user(context.addresses.of(identity.tenant).userOf(uri)))
+      return pong();
     const endpoint = locations.enter(identity);
     if (!endpoint) return FULL;
     const overload = endpoint.refusal(true);

@@ -10,6 +10,7 @@ import { localSipOf } from '../../config/sip.ts';
 import type { Stack } from '../../dialogue/stack.ts';
 import type { Tenants } from '../../tenants/tenants.ts';
 import { Authenticator } from './auth/authenticator.ts';
+import { NonceCounts } from './auth/digest.ts';
 import { Core } from './core.ts';
 import { Addresses } from './mapping/addresses.ts';
 import { LocationService, type RegistrationObserver } from './registrar/location-service.ts';
@@ -54,6 +55,7 @@ export class Sip {
       stack,
       transactions,
       addresses,
+      nonceCounts: new NonceCounts(),
       agents: new ChurnMap<string, SipUserAgent>(),
     });
     const authenticator = (this.#authenticator = new Authenticator(context, tenants, accessRefusals));

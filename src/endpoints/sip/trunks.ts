@@ -1,4 +1,6 @@
 /** Finds the trunk that a request came from, and the trunk for a plugin's outgoing request. */
+import { isNumber, readParty } from '../../../sandbox/contract/protocol/address.ts';
+import type { Request } from '../../../sandbox/contract/protocol/message.ts';
 import { defaultPort } from '../../../sandbox/contract/protocol/sip-local.ts';
 import type { JsipUri } from '../../../sandbox/contract/protocol/uri.ts';
 import { isWithin, unbracketed } from '../../base/addresses.ts';
@@ -49,12 +51,34 @@ export function trunkAt({ trunks }: SipParties, { host, port }: JsipUri): string
   });
 }
 
-/** Applies the dial plan's rule with the longest matching prefix. `user` is the number as it was dialled. */
-export function dial({ dialPlan }: SipParties, user: string): { trunk: string; number: string } | undefined {
-  // Visual separators are not part of the number (RFC 3966 §5.1.1).
-  const digits = user.replace(/%3B.*|[().-]/gs, '');
-  if (!/^\+?[\d*#]+$/.test(digits)) return undefined;
+/** Applies the dial plan's rule with the longest matching prefix. `digits` is the user part of a normalised address. */
+export function dial({ dialPlan }: SipParties, digits: string): { trunk: string; number: string } | undefined {
+  if (!isNumber(digits)) return undefined;
   const matching = dialPlan.filter(({ prefix }) => digits.startsWith(prefix));
   const [rule] = matching.sort((a, b) => b.prefix.length - a.prefix.length);
   return rule && { trunk: rule.trunk, number: rule.prepend + digits.slice(rule.strip) };
 }
+
+/** The requests of one trunk that have no final response yet, by caller and callee. One that goes back unchanged is a loop. */
+export class Arrivals {
+  readonly #counts = new Map<string, number>();
+
+  /** Call the result when the request has been answered. */
+  add(request: Request): () => void {
+    const key = partiesOf(request);
+    this.#counts.set(key, (this.#counts.get(key) ?? 0) + 1);
+    return () => {
+      const count = (this.#counts.get(key) ?? 1) - 1;
+      if (count > 0) this.#counts.set(key, count);
+      else this.#counts.delete(key);
+    };
+  }
+
+  has(request: Request): boolean {
+    return this.#counts.size > 0 && this.#counts.has(partiesOf(request));
+  }
+}
+
+/** The domains are left out, since a route back to the trunk may have changed them. */
+const partiesOf = ({ From, 'Request-URI': uri }: Request): string =>
+  [From, uri].map((party) => readParty(party, 'home')?.user ?? party).join(' ');

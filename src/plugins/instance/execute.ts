@@ -16,6 +16,8 @@ export function execute(instance: PluginInstance, command: Command): void {
       return handles.answerCancel(command[1], command[2]);
     case 'terminate':
       return handles.terminate(command[1]);
+    case 'ringTime':
+      return handles.allowRinging(command[1], command[2]);
     case 'release':
       return handles.release(command[1], command[2], command[3]);
     case 'link':
@@ -42,7 +44,7 @@ export function execute(instance: PluginInstance, command: Command): void {
     case 'respond':
       return instance.requests.answer(command[1], command[2]);
     case 'setTimer':
-      resources.addTimer(command[1], command[2]);
+      resources.addTimer(command[1], command[2], command[3]);
       return holdTo(instance, 'timers');
     case 'clearTimer':
       return resources.dropTimer(command[1]);
@@ -52,7 +54,7 @@ export function execute(instance: PluginInstance, command: Command): void {
     case 'dropRelid':
       return resources.dropRelid(command[1]);
     case 'call':
-      return resources.addCall(command[1], command[2], command[3], instance.tracer.of(command[4]));
+      return resources.addCall(command[1], command[2], command[3], command[4], instance.tracer.of(command[4]));
     case 'note':
       return instance.tracer.of(command[1])?.note('feature', command[2], command[3]);
     case 'record':

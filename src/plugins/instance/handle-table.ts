@@ -27,6 +27,10 @@ export interface DialogueOwner {
   post(event: string, from?: Peer): void;
   /** Posts an event that no peer waits for, so it can be delivered together with the next event. */
   postSoon(event: string): void;
+  /** Whether the task has a timer or a service request. */
+  isWaiting(task: number): boolean;
+  /** Whether the instance has events still to handle. */
+  readonly isBehind: boolean;
   /** Returns a refusal if the instance may not start another dialogue now. */
   outboundRefusal(request: Request): Refusal | undefined;
   /** Makes an INVITE dialogue a leg of its task's call. */
@@ -59,6 +63,14 @@ class HandleEntry implements Owner {
 
   get handlesCancel(): boolean {
     return this.#handles.owner.handlesCancel;
+  }
+
+  get isServing(): boolean {
+    return this.#handles.owner.isWaiting(this.task);
+  }
+
+  get isBehind(): boolean {
+    return this.#handles.owner.isBehind;
   }
 
   deliver(message: Message, method: Method, cseq: number, text?: string): void {
@@ -165,6 +177,11 @@ export class HandleTable {
 
   terminate(handle: number): void {
     this.#all.get(handle)?.dialogue.terminate(487);
+  }
+
+  allowRinging(handle: number, ms: number): void {
+    const leg = this.legOf(handle);
+    if (leg) leg.plannedRingMs = ms;
   }
 
   release(handle: number, code: number, seen: number): void {

@@ -14,9 +14,11 @@ const ENTRY_BYTES = 256;
 export class InstanceResources {
   readonly #scope: PluginScope;
   readonly #tell: (event: Event) => void;
-  readonly #timers = new Map<number, Timer>();
+  readonly #timers = new Map<number, { timer: Timer; task: number }>();
   readonly #relids = new Set<string>();
-  readonly #calls = new Map<number, AbortController>();
+  readonly #calls = new Map<number, { controller: AbortController; task: number }>();
+  /** How many timers and service requests each task has. */
+  readonly #byTask = new Map<number, number>();
 
   constructor(scope: PluginScope, tell: (event: Event) => void) {
     this.#scope = scope;
@@ -43,19 +45,28 @@ export class InstanceResources {
     return this.#timers.size + this.#relids.size + this.#calls.size === 0;
   }
 
-  addTimer(id: number, ms: number): void {
+  hasAnyFor(task: number): boolean {
+    return this.#byTask.has(task);
+  }
+
+  addTimer(id: number, ms: number, task: number): void {
     this.dropTimer(id);
     const timer = this.#scope.context.clock.after(ms, () => {
       this.dropTimer(id);
       this.#tell(['timer', id]);
     });
-    this.#timers.set(id, timer);
+    this.#timers.set(id, { timer, task });
+    this.#count(task, 1);
     this.#scope.tenant.quota.bytes += ENTRY_BYTES;
   }
 
   dropTimer(id: number): void {
-    this.#timers.get(id)?.cancel();
-    if (this.#timers.delete(id)) this.#scope.tenant.quota.bytes -= ENTRY_BYTES;
+    const entry = this.#timers.get(id);
+    if (!entry) return;
+    entry.timer.cancel();
+    this.#timers.delete(id);
+    this.#count(entry.task, -1);
+    this.#scope.tenant.quota.bytes -= ENTRY_BYTES;
   }
 
   addRelid(relid: string, target: Omit<RelatedTask, 'slp'>): void {
@@ -73,26 +84,40 @@ export class InstanceResources {
     tenant.quota.bytes -= ENTRY_BYTES;
   }
 
-  addCall(id: number, service: keyof Services, call: unknown, trace: Trace | undefined): void {
+  addCall(id: number, service: keyof Services, call: unknown, task: number, trace: Trace | undefined): void {
     const controller = new AbortController();
     const fetched = trace && service === 'fetch' ? fetchCall.safeParse(call).data : undefined;
     const answered = trace && fetched && tapFetch(trace, fetched);
-    this.#calls.set(id, controller);
+    this.#dropCall(id);
+    this.#calls.set(id, { controller, task });
+    this.#count(task, 1);
     void this.#scope.serviceRequests.make(service, call, controller.signal).then((outcome) => {
       answered?.(outcome[0]?.message ?? (outcome[1] as FetchResult));
-      if (this.#calls.delete(id)) this.#tell(['reply', id, ...outcome]);
+      if (this.#dropCall(id)) this.#tell(['reply', id, ...outcome]);
     });
   }
 
   abortCall(id: number): void {
-    this.#calls.get(id)?.abort();
-    this.#calls.delete(id);
+    this.#calls.get(id)?.controller.abort();
+    this.#dropCall(id);
   }
 
   /** Service requests are not aborted, because a task that has finished may have sent a last notification. */
   dropAll(): void {
     for (const id of this.#timers.keys()) this.dropTimer(id);
     for (const relid of this.#relids) this.dropRelid(relid);
-    this.#calls.clear();
+    for (const id of this.#calls.keys()) this.#dropCall(id);
+  }
+
+  #dropCall(id: number): boolean {
+    const entry = this.#calls.get(id);
+    if (entry) this.#count(entry.task, -1);
+    return this.#calls.delete(id);
+  }
+
+  #count(task: number, change: number): void {
+    const count = (this.#byTask.get(task) ?? 0) + change;
+    if (count === 0) this.#byTask.delete(task);
+    else this.#byTask.set(task, count);
   }
 }

@@ -291,6 +291,14 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     this.post(JSON.stringify(event));
   }
 
+  get isBehind(): boolean {
+    return this.sandbox.queued > 0;
+  }
+
+  isWaiting(task: number): boolean {
+    return this.resources.hasAnyFor(task);
+  }
+
   addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg {
     return this.calls.addLeg(dialogue, task, listener);
   }

@@ -255,6 +255,7 @@ describe('requests within a dialogue', () => {
     await host.untilMetric('sip_contacts', {}, 0);
     const back = Object.assign(await phone('bob@localhost', { transport: 'ws' }), { tag: bob.tag });
     await back.register();
+    await back.next({ method: 'ACK' });
     await host.advance(40_000);
     alice.follow(a, 'INFO');
     back.answer(await back.next({ method: 'INFO' }), 200);

@@ -232,7 +232,7 @@ test('a new dialogue between two addresses reaches a phone and a JSIP user alike
   expect(await got(bob)).toEqual(['ACK', 'BYE']);
   bob.start('MESSAGE', 'sip:alarm', { body: 'alice@x' });
   alice.answer(await alice.next({ Type: 'INVITE', Priority: 'urgent' }), 200);
-  expect(await got(alice)).toEqual(['ACK', 'BYE']);
+  expect(await got(alice)).toEqual(['BYE']);
 });
 
 test('local addresses, and the builders', async () => {

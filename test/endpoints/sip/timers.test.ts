@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { callPlugin } from '../../calls/scene.ts';
 import { sdp } from '../../support/phone.ts';
 import { at, start } from './scene.ts';
 
@@ -61,7 +62,7 @@ describe('over UDP', () => {
   });
 
   test('a MESSAGE is repeated only for as long as its sender waits', async () => {
-    const { alice, bob, watch } = await start();
+    const { alice, bob, watch } = await start({ sip: { transTimer: '5s' } });
     alice.start('MESSAGE', 'sip:bob@localhost');
     await bob.next();
     expect(await watch(bob, 12)).toEqual(at('MESSAGE', 0.5, 1.5, 3.5));
@@ -175,5 +176,81 @@ describe('session timers', () => {
     bob.answer(await bob.next({ CSeq: '2 INVITE', 'Session-Expires': '1800', 'Min-SE': '1800', body: sdp('a') }), 200);
     alice.follow(await alice.next({ code: 200 }), 'ACK');
     await bob.next({ CSeq: '2 ACK' });
+  });
+});
+
+describe('a refresh that is refused', () => {
+  const OURS = { 'Session-Expires': '90;refresher=uac', Allow: 'INVITE, UPDATE' };
+
+  test.each([
+    [500, { 'Retry-After': 2 }, '2 UPDATE'],
+    [488, {}, '4 UPDATE'],
+    [501, {}, '0.5 INVITE'],
+  ])('with %d leaves the call up, and is tried again before the peer gives up', async (code, more, retry) => {
+    const { host, alice, bob, call, got, watch } = await start();
+    await call(alice, bob, { 'Session-Expires': 9000 }, OURS);
+    await host.advance(45_000);
+    bob.answer(await bob.next({ method: 'UPDATE' }), code, more);
+    await host.settle();
+    expect((await watch(bob, 4))[0]).toBe(retry);
+    expect(await got(alice)).toEqual([]);
+  });
+});
+
+describe('with the default timers', () => {
+  test.each(['a phone', 'a JSIP user'])('%s may ring for three minutes, and the time-out is logged', async (who) => {
+    const { host, alice, bob, got } = await start();
+    const callee = who === 'a phone' ? bob : await host.connect('carol@localhost');
+    alice.start('INVITE', `sip:${callee.user ?? callee.id}`);
+    callee.answer(await callee.next(), 180);
+    await host.advance(180_000);
+    expect([new Set(await got(alice)), await got(callee)]).toEqual([new Set([180]), []]);
+    await host.advance(2000);
+    expect([(await got(alice)).at(0), (await got(callee)).at(0)]).toEqual([408, 'CANCEL']);
+    await host.logged(/a peer has not answered INVITE in time \((sip|jsip)\.prTimer\)/);
+  });
+
+  test('an INFO may take 32 s', async () => {
+    const { host, alice, bob, call } = await start();
+    alice.follow((await call(alice, bob)).a, 'INFO');
+    const info = await bob.next({ method: 'INFO' });
+    await host.advance(31_000);
+    bob.answer(info, 200);
+    await alice.next({ code: 200 });
+  });
+});
+
+describe.each(['sip', 'jsip'])('a %s caller', (protocol) => {
+  async function waiting(logic) {
+    const scene = await start({ plugins: { p: callPlugin(logic) }, config: { defaultSlp: 'p' } });
+    const caller = protocol === 'sip' ? scene.alice : await scene.host.connect('carol@x');
+    if (protocol === 'sip') scene.dial();
+    else caller.start('INVITE', 'p', { 'Request-URI': 'bob@localhost' });
+    return { ...scene, finals: async () => (await scene.got(caller)).filter((code) => code >= 200) };
+  }
+
+  test('waits in a queue for as long as the plugin serves it', async () => {
+    const { host, bob, finals } = await waiting(
+      'async (call) => { await new Promise((done) => setTimeout(done, 600_000)); await call.bridge(); }',
+    );
+    await host.advance(600_000);
+    bob.answer(await bob.next({ method: 'INVITE' }), 200);
+    expect(await finals()).toEqual([200]);
+  });
+
+  test('waits for a callee whom the plugin rings for longer than prTimer', async () => {
+    const { host, bob, finals } = await waiting('(call) => call.bridge({ noAnswerMs: 400_000 })');
+    const invite = await bob.next();
+    bob.answer(invite, 180);
+    await host.advance(399_000);
+    bob.answer(invite, 200);
+    expect(await finals()).toEqual([200]);
+  });
+
+  test('whom the plugin has forgotten is timed out, and the log has the key', async () => {
+    const { host, finals } = await waiting('() => new Promise(() => {})');
+    await host.advance(181_000);
+    expect(await finals()).toEqual([408]);
+    await host.logged(new RegExp(`no answer from the plugin in time \\(${protocol}\\.prTimer\\)`));
   });
 });

@@ -76,7 +76,7 @@ describe('trunks', () => {
     const pbx = Object.assign(await phone('pbx@localhost', { password: 'pbx-secret' }));
     await pbx.register();
     for (const [uri, trunk, wanted, Router] of [
-      ['tel:+44-20', carrier, { uri: `sip:+4420@${carrier.place};user=phone`, To: '<tel:+44-20>' }],
+      ['tel:+44-20', carrier, { uri: `sip:+4420@${carrier.place};user=phone`, To: /^<sip:\+4420@/ }],
       ['+4930@localhost', cheap, { uri: 'sip:030@cheap.test;user=phone' }],
       ['tel:71', pbx, { uri: `sip:71@${pbx.place}` }],
       ['ivr@cheap.test', cheap, { uri: 'sip:ivr@cheap.test' }],

@@ -1,5 +1,5 @@
 /** Digest authentication (RFC 3261 §22, RFC 7616, RFC 8760): the hashes, and our answers to a trunk's challenges. */
-import { createHash } from 'node:crypto';
+import { createHash, hash } from 'node:crypto';
 import { quoted, readParams, splitAt } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { DigestAlgorithm, Login } from '../../../config/sip.ts';
 import { toBytes, type Bytes, type SipMessage } from '../syntax/message.ts';
@@ -31,37 +31,66 @@ export function proofOf(digest: Digest, algorithm: DigestAlgorithm, method: stri
   return qop === undefined ? sum(secret, nonce, request) : sum(secret, nonce, nc, cnonce, qop, request);
 }
 
+/** A challenge that we can answer. */
+export interface Challenge {
+  digest: Digest;
+  algorithm: DigestAlgorithm;
+  /** The name of the header for the answer. */
+  name: string;
+}
+
+const MAX_COUNTED_NONCES = 4096;
+
+/** How many requests we have sent with each of the latest nonces. A carrier may give many calls the same one. */
+export class NonceCounts {
+  readonly #counts = new Map<string, number>();
+
+  next(login: Login, { realm, nonce }: Digest): number {
+    const key = hash('sha1', [login.username, realm, nonce].join('\n'));
+    const count = (this.#counts.get(key) ?? 0) + 1;
+    this.#counts.delete(key);
+    this.#counts.set(key, count);
+    if (this.#counts.size > MAX_COUNTED_NONCES) this.#counts.delete(this.#counts.keys().next().value as string);
+    return count;
+  }
+}
+
 /**
- * Answers the first challenge that we support, by adding a header line to `given`. Returns whether it did. A realm that
- * is already in `given` is answered again only if the challenge is stale.
+ * Adds the first challenge that we support to `known`, and returns whether there was one. A realm that is already known
+ * is taken again only if the challenge is stale.
  */
-export function answerChallenge(
-  { code, headers }: SipMessage,
-  { method, uri }: OwnRequest,
-  login: Login,
-  given: Map<string, Bytes>,
-): boolean {
-  const [challengeHeader, credentialsHeader] =
+export function takeChallenge({ code, headers }: SipMessage, known: Map<string, Challenge>): boolean {
+  const [asking, name] =
     code === 401 ? ['WWW-Authenticate', 'Authorization'] : ['Proxy-Authenticate', 'Proxy-Authorization'];
-  for (const challenge of headers
-    .all(challengeHeader)
-    .map(readDigest)
-    .filter((each) => each !== undefined)) {
-    const { realm = '', nonce = '', opaque, qop, stale } = challenge;
-    const algorithm = algorithmOf(challenge);
+  for (const digest of headers.all(asking).map(readDigest)) {
+    if (!digest) continue;
+    const { realm = '', qop, stale } = digest;
+    const algorithm = algorithmOf(digest);
     const isPossible = qop === undefined || qop.split(',').some((each) => each.trim() === 'auth');
-    if (!algorithm || !isPossible || (given.has(`${code} ${realm}`) && stale?.toLowerCase() !== 'true')) continue;
-    const texts = { username: toBytes(login.username), realm, nonce, uri, opaque, cnonce: qop && newToken() };
-    const counted = qop === undefined ? {} : { qop: 'auth', nc: '00000001' };
-    const response = proofOf({ ...texts, ...counted }, algorithm, method, login.password.value);
-    const fields = [
-      ...Object.entries({ ...texts, response }).flatMap(([name, text]) =>
-        text === undefined ? [] : `${name}=${quoted(text)}`,
-      ),
-      ...Object.entries({ algorithm, ...counted }).map(([name, token]) => `${name}=${token}`),
-    ];
-    given.set(`${code} ${realm}`, header(credentialsHeader, `Digest ${fields.join(', ')}`));
+    if (!algorithm || !isPossible || (known.has(`${code} ${realm}`) && stale?.toLowerCase() !== 'true')) continue;
+    known.set(`${code} ${realm}`, { digest, algorithm, name });
     return true;
   }
   return false;
+}
+
+/** The header line that answers a challenge. Each use of a nonce has a higher count (RFC 7616 §3.4). */
+export function credentialsFor(
+  { digest, algorithm, name }: Challenge,
+  { method, uri }: OwnRequest,
+  login: Login,
+  counts: NonceCounts,
+): Bytes {
+  const { realm = '', nonce = '', opaque, qop } = digest;
+  const texts = { username: toBytes(login.username), realm, nonce, uri, opaque, cnonce: qop && newToken() };
+  const counted =
+    qop === undefined ? {} : { qop: 'auth', nc: counts.next(login, digest).toString(16).padStart(8, '0') };
+  const response = proofOf({ ...texts, ...counted }, algorithm, method, login.password.value);
+  const fields = [
+    ...Object.entries({ ...texts, response }).flatMap(([key, text]) =>
+      text === undefined ? [] : `${key}=${quoted(text)}`,
+    ),
+    ...Object.entries({ algorithm, ...counted }).map(([key, token]) => `${key}=${token}`),
+  ];
+  return header(name, `Digest ${fields.join(', ')}`);
 }

@@ -1,10 +1,14 @@
 /** Converts URIs between SIP and JSIP. */
+import { isIP } from 'node:net';
+import { escapeUser, isNumber, normalUser } from '../../../../sandbox/contract/protocol/address.ts';
 import type { LocalSip } from '../../../../sandbox/contract/protocol/sip-local.ts';
 import {
   HOST_PORT,
   readAddress,
   readSipUri,
+  readValue,
   writeAddress,
+  writeParams,
   writeSipUri,
   type SipParams,
   type SipUri,
@@ -17,13 +21,10 @@ import { toBytes, toText, type Bytes } from '../syntax/message.ts';
 /** These parameters only say how to reach the next hop, so they are not passed to JSIP. */
 const HOP_PARAMS = new Set(['transport', 'ob', 'maddr', 'ttl', 'rinstance']);
 
-/** The characters that the user part of a JSIP URI cannot hold. They stay escaped. */
-const SPECIAL = /[\s\p{Cc}@;,<>%"]/gu;
-
 function unescapeUser(user: Bytes): string {
   if (!/[^\w.+-]/.test(user)) return user;
   const text = toText(user.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16))));
-  return text.replace(SPECIAL, encodeURIComponent);
+  return escapeUser(text);
 }
 
 export class Addresses {
@@ -54,10 +55,11 @@ export class Addresses {
     return isNamed && (port === 0 || points.some((point) => point.port === port));
   }
 
-  /** The user or domain that a URI names, whatever its port. */
-  userOf({ scheme, user, host }: SipUri): string {
-    if (scheme === 'tel') return `${unescapeUser(user)}@${this.realm}`;
-    return `${user && `${unescapeUser(user)}@`}${this.isOurs(host, 0) ? this.realm : host}`;
+  /** The user or domain that a URI names, whatever its port and its spelling. */
+  userOf({ scheme, user, host, params }: SipUri): string {
+    const context = params['phone-context'];
+    const name = normalUser(unescapeUser(user), typeof context === 'string' ? [`phone-context=${context}`] : []) ?? '';
+    return `${name && `${name}@`}${scheme === 'tel' || this.isOurs(host, 0) ? this.realm : host}`;
   }
 
   /**
@@ -67,6 +69,17 @@ export class Addresses {
   partyToJsip(uri: Bytes): string {
     const parts = readSipUri(uri);
     return parts ? this.toJsip({ ...parts, port: 0, params: {} }) : toText(uri);
+  }
+
+  /** The parameters that {@link partyToJsip} drops, and that say something about the party, such as `;verstat=…`. */
+  paramsOf(uri: Bytes): string {
+    if (!uri.includes(';')) return '';
+    const { params = {} } = readSipUri(uri) ?? {};
+    return toText(
+      writeParams(
+        Object.fromEntries(Object.entries(params).filter(([name]) => !HOP_PARAMS.has(name) && name !== 'user')),
+      ),
+    );
   }
 
   toJsip({ scheme, user, host, port, params }: SipUri): string {
@@ -87,11 +100,12 @@ export class Addresses {
   }
 
   /** The value of `From` or `To`, with no tag. `text` is a URI, or an address as SIP writes it. */
-  partyToSip(text: string, name: unknown, domain?: string): Bytes {
+  partyToSip(text: string, name: unknown, domain?: string, params?: unknown): Bytes {
     const address = text.includes('<') ? readBracketed(text) : undefined;
     const uri = this.toSip(address?.uri ?? text, domain);
+    if (typeof params === 'string') Object.assign(uri.params, readValue(params).params);
     delete uri.params.tag;
-    if (uri.scheme !== 'tel' && /^\+\d+$/.test(uri.user)) uri.params.user = 'phone';
+    if (uri.scheme !== 'tel' && /^\+\d+(;|$)/.test(uri.user)) uri.params.user = 'phone';
     const shown = address?.name || (typeof name === 'string' ? name : '');
     return toBytes(writeAddress({ name: shown, uri: writeSipUri(uri), params: {} }));
   }
@@ -105,6 +119,8 @@ function readBracketed(text: string): { name: string; uri: string } | undefined 
 
 function fromJsip(text: string): SipUri | undefined {
   const uri = readUri(text);
+  if (uri?.user === '' && isNumber(normalUser(uri.host) ?? '') && !isIP(uri.host))
+    return { scheme: 'sip', user: uri.host, host: '', port: 0, params: uri.paras };
   if (!uri || !HOST_PORT.test(uri.host)) return undefined;
   const user = uri.userWithPrefix.replace(/%3B|%2C/g, decodeURIComponent);
   const params: SipParams = uri.paras;

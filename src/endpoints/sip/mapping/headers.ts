@@ -1,5 +1,6 @@
 /** Copies headers between SIP and JSIP messages. The user agents write the headers that control SIP itself. */
 import type { Message } from '../../../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../../../sandbox/contract/protocol/sip-fields.ts';
 import { readAddress, splitAt } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import { toBytes, toText, type Bytes, type SipMessage } from '../syntax/message.ts';
 import { headerName, LISTS, words } from '../syntax/names.ts';
@@ -39,21 +40,27 @@ export function copyContent(source: SipMessage, message: Message, addresses: Add
     else if (Array.isArray(known)) known.push(text);
     else message[key] = [known, text];
   }
+  const identity = source.headers.get(IDENTITY) === undefined ? '' : source.headers.all(IDENTITY).join(', ');
+  if (/;(?!user=phone>)|[^\s,]\s*</.test(identity)) message[SipField.assertedIdentity] = toText(identity);
   copyBody(source, message);
 }
 
-/** The body and end-to-end headers of a JSIP message, in SIP's form. `withheld` names a header to leave out. */
-export function contentOf(message: Message, method: string, addresses: Addresses, withheld?: string): Content {
+/** The body and end-to-end headers of a JSIP message, in SIP's form. */
+export function contentOf(message: Message, method: string, addresses: Addresses): Content {
   const code = message.Type === 'RESPONSE' ? message.Code : 0;
   let lines = '';
   for (const key in message) {
     const value = message[key];
     const name = value == null ? undefined : nameOf(key, code);
-    if (name === undefined || name === withheld) continue;
+    // The user agent writes `Allow` itself.
+    if (name === undefined || name === 'Allow') continue;
     for (const each of Array.isArray(value) ? (value as unknown[]) : [value]) {
       let text = typeof each === 'string' ? each : JSON.stringify(each);
       if (name === 'Reason' && !/^[\w.]+\s*;\s*(cause|text)\s*=/i.test(text)) text = reasonOf(code || 200, text);
-      lines += header(name, name === IDENTITY ? identityToSip(text, addresses) : toBytes(text));
+      lines += header(
+        name,
+        name === IDENTITY ? identityToSip(text, message[SipField.assertedIdentity], addresses) : toBytes(text),
+      );
     }
   }
   const hasExpiry = message.Expire != null && message.Expires == null && method !== 'INVITE' && method !== 'UPDATE';
@@ -82,7 +89,9 @@ function identityToJsip(bytes: Bytes, addresses: Addresses): string {
   return splitAt(bytes, ',').map(each).join(', ');
 }
 
-function identityToSip(text: string, addresses: Addresses): Bytes {
+/** The identity goes on as it was `written`, with its names and parameters, unless a plugin has changed it. */
+function identityToSip(text: string, written: unknown, addresses: Addresses): Bytes {
+  if (typeof written === 'string' && identityToJsip(toBytes(written), addresses) === text) return toBytes(written);
   return splitAt(text, ',')
     .map((value) => addresses.partyToSip(value, undefined))
     .join(', ');

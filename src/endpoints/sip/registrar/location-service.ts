@@ -1,6 +1,7 @@
 import { firstRoute, type Request } from '../../../../sandbox/contract/protocol/message.ts';
 import type { JsipUri } from '../../../../sandbox/contract/protocol/uri.ts';
 import { domainOf, showAddress } from '../../../config/units.ts';
+import { needsTls } from '../../../dialogue/security.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Tenants } from '../../../tenants/tenants.ts';
 import type { Authenticator, Identity } from '../auth/authenticator.ts';
@@ -61,11 +62,9 @@ export class LocationService {
     return endpoint;
   }
 
-  /** The userid that a URI stands for, if the URI has one of our addresses instead of the realm. */
-  useridAt(tenant: Tenant, { prefix, user, userWithPrefix, host, port }: JsipUri): string | undefined {
-    const addresses = this.#context.addresses.of(tenant);
-    if (!addresses.isOurs(host.toLowerCase(), port)) return undefined;
-    return `${/^sips?$/i.test(prefix) ? user : userWithPrefix}@${addresses.realm}`;
+  /** Whether a host and port are one of our addresses, which stand for the tenant's home domain. */
+  isOurs(tenant: Tenant, host: string, port: number): boolean {
+    return this.#context.addresses.of(tenant).isOurs(host.toLowerCase(), port);
   }
 
   /** The user, if it is registered. */
@@ -90,15 +89,17 @@ export class LocationService {
     const isAtHome = domain === homeDomain || (this.#tenants.hasDomain(domain) && this.#tenants.of(domain) === tenant);
     const named = uri.host === '' ? undefined : trunkAt(sip, uri);
     const isNumber = named === undefined && isAtHome && !this.#authenticator.hasAccount(userid);
-    const { trunk = named, number } = (isNumber && dial(sip, uri.user)) || {};
+    const { trunk = named, number } = (isNumber && dial(sip, userid.slice(0, userid.lastIndexOf('@')))) || {};
     const { address, domains = [] } = (trunk !== undefined && sip.trunks[trunk]) || {};
     if (trunk === undefined) return undefined;
     const known = this.#endpoints.get(keyOf({ id: trunkId(trunk), tenant, trunk }));
     // Sending a call back to the trunk that it came from would make it loop, and be billed on each pass.
-    if (number !== undefined && !known?.trunk?.hairpin && known?.hasSent(request.From, uri.user)) return undefined;
+    if (known && !known.trunk?.hairpin && known.arrivals.has(request)) return undefined;
     if (number !== undefined) {
+      const scheme = needsTls(request) ? 'sips' : 'sip';
       request['Request-URI'] =
-        `sip:${number}@${domains[0] ?? (address ? showAddress(address) : homeDomain)};user=phone`;
+        `${scheme}:${number}@${domains[0] ?? (address ? showAddress(address) : homeDomain)};user=phone`;
+      request.To = request['Request-URI'];
       if (firstRoute(request) !== undefined) request.Router = null;
     }
     return this.enter({ id: trunkId(trunk), tenant, trunk });
@@ -115,7 +116,7 @@ export class LocationService {
 
   readonly #settle = (endpoint: SipEndpoint): void => {
     this.observer()?.unregistered(endpoint);
-    if (endpoint.agents.size === 0) this.#forget(endpoint);
+    if (endpoint.agents.size === 0 && !endpoint.roaming.expectsAnyone) this.#forget(endpoint);
   };
 
   #forget(endpoint: SipEndpoint): void {

@@ -47,13 +47,13 @@ export class Binding implements Target {
     this.#callId = request.callId;
     this.#cseq = request.cseq;
     this.#expiresAt = clock.now() + seconds * 1000;
-    this.#expiry = clock.after(seconds * 1000, () => this.remove());
+    this.#expiry = clock.after(seconds * 1000, () => this.depart());
 
     const next = readAddress(this.routes[0] ?? '')?.uri ?? this.uri;
     const isHidden = isBehindNat(request.via, flow);
     const address = isHidden ? undefined : endpoint.addressOf(next, flow);
     this.hop = address ? endpoint.hopTo(address, flow) : { flow };
-    this.#unclaim = flow.claim(endpoint.tenant, () => address ?? this.remove());
+    this.#unclaim = flow.claim(endpoint.tenant, () => address ?? this.depart());
     if (isHidden && !isReliable(flow)) this.#keepOpen();
   }
 
@@ -63,11 +63,28 @@ export class Binding implements Target {
     return header('Contact', writeAddress({ ...this.contact, params: { ...this.contact.params, expires } }));
   }
 
-  /** Whether the contact has the same URI, or is the same device at another URI (RFC 5626 §6). */
+  /**
+   * Whether the contact has the same URI, or is the same device at another URI (RFC 5626 §6). Without `reg-id` a contact
+   * that is being removed names only its own URI, since the device may have registered its new one already.
+   */
   isFor({ uri, params }: SipAddress): boolean {
     const { '+sip.instance': instance, 'reg-id': flow } = this.contact.params;
     const isSameDevice = instance !== undefined && instance === params['+sip.instance'] && flow === params['reg-id'];
-    return isSameDevice || uri.toLowerCase() === this.contact.uri.toLowerCase();
+    return (
+      (isSameDevice && (params.expires !== '0' || flow !== undefined)) ||
+      uri.toLowerCase() === this.contact.uri.toLowerCase()
+    );
+  }
+
+  /** A device uses one `Call-ID` for all its registrations until it restarts (RFC 3261 §10.2). */
+  isOfSameDevice(next: Binding): boolean {
+    return this.#callId === next.#callId;
+  }
+
+  /** Like {@link remove}, for a contact that may register again. */
+  depart(): void {
+    this.#endpoint.roaming.depart(this);
+    this.remove();
   }
 
   isNewerThan({ callId, cseq }: SipMessage): boolean {
@@ -101,9 +118,14 @@ export function register(endpoint: SipEndpoint, incoming: IncomingRequest, done:
   const { contacts: most } = endpoint.tenant.settings.clients;
   const longest = (endpoint.context.config.current.sip?.maxExpires ?? 0) / 1000;
   const expires = headers.number('Expires') ?? DEFAULT_EXPIRES;
-  const written = headers.list('Contact');
+  // A contact may have any scheme (RFC 3261 §10.2.1). One that cannot be rung, such as `mailto:`, is passed over.
+  const all = headers.list('Contact');
+  const ringable = all.filter((value) => /^sips?:/i.test(readAddress(value)?.uri ?? 'sip:'));
+  const written = ringable.length > 0 ? ringable : all;
   const removesAll = written.includes('*');
-  const contacts = removesAll ? endpoint.bindings.map(({ contact }) => contact) : written.flatMap(readContact);
+  const contacts = removesAll
+    ? endpoint.bindings.map(({ contact }) => contact)
+    : written.flatMap((value) => readContact(value, expires));
   const replaced = endpoint.bindings.filter((binding) => contacts.some((contact) => binding.isFor(contact)));
   incoming.accept(endpoint.tenant);
   if (removesAll ? written.length > 1 || expires !== 0 : contacts.length < written.length)
@@ -112,13 +134,24 @@ export function register(endpoint: SipEndpoint, incoming: IncomingRequest, done:
     return incoming.refuse({ code: 403, reason: `A user may have ${most} contacts` });
   if (replaced.some((binding) => binding.isNewerThan(request))) return incoming.refuse(OUT_OF_ORDER);
 
+  const added: Binding[] = [];
   for (const contact of removesAll ? [] : contacts) {
-    const wanted = /^\d+$/.test(String(contact.params.expires)) ? Number(contact.params.expires) : expires;
-    const twin = endpoint.bindings.find((binding) => binding.isFor(contact));
-    if (twin && !replaced.includes(twin)) replaced.push(twin);
-    if (wanted > 0) endpoint.bindings.unshift(new Binding(endpoint, contact, Math.min(wanted, longest), incoming));
+    const seconds = Math.min(Number(contact.params.expires), longest);
+    if (seconds === 0) continue;
+    // A contact that is listed twice counts once.
+    replaced.push(...added.filter((binding) => binding.isFor(contact) && !replaced.includes(binding)));
+    added.unshift(new Binding(endpoint, contact, seconds, incoming));
   }
-  for (const binding of replaced) binding.remove();
+  endpoint.bindings.unshift(...added);
+  const moves: [from: Binding, to: Binding][] = [];
+  for (const old of [...endpoint.roaming.departed, ...replaced]) {
+    const next =
+      added.find((binding) => old.isFor(binding.contact)) ?? added.find((binding) => old.isOfSameDevice(binding));
+    if (next) moves.push([old, next]);
+    if (!replaced.includes(old)) continue;
+    if (next) old.remove();
+    else old.depart();
+  }
   // A phone that has restarted leaves its old contact behind, so the newest are those to keep.
   if (endpoint.bindings.length > most) endpoint.tenant.clientLimitHit('contacts', { userid: endpoint.id });
   for (const binding of endpoint.bindings.slice(most)) binding.remove();
@@ -127,9 +160,13 @@ export function register(endpoint: SipEndpoint, incoming: IncomingRequest, done:
   const path = headers.lists('Supported', 'path') ? headers.all('Path').map((value) => header('Path', value)) : [];
   const lines = [...endpoint.bindings.map(({ line }) => line), ...path, header('Date', new Date().toUTCString())];
   incoming.respond({ code: 200, lines: lines.join('') });
+  for (const [from, to] of moves) endpoint.roaming.move(from, to);
 }
 
-function readContact(value: Bytes): SipAddress | [] {
+/** The contact's `expires` is always set, to a whole number of seconds. */
+function readContact(value: Bytes, expires: number): SipAddress | [] {
   const contact = value.length <= MAX_CONTACT_LENGTH ? readAddress(value) : undefined;
-  return contact && readSipUri(contact.uri)?.host ? contact : [];
+  if (!contact || !readSipUri(contact.uri)?.host) return [];
+  const own = String(contact.params.expires);
+  return { ...contact, params: { ...contact.params, expires: String(/^\d+$/.test(own) ? Number(own) : expires) } };
 }

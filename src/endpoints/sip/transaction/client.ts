@@ -4,8 +4,9 @@ import type { Tap } from '../../../dialogue/interfaces.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { NO_CONTENT, writeRequest, type Content, type OwnRequest } from '../syntax/write.ts';
-import { isReliable, type Flow } from '../transport/flow.ts';
+import { isReliable, isSecure, isSecureHop, type Flow, type Hop } from '../transport/flow.ts';
 import type { Transactions } from './layer.ts';
+import type { Movable, Mover } from './movable.ts';
 import { RetransmitTimer, T2, TRANSACTION_MS } from './retransmit-timer.ts';
 
 type State =
@@ -54,21 +55,24 @@ export type Outcome = { response: SipMessage; flow: Flow } | 'timeout' | 'transp
 export interface Sender {
   readonly tenant: Tenant;
   readonly tap: Tap | undefined;
+  readonly roaming: Mover;
 }
 
-export class ClientTransaction {
+export class ClientTransaction implements Movable {
   readonly #layer: Transactions;
   readonly #sender: Sender;
-  readonly #flow: Flow;
+  #flow: Flow;
   readonly #branch: string;
   readonly #report: (outcome: Outcome) => void;
   readonly #weight: number;
-  readonly #release: () => void;
+  #release: (() => void) | undefined;
   /** The request without its content, from which the ACK and the CANCEL are built. */
   readonly #request: OwnRequest;
+  /** The whole request, until the peer has shown that it has it. */
+  #unconfirmed: OwnRequest | undefined;
   #cancel = NO_CONTENT;
   #state: State;
-  #timer: Timer;
+  #timer: Timer | undefined;
 
   constructor(
     layer: Transactions,
@@ -76,26 +80,49 @@ export class ClientTransaction {
     flow: Flow,
     branch: string,
     request: OwnRequest,
-    bytes: Bytes,
     report: (outcome: Outcome) => void,
   ) {
-    const { tenant, tap } = sender;
-    const isInvite = request.method === 'INVITE';
-    const timedOut = (): void => this.#handle('timeout', 'timeout');
+    const bytes = layer.write(flow, request, branch);
     this.#layer = layer;
     this.#sender = sender;
     this.#flow = flow;
     this.#branch = branch;
     this.#request = { ...request, ...NO_CONTENT };
     this.#report = report;
-    this.#state = isInvite ? 'calling' : 'trying';
-    this.#weight = layer.weigh(tenant, 0, bytes.length);
+    this.#state = request.method === 'INVITE' ? 'calling' : 'trying';
+    this.#weight = layer.weigh(sender.tenant, 0, bytes.length);
+    if (sender.roaming.track(this)) this.#unconfirmed = request;
+    layer.clients.set(this.#key, this);
+    this.#send(bytes);
+  }
+
+  get hop(): Hop {
+    return { flow: this.#flow };
+  }
+
+  /** A request that went over TLS does not follow its peer out of it. */
+  move(hop: Hop): void {
+    const flow =
+      isSecure(this.#flow.local.transport) && !isSecureHop(hop) ? undefined : this.#layer.transports.reach(hop);
+    if (!flow) return;
+    this.#flow = flow;
+    if (this.#unconfirmed) this.#send(this.#layer.write(flow, this.#unconfirmed, this.#branch));
+  }
+
+  #send(bytes: Bytes): void {
+    const [layer, flow] = [this.#layer, this.#flow];
+    const { tenant, tap, roaming } = this.#sender;
+    const timedOut = (): void => this.#handle('timeout', 'timeout');
+    const longest = this.#request.method === 'INVITE' ? Infinity : T2;
+    this.#release?.();
     this.#release = flow.claim(tenant, () => undefined);
+    this.#timer?.cancel();
     this.#timer = isReliable(flow)
       ? layer.clock.after(TRANSACTION_MS, timedOut)
-      : new RetransmitTimer(layer.clock, isInvite ? Infinity : T2, () => layer.retransmit(flow, bytes, tap), timedOut);
-    layer.clients.set(this.#key, this);
-    layer.transmit(flow, bytes, tap, () => this.#handle('transportError', 'transportError'));
+      : new RetransmitTimer(layer.clock, longest, () => layer.retransmit(flow, bytes, tap), timedOut);
+    layer.transmit(flow, bytes, tap, () => {
+      if (flow === this.#flow && !roaming.awaited(flow)) this.#handle('transportError', 'transportError');
+    });
   }
 
   get #key(): string {
@@ -105,6 +132,8 @@ export class ClientTransaction {
   receive(response: SipMessage, flow: Flow): void {
     const { code } = response;
     this.#sender.tap?.wire('in', response.bytes);
+    // The final response to a request other than INVITE comes again only if the request does.
+    if (code >= 200 || this.#request.method === 'INVITE') this.#unconfirmed = undefined;
     this.#handle(code < 200 ? 'provisional' : code < 300 ? 'success' : 'failure', { response, flow });
   }
 
@@ -117,8 +146,9 @@ export class ClientTransaction {
   /** Ends the transaction without reporting an outcome. */
   end(): void {
     this.#state = 'terminated';
-    this.#timer.cancel();
-    this.#release();
+    this.#timer?.cancel();
+    this.#release?.();
+    this.#sender.roaming.forget(this);
     if (this.#layer.clients.delete(this.#key)) this.#layer.weigh(this.#sender.tenant, this.#weight);
   }
 
@@ -139,9 +169,9 @@ export class ClientTransaction {
       case 'slowDown':
         return this.#timer instanceof RetransmitTimer ? this.#timer.slowDown() : undefined;
       case 'stopTimer':
-        return this.#timer.cancel();
+        return this.#timer?.cancel();
       case 'linger':
-        this.#timer.cancel();
+        this.#timer?.cancel();
         this.#timer = layer.clock.after(TRANSACTION_MS, () => this.#handle('timeout', 'timeout'));
         return;
       case 'sendAck': {

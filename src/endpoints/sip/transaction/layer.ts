@@ -21,14 +21,22 @@ export const takesContact = (method: string): boolean => WITH_CONTACT.has(method
 /** For tags, branches and Call-IDs. It is random, since whoever knows one can act in its transaction or dialogue. */
 export const newToken = (): string => randomUUID().slice(0, 8) + randomUUID().slice(24);
 
+export const newBranch = (): string => BRANCH_COOKIE + newToken();
+
 export function contactAt({ transport, host, port }: ListeningPoint, isSips: boolean, params: Bytes = ''): Bytes {
   if (isSips && transport === 'tls') return `<sips:${host}:${port}${params}>`;
   return `<sip:${host}:${port}${transport === 'udp' ? '' : `;transport=${transport === 'wss' ? 'ws' : transport}`}${params}>`;
 }
 
-/** RFC 3261 §17.2.3. The key also has `Call-ID` and `CSeq`, for peers whose branches are not unique. */
+/**
+ * RFC 3261 §17.2.3. The key has `Call-ID` and `CSeq` for peers whose branches are not unique. It lacks the address in
+ * `Via`, which a phone changes in its CANCEL or ACK once it has learnt its public one.
+ */
 function keyOf({ via, callId, cseq }: SipMessage, method: string): string {
-  return [via.params.branch, via.host, via.port, callId, cseq, method].join(' ');
+  const { branch } = via.params;
+  const isUnique =
+    typeof branch === 'string' && branch.length > BRANCH_COOKIE.length && branch.startsWith(BRANCH_COOKIE);
+  return `${isUnique ? branch : [branch, via.host, via.port].join(' ')} ${callId} ${cseq} ${method}`;
 }
 
 /** The transaction layer: every open transaction, and the finished ones that are kept to absorb retransmissions. */
@@ -54,7 +62,7 @@ export class Transactions {
   absorbs(message: SipMessage, flow: Flow): boolean {
     const { method } = message;
     if (message.code === 0)
-      return this.servers.get(keyOf(message, method === 'ACK' ? 'INVITE' : method))?.absorbs(message) ?? false;
+      return this.servers.get(keyOf(message, method === 'ACK' ? 'INVITE' : method))?.absorbs(message, flow) ?? false;
     const transaction = this.clients.get(`${String(message.via.params.branch)} ${method}`);
     transaction?.receive(message, flow);
     return transaction !== undefined;
@@ -74,12 +82,12 @@ export class Transactions {
     flow: Flow,
     request: OwnRequest,
     report: (outcome: Outcome) => void,
-    branch = BRANCH_COOKIE + newToken(),
+    branch = newBranch(),
   ): ClientTransaction {
-    return new ClientTransaction(this, sender, flow, branch, request, this.write(flow, request, branch), report);
+    return new ClientTransaction(this, sender, flow, branch, request, report);
   }
 
-  write(flow: Flow, request: OwnRequest, branch = BRANCH_COOKIE + newToken()): Bytes {
+  write(flow: Flow, request: OwnRequest, branch: string): Bytes {
     const contact = takesContact(request.method) ? contactAt(flow.local, request.uri.startsWith('sips:')) : undefined;
     return writeRequest(request, this.via(flow, branch), contact);
   }

@@ -3,9 +3,10 @@ import type { Timer } from '../../../base/clock.ts';
 import type { Tap } from '../../../dialogue/interfaces.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
-import { isReliable, type Flow, type Hop } from '../transport/flow.ts';
+import { isReliable, isSecureHop, returnHop, type Flow, type Hop } from '../transport/flow.ts';
 import type { IncomingRequest } from './incoming-request.ts';
 import type { Transactions } from './layer.ts';
+import type { Movable, Mover } from './movable.ts';
 import { RetransmitTimer, T2, T4, TRANSACTION_MS } from './retransmit-timer.ts';
 
 type State =
@@ -40,31 +41,43 @@ const TABLE: Record<State, Partial<Record<Input, [next: State, ...actions: Actio
   terminated: {},
 };
 
-export class ServerTransaction {
+export class ServerTransaction implements Movable {
   /** Handles a CANCEL that arrives before the final response. */
   onCancel: ((cancel: IncomingRequest) => void) | undefined;
   /** The tag that the responses add to `To`, if they add one. */
   tag: Bytes = '';
   tap: Tap | undefined;
+  hop: Hop;
   readonly tenant: Tenant;
   readonly #layer: Transactions;
   readonly #key: string;
-  readonly #hop: Hop;
   readonly #isReliable: boolean;
   #state: State;
   #response: Bytes = '';
   #weight: number;
   #timer: Timer | undefined;
+  #mover: Mover | undefined;
 
   constructor(layer: Transactions, tenant: Tenant, key: string, isInvite: boolean, flow: Flow, hop: Hop) {
     this.#layer = layer;
     this.tenant = tenant;
     this.#key = key;
-    this.#hop = hop;
+    this.hop = hop;
     this.#isReliable = isReliable(flow);
     this.#state = isInvite ? 'proceeding' : 'trying';
     this.#weight = layer.weigh(tenant, 0, key.length);
     layer.servers.set(key, this);
+  }
+
+  /** From now on the transaction goes with its peer. */
+  follow(mover: Mover): void {
+    if (this.#state !== 'terminated' && mover.track(this)) this.#mover = mover;
+  }
+
+  move(hop: Hop): void {
+    if (isSecureHop(this.hop) && !isSecureHop(hop)) return;
+    this.hop = hop;
+    this.#handle('repeat');
   }
 
   respond(code: number, bytes: Bytes): void {
@@ -74,13 +87,16 @@ export class ServerTransaction {
 
   /** Retransmits a response. The user agent calls this for a 2xx, or a reliable provisional response. */
   sendAgain(bytes: Bytes): void {
-    const flow = this.#layer.transports.reach(this.#hop);
+    const flow = this.#layer.transports.reach(this.hop);
     if (flow) this.#layer.retransmit(flow, bytes, this.tap);
   }
 
   /** Takes a retransmitted request, or an ACK. Returns `false` for an ACK that is not part of this transaction. */
-  absorbs({ method, bytes }: SipMessage): boolean {
+  absorbs({ method, bytes, via }: SipMessage, flow: Flow): boolean {
     if (method === 'ACK' && !TABLE[this.#state].ack) return false;
+    // A NAT may have given the peer another port since its first try.
+    if (!this.#isReliable && !isReliable(flow) && flow.address === this.hop.flow?.address)
+      this.hop = returnHop(via, flow);
     this.tap?.wire('in', bytes, method !== 'ACK');
     this.#handle(method === 'ACK' ? 'ack' : 'repeat');
     return true;
@@ -89,6 +105,7 @@ export class ServerTransaction {
   end(): void {
     this.#state = 'terminated';
     this.#timer?.cancel();
+    this.#mover?.forget(this);
     if (this.#layer.servers.delete(this.#key)) this.#layer.weigh(this.tenant, this.#weight);
   }
 
@@ -104,7 +121,7 @@ export class ServerTransaction {
     const layer = this.#layer;
     switch (action) {
       case 'send': {
-        const flow = layer.transports.reach(this.#hop);
+        const flow = layer.transports.reach(this.hop);
         this.#keep(bytes);
         return flow && layer.transmit(flow, bytes, this.tap);
       }
@@ -119,7 +136,8 @@ export class ServerTransaction {
       case 'timerI':
         return this.#isReliable ? this.end() : this.#wait(T4);
       case 'timerJ':
-        return this.#isReliable ? this.end() : this.#wait(TRANSACTION_MS);
+        // A connection may have broken unnoticed, so the response is kept for a peer that can come back on another.
+        return this.#isReliable && !this.#mover ? this.end() : this.#wait(TRANSACTION_MS);
       case 'timerL':
         return this.#wait(TRANSACTION_MS);
     }

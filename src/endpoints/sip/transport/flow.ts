@@ -62,3 +62,12 @@ export function returnHop(via: Via, flow: Flow): Hop {
   const address = { transport, host: flow.address, port };
   return isReliable(flow) ? { flow, address } : { address };
 }
+
+export const isSecureHop = ({ flow, address }: Hop): boolean =>
+  isSecure(address?.transport ?? flow?.local.transport ?? 'udp');
+
+/** Equal for two hops that lead the same way: over one connection, or to one address and port. */
+export function placeOf({ flow, address }: Hop): Flow | string {
+  if (flow && isReliable(flow)) return flow;
+  return address ? `${address.host} ${address.port}` : `${flow?.address} ${flow?.port}`;
+}

@@ -1,8 +1,8 @@
 /** The 2xx to an INVITE, and its ACK, which are handled outside any transaction (RFC 3261 §13.2.2.4, §13.3.1.4). */
 import type { Bytes, SipMessage } from '../syntax/message.ts';
-import { NO_CONTENT, type Content } from '../syntax/write.ts';
-import type { RetransmitTimer } from '../transaction/retransmit-timer.ts';
-import type { Flow } from '../transport/flow.ts';
+import { NO_CONTENT, type Content, type OwnRequest } from '../syntax/write.ts';
+import { newBranch } from '../transaction/layer.ts';
+import { TRANSACTION_MS, type RetransmitTimer } from '../transaction/retransmit-timer.ts';
 import { requestIn, type SipDialogue } from './dialogue.ts';
 import type { RetryingRequest } from './retrying-request.ts';
 import { rejectionOf } from './sdp.ts';
@@ -26,7 +26,10 @@ export class OwedAck {
   readonly #credentials: Bytes;
   /** The SDP offer in the 2xx, or `''` if it made none. */
   readonly #offer: Bytes;
-  #sent: { bytes: Bytes; flow: Flow } | undefined;
+  #ack: OwnRequest | undefined;
+  /** Set once the ACK has gone out. Its retransmissions have the same branch. */
+  #branch: string | undefined;
+  #madeAt = 0;
 
   constructor(
     agent: SipUserAgent,
@@ -42,16 +45,38 @@ export class OwedAck {
     this.#offer = isOffer ? response.body : '';
   }
 
-  /** If the 2xx made an offer and `content` has no answer, the ACK's answer rejects every stream. */
+  /**
+   * If the 2xx made an offer and `content` has no answer, the ACK gives our description again. If we have given none yet,
+   * its answer rejects every stream.
+   */
   send(content: Content = NO_CONTENT): void {
-    const agent = this.#agent;
-    const { transactions } = agent.context;
-    const flow = this.#sent ? undefined : transactions.transports.reach(agent.hopOf(this.#dialogue));
-    if (!flow) return;
-    const { lines, body } = this.#offer !== '' && content.body === '' ? rejectionOf(this.#offer) : content;
-    const ack = requestIn(this.#dialogue, agent.callId, 'ACK', this.#cseq, { lines: this.#credentials + lines, body });
-    this.#sent = { bytes: transactions.write(flow, ack), flow };
-    transactions.transmit(flow, this.#sent.bytes, agent.tap);
+    if (this.#ack) return;
+    const { media } = this.#dialogue;
+    const standIn = (): Content => (media.local.body === '' ? rejectionOf(this.#offer) : media.local);
+    const { lines, body } = media.inOrder(this.#offer !== '' && content.body === '' ? standIn() : content);
+    if (this.#offer !== '') media.sent({ lines, body });
+    this.#ack = requestIn(this.#dialogue, this.#agent.callId, 'ACK', this.#cseq, {
+      lines: this.#credentials + lines,
+      body,
+    });
+    this.#madeAt = this.#agent.context.clock.now();
+    this.#transmit();
+  }
+
+  /** Call when the peer has moved. It may have missed the ACK, and waits for it no longer than a transaction lasts. */
+  resend(): void {
+    if (this.#agent.context.clock.now() - this.#madeAt < TRANSACTION_MS) this.#transmit();
+  }
+
+  #transmit(): void {
+    const { context, tap } = this.#agent;
+    const { transactions } = context;
+    const flow = this.#ack && transactions.transports.reach(this.#agent.hopOf(this.#dialogue));
+    if (!this.#ack || !flow) return;
+    const isRepeat = this.#branch !== undefined;
+    const bytes = transactions.write(flow, this.#ack, (this.#branch ??= newBranch()));
+    if (isRepeat) transactions.retransmit(flow, bytes, tap);
+    else transactions.transmit(flow, bytes, tap);
   }
 
   /**
@@ -59,7 +84,7 @@ export class OwedAck {
    * it has to bring an SDP answer.
    */
   retransmit(): void {
-    if (this.#sent) this.#agent.context.transactions.retransmit(this.#sent.flow, this.#sent.bytes, this.#agent.tap);
+    if (this.#ack) this.#transmit();
     else this.hasten();
   }
 

@@ -1,10 +1,21 @@
 import { METHODS } from '../../../../sandbox/contract/protocol/message.ts';
-import type { SipMessage } from '../syntax/message.ts';
+import { listed } from '../mapping/headers.ts';
+import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { header } from '../syntax/write.ts';
 import type { SipRefusal } from '../transaction/incoming-request.ts';
 
 export const ALLOW = header('Allow', METHODS.join(', '));
 export const SUPPORTED = header('Supported', '100rel, timer');
+
+/** The methods that the user agent serves whatever the far party can do. An UPDATE can go on as a re-INVITE. */
+const OWN_METHODS = ['INVITE', 'ACK', 'BYE', 'CANCEL', 'UPDATE', 'PRACK'];
+
+/** The `Allow` line of a leg, from the far party's. A method that is only relayed needs that party to take it. */
+export function allowFor(theirs: unknown): Bytes {
+  if (typeof theirs !== 'string') return ALLOW;
+  const isCarried = (method: string): boolean => OWN_METHODS.includes(method) || listed(theirs, method.toLowerCase());
+  return header('Allow', METHODS.filter(isCarried).join(', '));
+}
 
 /** The SIP methods that JSIP does not carry. */
 const UNCARRIED = ['REFER', 'PUBLISH'];

@@ -2,6 +2,7 @@ import type { ChurnMap } from '../../../../sandbox/contract/churn-map.ts';
 import type { Clock } from '../../../base/clock.ts';
 import type { LiveConfig } from '../../../config/schema.ts';
 import type { Stack } from '../../../dialogue/stack.ts';
+import type { NonceCounts } from '../auth/digest.ts';
 import type { Addresses } from '../mapping/addresses.ts';
 import type { Transactions } from '../transaction/layer.ts';
 import type { SipUserAgent } from './user-agent.ts';
@@ -12,6 +13,7 @@ export interface SipContext {
   readonly stack: Stack;
   readonly transactions: Transactions;
   readonly addresses: Addresses;
+  readonly nonceCounts: NonceCounts;
   /** Every user agent, by its local tag. */
   readonly agents: ChurnMap<string, SipUserAgent>;
 }

@@ -2,6 +2,7 @@ import { readAddress, readSipUri } from '../../../../sandbox/contract/protocol/s
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import type { Content, OwnRequest } from '../syntax/write.ts';
 import type { Hop } from '../transport/flow.ts';
+import type { OfferAnswer } from './offer-answer.ts';
 
 /** The most early dialogues that one INVITE may have. */
 export const MAX_FORKS = 32;
@@ -19,6 +20,7 @@ export interface SipDialogue {
   routes: readonly Bytes[];
   hop: Hop;
   remoteCseq: number;
+  media: OfferAnswer;
 }
 
 export function contactOf({ headers }: SipMessage): Bytes | undefined {

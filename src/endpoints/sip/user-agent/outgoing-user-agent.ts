@@ -1,4 +1,6 @@
 import { hasBody, type Request, type Response } from '../../../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../../../sandbox/contract/protocol/sip-fields.ts';
+import { needsTls } from '../../../dialogue/security.ts';
 import { copyBody } from '../mapping/body.ts';
 import { listed } from '../mapping/headers.ts';
 import { MAX_KEPT_BYTES, tagOf, type Bytes, type SipMessage } from '../syntax/message.ts';
@@ -7,9 +9,11 @@ import type { IncomingRequest } from '../transaction/incoming-request.ts';
 import { newToken } from '../transaction/layer.ts';
 import type { Flow } from '../transport/flow.ts';
 import { OwedAck } from './acks.ts';
-import { ALLOW, SUPPORTED } from './capabilities.ts';
+import { allowFor, SUPPORTED } from './capabilities.ts';
 import { MAX_FORKS, type SipDialogue } from './dialogue.ts';
+import { OfferAnswer } from './offer-answer.ts';
 import { RetryingRequest, type Result } from './retrying-request.ts';
+import type { Move } from './roaming.ts';
 import type { SipEndpoint, Target } from './sip-endpoint.ts';
 import { askedOf, type Asked, type Open } from './uac.ts';
 import { SipUserAgent } from './user-agent.ts';
@@ -56,6 +60,8 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     this.#method = request.Type;
     this.#madeNoOffer = !hasBody(request);
     this.#content = endpoint.contentOf(request, request.Type);
+    this.allow = allowFor(request.Allow);
+    this.needsTls = needsTls(request);
   }
 
   get cseq(): number {
@@ -64,16 +70,17 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
 
   start(request: Request, targets: Target[]): void {
     const { addresses } = this.endpoint;
-    const { Type: method, From, To, 'Max-Forwards': hops } = request;
+    const { Type: method, To, 'Max-Forwards': hops } = request;
+    const { From, 'From-Name': name, [SipField.fromParams]: params } = this.endpoint.shown(request);
     const { lines, body } = this.#content;
     // If we make no offer, a reliable response would bring one, and only a sender that knows PRACK could answer it.
     const takesReliable = body !== '' || listed(request.Supported, '100rel');
-    const own = method === 'INVITE' ? ALLOW + (takesReliable ? SUPPORTED : TIMER_ONLY) : '';
+    const own = method === 'INVITE' ? this.allow + (takesReliable ? SUPPORTED : TIMER_ONLY) : '';
     const maxForwards = Number.isInteger(hops) ? Math.max(0, Math.min(hops as number, MAX_FORWARDS)) : MAX_FORWARDS;
     const common = { method, callId: this.callId, cseq: this.nextCseq(), maxForwards, lines: own + lines, body };
     this.uac.add(this);
     this.#branches = targets.map(({ uri, routes, hop, domain }) => {
-      const from = `${addresses.partyToSip(From, request['From-Name'], domain)};tag=${this.tag}`;
+      const from = `${addresses.partyToSip(From, name, domain, params)};tag=${this.tag}`;
       const to = addresses.partyToSip(To, undefined, domain);
       return new RetryingRequest(this, hop, { ...common, uri, routes, from, to }, (result, branch) =>
         this.#heard(result, branch),
@@ -102,6 +109,13 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     if (branch && this.#method !== 'INVITE' && this.dialogues.length === 0 && message.Type !== 'RESPONSE')
       this.#newFork(branch, '', branch.request.to);
     super.send(message);
+  }
+
+  override follow(move: Move): void {
+    const moved = this.mayUse(move.hop) ? this.#branches.filter(({ hop }) => move.isFrom(hop)) : [];
+    for (const branch of moved) branch.hop = move.hop;
+    super.follow(move);
+    if (moved.length > 0 && this.#branches.length === 1 && !this.isConfirmed) this.watchFlow(move.hop.flow);
   }
 
   receivePrack(prack: IncomingRequest): void {
@@ -138,6 +152,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     const isFirstDescription = response.body !== '' && !fork.described;
     fork.rseq = rseq;
     if (isFirstDescription) fork.described = response;
+    if (isFirstDescription) fork.dialogue.media.received(response.body);
     if (isFirstDescription && this.#madeNoOffer) fork.owedPrack = rack;
     else this.uac.request(fork.dialogue, 'PRACK', { lines: header('RAck', rack), body: '' });
     const extra = { Require: '100rel', RSeq: rseq };
@@ -155,12 +170,14 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
       return this.uac.request(dialogue, 'BYE', NO_CONTENT);
     }
     const extra = { ...(this.#forks.length > 1 && { Fork: dialogue.fork }) };
-    // The SDP answer is copied into the 2xx, where a party that did not get it reliably expects it.
-    if (described && response.body === '' && !this.#madeNoOffer) copyBody(described, extra as Request);
+    // After a reliable exchange the 2xx's own body counts for nothing (RFC 6337 §3.1). It gets the callee's latest
+    // description, where a party that did not get the answer reliably expects it.
+    if (!described) dialogue.media.received(response.body);
+    else if (this.#madeNoOffer) Object.assign(extra, { Body: undefined, 'Content-Type': undefined });
+    else copyBody({ ...described, body: dialogue.media.remote }, extra as Request);
     fork.ack = this.uac.owe(this.cseq, dialogue, branch, response, isOffer);
     // The `Allow` that we last saw may have come from another fork.
-    if (this.#forks.length > 1) this.allowsUpdate = false;
-    this.uac.described(this.#content);
+    if (this.#forks.length > 1) this.allowsUpdate = undefined;
     this.confirm(dialogue);
     this.sessionTimer.accepted(response);
     this.#conclude({ code: response.code, response }, extra);
@@ -216,7 +233,9 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
       routes,
       hop,
       remoteCseq: -1,
+      media: new OfferAnswer(this),
     };
+    if (this.#method === 'INVITE') dialogue.media.sent(dialogue.media.inOrder(this.#content));
     const fork = { dialogue, branch };
     this.#forks.push(fork);
     if (!this.#isConcluded) this.dialogues = [...this.dialogues, dialogue];

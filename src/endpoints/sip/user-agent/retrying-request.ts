@@ -1,4 +1,4 @@
-import { answerChallenge } from '../auth/digest.ts';
+import { credentialsFor, takeChallenge, type Challenge } from '../auth/digest.ts';
 import { MAX_MESSAGE_BYTES, type Bytes, type SipMessage } from '../syntax/message.ts';
 import type { Content, OwnRequest } from '../syntax/write.ts';
 import type { ClientTransaction, Outcome } from '../transaction/client.ts';
@@ -19,11 +19,13 @@ export interface Result {
 
 /** One request to one peer. It is retried with credentials after 401 or 407, and with a longer interval after 422. */
 export class RetryingRequest {
-  readonly hop: Hop;
+  hop: Hop;
   /** The request as it was last sent, without its credentials and session interval. */
   request: OwnRequest;
-  /** Our credentials, by status code and realm: a proxy and the server behind it may both challenge. */
-  #credentials: Map<string, Bytes> | undefined;
+  /** The ACK for the 2xx must carry the same credentials as the request did (RFC 3261 §13.2.2.4). */
+  credentials: Bytes = '';
+  /** By status code and realm: a proxy and the server behind it may both challenge. */
+  #challenges: Map<string, Challenge> | undefined;
   readonly #agent: SipUserAgent;
   readonly #report: (result: Result, retrying: RetryingRequest) => void;
   #transaction: ClientTransaction | undefined;
@@ -42,11 +44,6 @@ export class RetryingRequest {
     this.#send();
   }
 
-  /** The ACK for the 2xx must carry the same credentials (RFC 3261 §13.2.2.4). */
-  get credentials(): Bytes {
-    return this.#credentials ? [...this.#credentials.values()].join('') : '';
-  }
-
   cancel(content?: Content): void {
     this.#retries = MAX_RETRIES;
     this.#transaction?.cancel(content);
@@ -58,8 +55,15 @@ export class RetryingRequest {
     const { uri, from, to, routes, lines, body } = request;
     const size = uri.length + from.length + to.length + routes.join().length + lines.length + body.length;
     const isTooLarge = size + ENVELOPE_BYTES > MAX_MESSAGE_BYTES;
-    const flow = isTooLarge ? undefined : context.transactions.transports.reach(this.hop);
+    const flow = isTooLarge
+      ? undefined
+      : (context.transactions.transports.reach(this.hop) ?? endpoint.roaming.awaited(this.hop.flow));
     if (!flow) return queueMicrotask(() => this.#report({ code: isTooLarge ? 513 : endpoint.unreachable }, this));
+    const { login } = endpoint;
+    if (login && this.#challenges)
+      this.credentials = [...this.#challenges.values()]
+        .map((each) => credentialsFor(each, request, login, context.nonceCounts))
+        .join('');
     const own = this.credentials + sessionTimer.offer(request.method);
     const whole = own === '' ? request : { ...request, lines: own + lines };
     this.#transaction = context.transactions.request(this.#agent, flow, whole, (outcome) => this.#heard(outcome));
@@ -68,7 +72,10 @@ export class RetryingRequest {
   #heard(outcome: Outcome): void {
     if (typeof outcome === 'string') {
       if (outcome === 'timeout')
-        this.#agent.endpoint.warn('silent', `a SIP peer has not answered ${this.request.method}`);
+        this.#agent.endpoint.timedOut(
+          this.request.method === 'INVITE' ? 'Timer B' : 'Timer F',
+          `a SIP peer has not answered ${this.request.method}`,
+        );
       const code = { timeout: 408, cancel: 487, transportError: this.#agent.endpoint.unreachable }[outcome];
       return this.#report({ code }, this);
     }
@@ -89,8 +96,8 @@ export class RetryingRequest {
     const { endpoint, sessionTimer } = this.#agent;
     if (response.code === 422) return sessionTimer.raise(response);
     if (response.code !== 401 && response.code !== 407) return false;
-    const given = (this.#credentials ??= new Map<string, Bytes>());
-    const isAnswered = endpoint.login !== undefined && answerChallenge(response, this.request, endpoint.login, given);
+    const isAnswered =
+      endpoint.login !== undefined && takeChallenge(response, (this.#challenges ??= new Map<string, Challenge>()));
     if (!isAnswered)
       endpoint.warn('challenged', `a SIP peer has answered ${response.code}, and we have no credentials that it takes`);
     return isAnswered;

@@ -18,3 +18,9 @@ export function rejectionOf(offer: Bytes): Content {
   const body = [...lines, ...streams.map((line) => line.replace(/ [\d/]+/, ' 0')), ''].join('\r\n');
   return { lines: header('Content-Type', 'application/sdp'), body };
 }
+
+/** Whether one description could be the answer to the other: they list the same kinds of stream (RFC 3264 §6). */
+export function haveSameStreams(a: Bytes, b: Bytes): boolean {
+  const streamsOf = (body: Bytes): string | undefined => body.match(/^m=\w+/gm)?.join();
+  return streamsOf(a) === streamsOf(b);
+}

@@ -10,6 +10,10 @@ import { T1, TRANSACTION_MS } from '../transaction/retransmit-timer.ts';
 const SHORTEST = 90;
 const LONGEST = 86_400;
 
+const SHORTEST_RETRY_MS = 1000;
+
+/** The side that does not refresh ends the session a little before the interval is over (§10). */
+const lifetimeMs = (seconds: number): number => (seconds - Math.min(32, seconds / 3)) * 1000;
 const bounded = (seconds: number): number => Math.min(Math.max(Math.ceil(seconds), SHORTEST), LONGEST);
 const knowsTimer = ({ headers }: SipMessage): boolean =>
   headers.lists('Supported', 'timer') || headers.lists('Require', 'timer');
@@ -35,6 +39,7 @@ export class SessionTimer {
   #least = SHORTEST;
   #refresher: 'we' | 'peer' | undefined;
   #timer: Timer | undefined;
+  #refreshedAt = 0;
   #isStopped = false;
 
   constructor(clock: Clock, session: Timed, seconds: number) {
@@ -64,7 +69,7 @@ export class SessionTimer {
     const seconds = response.headers.number('Session-Expires');
     if (seconds !== undefined) this.#seconds = bounded(seconds);
     this.#refresher = refresherIn(response) === 'uas' ? 'peer' : 'we';
-    this.restart();
+    this.#restart();
   }
 
   /** Takes a refresh of the peer's, and returns the lines for its 2xx (§9). */
@@ -74,20 +79,30 @@ export class SessionTimer {
     this.#least = Math.max(this.#least, bounded(headers.number('Min-SE') ?? 0));
     this.#seconds = bounded(headers.number('Session-Expires') ?? Math.max(this.#seconds, this.#least));
     this.#refresher = isKnown && refresherIn(request) !== 'uas' ? 'peer' : 'we';
-    this.restart();
+    this.#restart();
     const value = `${this.#seconds};refresher=${this.#refresher === 'we' ? 'uas' : 'uac'}`;
     return header('Session-Expires', value) + (isKnown ? header('Require', 'timer') : '');
   }
 
-  /** Restarts the timer (§10). `ms` is the delay before a failed refresh is tried again. */
-  restart(ms?: number): void {
+  /** The session has been refreshed (§10). */
+  #restart(): void {
     const seconds = this.#seconds;
+    this.#refreshedAt = this.#clock.now();
     this.#timer?.cancel();
     if (this.#isStopped) return;
     this.#timer =
       this.#refresher === 'peer'
-        ? this.#clock.after((seconds - Math.min(32, seconds / 3)) * 1000, () => this.#session.expire())
-        : this.#clock.after(ms ?? seconds * 500, () => this.#session.refresh());
+        ? this.#clock.after(lifetimeMs(seconds), () => this.#session.expire())
+        : this.#clock.after(seconds * 500, () => this.#session.refresh());
+  }
+
+  /** Refreshes after `ms`, or sooner if the peer might end the session by then (§10). */
+  retry(ms: number): void {
+    const left = this.#refreshedAt + lifetimeMs(this.#seconds) - this.#clock.now();
+    this.#timer?.cancel();
+    if (this.#isStopped) return;
+    const longest = left > 2 * SHORTEST_RETRY_MS ? left / 2 : this.#seconds * 500;
+    this.#timer = this.#clock.after(Math.round(Math.min(ms, longest)), () => this.#session.refresh());
   }
 
   /**

@@ -1,25 +1,38 @@
 import type { DropReason } from '../../../../metrics/stats.ts';
 import { ChurnMap } from '../../../../sandbox/contract/churn-map.ts';
-import { firstRoute, type Message, type Request } from '../../../../sandbox/contract/protocol/message.ts';
+import type { Message, Request, Response } from '../../../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../../../sandbox/contract/protocol/sip-fields.ts';
 import { defaultPort, transportOf } from '../../../../sandbox/contract/protocol/sip-local.ts';
-import { readSipUri, writeSipUri } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
+import { readSipUri, writeSipUri, type SipUri } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { Refusal } from '../../../../sandbox/contract/protocol/status.ts';
 import { isSameAddress, isWithin, unbracketed } from '../../../base/addresses.ts';
 import { RateLimiter } from '../../../base/rate-limiter.ts';
 import { sourcesOf, type Login, type TrunkConfig } from '../../../config/sip.ts';
 import type { Dialogue } from '../../../dialogue/dialogue.ts';
 import type { Callee, DialogueHandle, ProxiedDialogue } from '../../../dialogue/interfaces.ts';
+import { withheld } from '../../../dialogue/privacy.ts';
+import { needsTls } from '../../../dialogue/security.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Identity } from '../auth/authenticator.ts';
 import type { Addresses } from '../mapping/addresses.ts';
-import { contentOf, listed } from '../mapping/headers.ts';
+import { contentOf } from '../mapping/headers.ts';
 import { routesOf } from '../mapping/routing.ts';
 import type { Binding } from '../registrar/registrar.ts';
 import type { Bytes } from '../syntax/message.ts';
 import type { Content } from '../syntax/write.ts';
-import { isReliable, isSecure, isWebSocket, type Flow, type Hop, type TransportAddress } from '../transport/flow.ts';
+import {
+  isReliable,
+  isSecure,
+  isSecureHop,
+  isWebSocket,
+  type Flow,
+  type Hop,
+  type TransportAddress,
+} from '../transport/flow.ts';
+import { Arrivals } from '../trunks.ts';
 import type { SipContext } from './context.ts';
 import { OutgoingUserAgent } from './outgoing-user-agent.ts';
+import { Roaming } from './roaming.ts';
 import type { SipUserAgent } from './user-agent.ts';
 
 /** Where one copy of a first request goes. */
@@ -49,10 +62,12 @@ export class SipEndpoint implements Callee {
   readonly agents = new ChurnMap<string, SipUserAgent>();
   readonly speaksSip = true;
   bindings: Binding[] = [];
+  readonly roaming = new Roaming(this);
+  /** For a trunk: its open requests, to detect a loop by. */
+  readonly arrivals = new Arrivals();
   readonly #unbound: (endpoint: SipEndpoint) => void;
   readonly #rate = new RateLimiter();
   readonly #pauses = new Set<Promise<void>>();
-  readonly #arrivals = new Set<string>();
   #trunk: TrunkConfig | undefined;
 
   /** `unbound` is called whenever a binding or a user agent ends and the endpoint has no binding left. */
@@ -110,15 +125,15 @@ export class SipEndpoint implements Callee {
     return this.refusal(false) === undefined;
   }
 
-  /** For loop detection: notes that this trunk has sent a request for `number`. Call the result once it is answered. */
-  noteArrival(from: string, number = ''): () => void {
-    const key = `${from} ${number}`;
-    this.#arrivals.add(key);
-    return () => this.#arrivals.delete(key);
-  }
-
-  hasSent(from: string, number: string): boolean {
-    return this.#arrivals.has(`${from} ${number}`);
+  /** A carrier may address a call to us under its own domain. */
+  atHome(uri: SipUri): SipUri {
+    const { trunk } = this;
+    const isTheirs =
+      trunk &&
+      !trunk.hairpin &&
+      (trunk.domains.includes(uri.host) ||
+        (trunk.address?.host === uri.host && (uri.port || trunk.address.port) === trunk.address.port));
+    return isTheirs && uri.user !== '' ? { ...uri, host: this.addresses.realm.toLowerCase(), port: 0 } : uri;
   }
 
   // As the stack's peer.
@@ -157,6 +172,11 @@ export class SipEndpoint implements Callee {
     this.tenant.throttledLog.warn(`sip ${topic}`, { userid: this.id }, message);
   }
 
+  /** `timer` is the configuration key, or else the timer's name in RFC 3261. */
+  timedOut(timer: string, what: string): void {
+    this.tenant.throttledLog.warn(timer, { userid: this.id, timer }, `${what} (${timer})`);
+  }
+
   agentClosed({ id }: SipUserAgent): void {
     this.agents.delete(id);
     this.settle();
@@ -168,15 +188,34 @@ export class SipEndpoint implements Callee {
 
   /** A trunk is trusted to say who is calling (RFC 3325 §5). An authenticated user always gets its own userid. */
   assertIdentity(message: Message): void {
-    if (this.identity.password !== undefined) message[IDENTITY] = this.id;
-    else if (!this.trunk && message.Type !== 'RESPONSE') message[IDENTITY] ??= this.id;
+    if (this.identity.password === undefined) {
+      if (!this.trunk && message.Type !== 'RESPONSE') message[IDENTITY] ??= this.id;
+      return;
+    }
+    message[IDENTITY] = this.id;
+    // Only a carrier can say that a number has been verified.
+    for (const name of [SipField.assertedIdentity, SipField.fromParams])
+      if (name in message && (name !== SipField.fromParams || /verstat/i.test(message[name] as string)))
+        Reflect.deleteProperty(message, name);
   }
 
-  /** With `Privacy: id`, `P-Asserted-Identity` is withheld from a user, though not from a trunk (RFC 3325 §7). */
+  /** A trunk is trusted with the identity of a party who has asked for privacy, and a user is not (RFC 3325 §7). */
+  shown<Sent extends Message>(message: Sent): Sent {
+    return this.trunk ? message : withheld(message);
+  }
+
   contentOf(message: Message, method: string): Content {
-    const isPrivate =
-      !this.trunk && typeof message.Privacy === 'string' && listed(message.Privacy.replaceAll(';', ','), 'id');
-    return contentOf(message, method, this.addresses, isPrivate ? IDENTITY : undefined);
+    return contentOf(this.shown(message), method, this.addresses);
+  }
+
+  /**
+   * A 503 from us would make the peer avoid the host, so another peer's becomes 500 (RFC 3261 §16.7). A user is told of a
+   * trunk's as it is, having no other server to turn to.
+   */
+  asOurs(response: Response): Response {
+    const source = response.Code === 503 ? response[SipField.unavailable] : undefined;
+    if (source === undefined || (source === 'trunk' && !this.trunk)) return response;
+    return { ...response, Code: 500, Desc: undefined, 'Retry-After': undefined };
   }
 
   /**
@@ -213,9 +252,9 @@ export class SipEndpoint implements Callee {
   #targets(request: Request): Target[] {
     const { addresses } = this;
     const uri = addresses.toSip(request['Request-URI']);
-    const needsTls = uri.scheme === 'sips' || /^sips:/i.test(firstRoute(request) ?? '');
-    const isFit = ({ hop }: Target): boolean =>
-      !needsTls || isSecure(hop.address?.transport ?? hop.flow?.local.transport ?? 'udp');
+    const isSecret = needsTls(request);
+    const isFit = ({ hop }: Target): boolean => !isSecret || isSecureHop(hop);
+    if (isSecret && uri.scheme === 'sip') uri.scheme = 'sips';
     const hop = this.#trunkHop;
     if (hop) return [{ uri: writeSipUri(uri), routes: routesOf(request, addresses), hop }].filter(isFit);
 

@@ -1,12 +1,11 @@
 import type { Request } from '../../../../sandbox/contract/protocol/message.ts';
+import { carriesOffers } from '../../../../sandbox/contract/protocol/sdp.ts';
 import { responseTo } from '../../../../sandbox/contract/protocol/status.ts';
 import { toText, type SipMessage } from '../syntax/message.ts';
-import { header, NO_CONTENT, type Content } from '../syntax/write.ts';
+import { header, type Content } from '../syntax/write.ts';
 import { OwedAck } from './acks.ts';
-import { ALLOW } from './capabilities.ts';
 import { requestIn, type SipDialogue } from './dialogue.ts';
 import { RetryingRequest, type Result } from './retrying-request.ts';
-import type { Timed } from './session-timer.ts';
 import type { SipUserAgent } from './user-agent.ts';
 
 /** The fields of a request from the stack that are needed to build its responses. */
@@ -26,20 +25,21 @@ export interface Open {
 const makesOffer = (method: string, { body }: Content): boolean =>
   method === 'INVITE' || (method === 'UPDATE' && body !== '');
 
+/** The methods of the INVITE usage, whose 481 ends the call. That of another method ends only its own usage (RFC 5057 §5.1). */
+const OF_THE_CALL = ['INVITE', 'UPDATE', 'INFO'];
+
 const MAX_BACKLOG = 16;
 
 const UPDATE_LINES = header('Supported', 'timer');
 
-/** The client half of a user agent. It sends the stack's requests and its own refreshes, and takes the responses. */
-export class Uac implements Timed {
+/** The client half of a user agent. It sends requests within a dialogue, and takes the responses. */
+export class Uac {
   /** Whether a BYE has been sent or received, or is waiting to be sent. */
   isLeaving = false;
   readonly #agent: SipUserAgent;
   #open: readonly Open[] = [];
   #owed: { cseq: number; ack: OwedAck } | undefined;
   #heldBye: (() => void) | undefined;
-  /** Our last session description, which a refresh by re-INVITE sends again. */
-  #description = NO_CONTENT;
 
   constructor(agent: SipUserAgent) {
     this.#agent = agent;
@@ -59,7 +59,6 @@ export class Uac implements Timed {
     const content = agent.endpoint.contentOf(request, method);
     if (method === 'ACK') {
       if (this.#owed?.cseq !== RelatedID) return;
-      this.described(content);
       return this.#owed?.ack.send(content);
     }
     const asked = askedOf(request);
@@ -73,12 +72,16 @@ export class Uac implements Timed {
     const isSpare = method === 'PRACK' && rack === undefined;
     if (isSpare && content.body === '') return this.#answerLater(asked, 200);
     if (!dialogue) return this.#answerLater(asked, 481);
-    const sent = isSpare ? 'UPDATE' : method;
+    const isUpdate = isSpare || method === 'UPDATE';
+    // A peer that knows no UPDATE gets its offer in a re-INVITE.
+    const isReinvite = isUpdate && content.body !== '' && agent.isConfirmed && agent.allowsUpdate === false;
+    const sent = isReinvite ? 'INVITE' : isUpdate ? 'UPDATE' : method;
     if (makesOffer(sent, content) && this.hasOpenOffer) return this.#answerLater(asked, 491);
     const start = (): void =>
-      this.request(dialogue, sent, { ...content, lines: (rack ?? '') + content.lines }, asked.CSeq, (result) =>
-        this.report(asked, result, dialogue),
-      );
+      this.request(dialogue, sent, { ...content, lines: (rack ?? '') + content.lines }, asked.CSeq, (result) => {
+        if (isReinvite && result.code >= 200) this.#owed?.ack.send();
+        if (!isReinvite || result.code >= 200) this.report(asked, result, dialogue);
+      });
     this.isLeaving ||= method === 'BYE';
     if (method === 'BYE') agent.sessionTimer.stop();
     // A BYE must not overtake our 2xx (RFC 3261 §15).
@@ -87,10 +90,12 @@ export class Uac implements Timed {
   }
 
   /** Sends a request within a dialogue. `cseq` is the stack's number for it, or 0 if the stack did not send it. */
-  request(dialogue: SipDialogue, method: string, content: Content, cseq = 0, report?: (result: Result) => void): void {
+  request(dialogue: SipDialogue, method: string, given: Content, cseq = 0, report?: (result: Result) => void): void {
     const agent = this.#agent;
     const isRefresh = method === 'INVITE' || method === 'UPDATE';
-    const lines = (method === 'INVITE' ? ALLOW : '') + (isRefresh ? UPDATE_LINES : '') + content.lines;
+    const { media } = dialogue;
+    const content = carriesOffers(method) ? media.inOrder(given) : given;
+    const lines = (method === 'INVITE' ? agent.allow : '') + (isRefresh ? UPDATE_LINES : '') + content.lines;
     const request = requestIn(dialogue, agent.callId, method, agent.nextCseq(), { ...content, lines });
     let ack: OwedAck | undefined;
     this.#owed?.ack.hasten();
@@ -98,13 +103,17 @@ export class Uac implements Timed {
       const { code, response, flow } = result;
       if (ack) return ack.retransmit();
       if (code >= 200) this.remove(open);
+      if (method === 'UPDATE' && (code === 405 || code === 501)) agent.allowsUpdate = false;
+      if (code >= 200 && code < 300 && response && carriesOffers(method)) {
+        media.sent(content);
+        if (content.body !== '' || method === 'INVITE') media.received(response.body);
+      }
       if (code >= 200 && code < 300 && isRefresh && response && flow) {
         agent.retarget(dialogue, response, flow, dialogue.hop);
-        this.described(content);
+        if (cseq !== 0) agent.refresh.supersede();
         if (agent.isConfirmed) agent.sessionTimer.accepted(response);
         if (method === 'INVITE') ack = this.owe(cseq, dialogue, retrying, response, content.body === '');
       }
-      if (code >= 200 && code < 300 && method === 'PRACK') this.described(content);
       if (code >= 200 || agent.endpoint.takesResponse()) report?.(result);
     });
     // BYE and PRACK are still retransmitted after the stack has stopped waiting for them.
@@ -142,21 +151,19 @@ export class Uac implements Timed {
   /** Gives the stack a response, if it waits for one. `extra` has headers that the user agent adds. */
   report(asked: Asked, { code, response }: Result, dialogue?: SipDialogue, extra?: object): void {
     const agent = this.#agent;
-    if (!agent.handle?.awaits(asked.CSeq)) return;
+    const { handle } = agent;
+    if (!handle?.awaits(asked.CSeq)) return;
     const message = responseTo(asked, code);
     if (response?.phrase) message.Desc = toText(response.phrase);
     if (response) agent.copy(response, message, dialogue);
     agent.pass(Object.assign(message, extra));
     // The peer has said that it knows no such call (RFC 3261 §12.2.1.2).
-    if (code === 481 && agent.isConfirmed && response?.method !== 'PRACK') this.expire();
+    if (code === 481 && agent.isConfirmed && OF_THE_CALL.includes(response?.method ?? '')) agent.handle?.expire();
   }
 
-  /** Records a session description of ours that the peer has accepted. */
-  described({ lines = '', body }: Partial<Content>): void {
-    if (!body) return;
-    const type = /^Content-Type: .*\r\n/m.exec(lines)?.[0] ?? '';
-    this.#agent.keep(body.length - this.#description.body.length);
-    this.#description = { lines: type, body };
+  /** Call when the peer has moved. */
+  resendAck(): void {
+    this.#owed?.ack.resend();
   }
 
   /** Call when our 2xx no longer waits for its ACK. Sends the BYE that was held back, if any. */
@@ -170,28 +177,6 @@ export class Uac implements Timed {
     this.isLeaving = true;
     this.#heldBye = undefined;
     this.#agent.sessionTimer.stop();
-  }
-
-  /** RFC 4028 §7.4 and §10. */
-  refresh(): void {
-    const agent = this.#agent;
-    const { sessionTimer, allowsUpdate, dialogues } = agent;
-    const pause = agent.ownsCallId ? 2100 + Math.random() * 1900 : Math.random() * 2000;
-    if (this.hasOpenOffer || agent.handle?.hasPendingInvite) return sessionTimer.restart(pause);
-    // With no SDP of ours we use UPDATE, since an INVITE without an offer would oblige us to answer the peer's.
-    const isUpdate = allowsUpdate || this.#description.body === '';
-    const [method, content] = isUpdate ? ['UPDATE', NO_CONTENT] : ['INVITE', this.#description];
-    sessionTimer.awaitRefresh();
-    this.request(dialogues[0] as SipDialogue, method, content, 0, ({ code, response }) => {
-      if (code < 300) return;
-      if (code === 408 || code === 481 || (!response && code !== 403)) this.expire();
-      else sessionTimer.restart(code === 491 ? pause : undefined);
-    });
-  }
-
-  /** Ends the call, with a BYE to both sides. */
-  expire(): void {
-    this.#agent.handle?.expire();
   }
 
   close(): void {

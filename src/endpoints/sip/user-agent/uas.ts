@@ -1,11 +1,12 @@
 import type { Request, Response } from '../../../../sandbox/contract/protocol/message.ts';
+import { carriesOffers } from '../../../../sandbox/contract/protocol/sdp.ts';
 import { MAX_MESSAGE_BYTES, toBytes, type Bytes } from '../syntax/message.ts';
 import { header, type OwnResponse } from '../syntax/write.ts';
 import type { IncomingRequest, SipRefusal } from '../transaction/incoming-request.ts';
 import { contactAt, takesContact } from '../transaction/layer.ts';
 import { RetransmitTimer, T2 } from '../transaction/retransmit-timer.ts';
 import type { AwaitedAck } from './acks.ts';
-import { ALLOW, SUPPORTED } from './capabilities.ts';
+import { allowFor, SUPPORTED } from './capabilities.ts';
 import type { SipDialogue } from './dialogue.ts';
 import { checkMinSe } from './session-timer.ts';
 import type { SipUserAgent } from './user-agent.ts';
@@ -52,7 +53,7 @@ export class Uas {
     if (method === 'BYE') return this.#receiveBye(incoming, dialogue);
     const refusal = agent.isClosed || agent.uac.isLeaving ? { code: 481 } : this.#conflict(incoming);
     if (refusal) return incoming.refuse(refusal);
-    if (dialogue.hop.flow?.isOpen === false) {
+    if (dialogue.hop.flow?.isOpen === false && agent.mayUse({ flow })) {
       dialogue.hop = { ...dialogue.hop, flow };
       agent.watchFlow(flow);
     }
@@ -66,6 +67,7 @@ export class Uas {
     const agent = this.#agent;
     const { incoming } = request;
     this.#served = [...this.#served, { ...request, cseq: message.CSeq }];
+    incoming.transaction?.follow(agent.roaming);
     if (message.Type === 'INVITE') {
       incoming.accept(agent.endpoint.tenant).onCancel = (cancel) =>
         this.pass({ incoming: cancel }, { ...agent.translate(cancel.request), RelatedID: message.CSeq });
@@ -74,6 +76,7 @@ export class Uas {
   }
 
   respond(response: Response): void {
+    if (this.#agent.refresh.takes(response)) return;
     const served = this.#served.find(({ cseq }) => cseq === response.CSeq);
     if (!served) return;
     if (response.Code >= 200) this.#served = this.#served.filter((other) => other !== served);
@@ -84,18 +87,20 @@ export class Uas {
   /** Converts the stack's response to SIP. A final response that is too large to send becomes a 500. */
   translate(
     { request, flow }: IncomingRequest,
-    response: Response,
+    given: Response,
     ownLines: Bytes = '',
     contactParams: Bytes = '',
   ): OwnResponse {
     const { endpoint } = this.#agent;
     const { method } = request;
+    const response = endpoint.asOurs(given);
     const { Code: code, Desc } = response;
     const { lines, body } = endpoint.contentOf(response, method);
     if (code < 300 && takesContact(method))
       ownLines += header('Contact', contactAt(flow.local, /^sips:/i.test(request.uri), contactParams));
     if ((code >= 200 && code < 300 && (method === 'INVITE' || method === 'OPTIONS')) || code === 405)
-      ownLines += ALLOW + SUPPORTED;
+      ownLines += (this.#agent.allow = allowFor(response.Allow)) + SUPPORTED;
+    else if (code < 200 && response.Allow != null) ownLines += allowFor(response.Allow);
     const echoed = request.headers.lines.reduce((sum, [name, value]) => sum + name.length + value.length + 4, 0);
     if (echoed + ownLines.length + lines.length + body.length > MAX_MESSAGE_BYTES - 2 * MAX_PHRASE) {
       endpoint.warn('oversized', `a ${code} response is too large for SIP`);
@@ -106,32 +111,42 @@ export class Uas {
   }
 
   /** `tag` is for a request that has made no dialogue yet. */
-  send({ incoming, cseq, dialogue }: Omit<Served, 'respond'>, response: OwnResponse, tag?: Bytes): void {
+  send({ incoming, cseq, dialogue }: Omit<Served, 'respond'>, given: OwnResponse, tag?: Bytes): void {
     const agent = this.#agent;
     const { request, flow } = incoming;
     const { method } = request;
-    const isAccepted = response.code >= 200 && response.code < 300;
+    const isAccepted = given.code >= 200 && given.code < 300;
+    const media = isAccepted && carriesOffers(method) ? (dialogue ?? agent.dialogues[0])?.media : undefined;
+    const response = media?.inOrder(given) ?? given;
+    // Only a re-INVITE can make an offer in its 2xx once the first exchange is over.
+    const isOffer = method === 'INVITE' && request.body === '' && Boolean(response.body);
+    const bringsAnswer = isOffer && (dialogue !== undefined || media?.state !== 'agreed');
+    if (dialogue) media?.received(request.body);
+    media?.sent(response);
+    if (dialogue && media && response.body) agent.refresh.supersede();
     // A provisional response to anything but INVITE only delays the final one (RFC 4320 §4.1).
     if (response.code < 200 && method !== 'INVITE') return;
+    // We send no provisional response to a re-INVITE reliably, so one that would have to be is left out.
+    if (response.code < 200 && request.headers.lists('Require', '100rel')) return;
     if (!isAccepted || (method !== 'INVITE' && method !== 'UPDATE')) return incoming.respond(response, tag);
 
     if (dialogue) agent.retarget(dialogue, request, flow);
     if (dialogue && agent.isConfirmed) agent.watchFlow();
     const timerLines = agent.isConfirmed ? agent.sessionTimer.accept(request) : '';
     const bytes = incoming.write({ ...response, lines: timerLines + (response.lines ?? '') }, tag);
-    agent.uac.described(response);
     incoming.send(response.code, bytes);
     if (method !== 'INVITE') return;
     const { transaction } = incoming;
     const gaveUp = (): void => {
-      agent.uac.expire();
+      agent.endpoint.timedOut('Timer H', 'a call ends, since a SIP peer has not acknowledged a 2xx');
+      agent.handle?.expire();
       this.#stopAwaiting();
     };
     this.#awaited?.retransmitTimer.cancel();
     this.#awaited = {
       sipCseq: request.cseq,
       cseq,
-      bringsAnswer: request.body === '' && Boolean(response.body),
+      bringsAnswer,
       retransmitTimer: new RetransmitTimer(agent.context.clock, T2, () => transaction?.sendAgain(bytes), gaveUp),
     };
   }
@@ -164,6 +179,7 @@ export class Uas {
     const agent = this.#agent;
     const awaited = this.#awaited;
     if (awaited?.sipCseq !== request.cseq) return;
+    if (awaited.bringsAnswer) agent.dialogues[0]?.media.received(request.body);
     if (!agent.isClosed) agent.pass({ ...agent.translate(request), RelatedID: awaited.cseq });
     this.#stopAwaiting();
   }

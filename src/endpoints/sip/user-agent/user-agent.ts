@@ -1,4 +1,5 @@
 import type { Method, Request, Response } from '../../../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../../../sandbox/contract/protocol/sip-fields.ts';
 import { readAddress } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { Timer } from '../../../base/clock.ts';
 import type { DialogueHandle, Tap } from '../../../dialogue/interfaces.ts';
@@ -7,9 +8,12 @@ import { copyContent } from '../mapping/headers.ts';
 import { tagOf, toText, type Bytes, type SipMessage } from '../syntax/message.ts';
 import type { IncomingRequest } from '../transaction/incoming-request.ts';
 import { newToken } from '../transaction/layer.ts';
-import { isBehindNat, type Flow, type Hop } from '../transport/flow.ts';
+import { isBehindNat, isSecureHop, type Flow, type Hop } from '../transport/flow.ts';
+import { ALLOW } from './capabilities.ts';
 import type { SipContext } from './context.ts';
 import { contactOf, nextUriOf, type SipDialogue } from './dialogue.ts';
+import type { Move, Roaming } from './roaming.ts';
+import { SessionRefresh } from './session-refresh.ts';
 import { SessionTimer } from './session-timer.ts';
 import type { SipEndpoint } from './sip-endpoint.ts';
 import { Uac } from './uac.ts';
@@ -31,12 +35,18 @@ export abstract class SipUserAgent {
   /** `uas` handles the peer's requests, and `uac` ours. */
   readonly uas = new Uas(this);
   readonly uac = new Uac(this);
+  readonly refresh = new SessionRefresh(this);
   /** The early dialogues, or after the answer the one confirmed dialogue. */
   dialogues: SipDialogue[] = [];
   isConfirmed = false;
   /** Whether the stack has finished with this user agent. */
   isClosed = false;
-  allowsUpdate = false;
+  /** What the peer's last `Allow` says. Without one, that is not known. */
+  allowsUpdate: boolean | undefined;
+  /** Our own `Allow` line. */
+  allow = ALLOW;
+  /** Whether the dialogue is for a `sips:` URI. */
+  needsTls = false;
   tap: Tap | undefined;
   #lastCseq: number;
   #lastPassed = 0;
@@ -53,7 +63,7 @@ export abstract class SipUserAgent {
     this.#lastCseq = lastCseq;
     this.sessionTimer = new SessionTimer(
       context.clock,
-      this.uac,
+      this.refresh,
       seconds || context.config.current.jsip.sessionTimer / 1000,
     );
     this.tap = endpoint.dialogues.get(id)?.tap;
@@ -63,6 +73,10 @@ export abstract class SipUserAgent {
 
   get tenant(): Tenant {
     return this.endpoint.tenant;
+  }
+
+  get roaming(): Roaming {
+    return this.endpoint.roaming;
   }
 
   watch(tap: Tap): void {
@@ -90,19 +104,24 @@ export abstract class SipUserAgent {
 
   /** Converts a request to JSIP. It keeps its `CSeq`, unless that is not above the last one passed to the stack. */
   translate(request: SipMessage, dialogue?: SipDialogue): Request {
-    const { addresses } = this.endpoint;
-    const To = addresses.partyToJsip(request.to.uri);
-    const message: Request = {
-      Type: request.method as Method,
-      'Request-URI': To,
-      From: addresses.partyToJsip(request.from.uri),
-      To,
-      DialogueID: this.id,
-      CSeq: (this.#lastPassed = Math.max(request.cseq, this.#lastPassed + 1)),
-    };
+    const message = this.#requestBetween(request.method as Method, request.from.uri, request.to.uri, request.cseq);
+    const params = this.endpoint.addresses.paramsOf(request.from.uri);
+    if (params !== '') message[SipField.fromParams] = params;
     if (request.from.name !== '') message['From-Name'] = readAddress(toText(request.headers.get('From') ?? ''))?.name;
     this.copy(request, message, dialogue);
     return message;
+  }
+
+  /** A request for the stack that the peer has not sent itself. */
+  requestFromPeer(method: Method, { local, remote }: SipDialogue): Request {
+    return this.#requestBetween(method, readAddress(remote)?.uri ?? '', readAddress(local)?.uri ?? '', 0);
+  }
+
+  #requestBetween(Type: Method, from: Bytes, to: Bytes, cseq: number): Request {
+    const { addresses } = this.endpoint;
+    const To = addresses.partyToJsip(to);
+    const CSeq = (this.#lastPassed = Math.max(cseq, this.#lastPassed + 1));
+    return { Type, 'Request-URI': To, From: addresses.partyToJsip(from), To, DialogueID: this.id, CSeq };
   }
 
   /** Copies a SIP message's headers and body into the corresponding message for the stack. */
@@ -122,7 +141,8 @@ export abstract class SipUserAgent {
     dialogue.target = contactOf(message) ?? dialogue.target;
     const isHidden = usual ? !usual.address : isBehindNat(message.via, flow);
     const address = isHidden ? undefined : this.endpoint.addressOf(nextUriOf(dialogue), flow);
-    dialogue.hop = address ? this.endpoint.hopTo(address, flow) : (usual ?? { flow });
+    const hop = address ? this.endpoint.hopTo(address, flow) : (usual ?? { flow });
+    if (this.mayUse(hop)) dialogue.hop = hop;
   }
 
   /** Confirms this dialogue, and drops the other early ones. */
@@ -142,13 +162,32 @@ export abstract class SipUserAgent {
       this.#grace = clock.after(config.current.jsip.reconnectGrace, () => {
         const { flow, address } = (this.dialogues[0] && this.hopOf(this.dialogues[0])) ?? {};
         if (flow?.isOpen) this.watchFlow(flow);
-        else if (!address) this.handle?.losePeer();
+        else if (!address) this.#losePeer();
       });
     });
   }
 
+  #losePeer(): void {
+    this.tenant.peerHasGone(this.endpoint.id);
+    this.handle?.losePeer();
+  }
+
   hopOf({ hop, target }: SipDialogue): Hop {
-    return hop.address || hop.flow?.isOpen ? hop : (this.endpoint.otherHopTo(target) ?? hop);
+    const other = hop.address || hop.flow?.isOpen ? undefined : this.endpoint.otherHopTo(target);
+    return other && this.mayUse(other) ? other : hop;
+  }
+
+  mayUse(hop: Hop): boolean {
+    return !this.needsTls || isSecureHop(hop);
+  }
+
+  /** A contact of the peer has registered from another place. */
+  follow(move: Move): void {
+    const moved = this.mayUse(move.hop) ? this.dialogues.filter((dialogue) => move.concerns(dialogue)) : [];
+    for (const dialogue of moved) Object.assign(dialogue, { hop: move.hop, target: move.targetFor(dialogue.target) });
+    if (moved.length === 0) return;
+    if (this.dialogues.length === 1) this.watchFlow();
+    this.uac.resendAck();
   }
 
   // From the stack.
@@ -185,6 +224,7 @@ export abstract class SipUserAgent {
     this.keep(-this.#keptBytes);
     this.isClosed = true;
     this.sessionTimer.stop();
+    this.refresh.supersede();
     this.watchFlow();
     this.uas.close();
     this.uac.close();
