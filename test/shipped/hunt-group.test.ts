@@ -18,3 +18,19 @@ test('the members ring in turn, and then the overflow', async () => {
   caller.start('INVITE', 'hunt-group', { 'Request-URI': 'other@x' });
   await caller.next({ Code: 404 });
 });
+
+test('members may be bare extensions and numbers, and one that names nobody is refused with its line', async () => {
+  const path = 'conf/hunt-group/groups.yaml';
+  const host = await startShipped('hunt-group', {
+    files: { [path]: '+44-20: { members: [007, +4930], inTurn: false }' },
+  });
+  onTestFinished(() => host.close());
+  await expect(host.save(path, 'a:\n  members:\n    - 201\n    - two words\n')).rejects.toThrow(
+    /groups.yaml:4: a.members.1 must be an address/,
+  );
+  const [caller, ...members] = await Promise.all(
+    ['c@x', '007@localhost', '+4930@localhost'].map((id) => host.connect(id)),
+  );
+  caller.start('INVITE', 'hunt-group', { 'Request-URI': 'tel:20;phone-context=+44' });
+  for (const member of members) await member.next({ Type: 'INVITE' });
+});

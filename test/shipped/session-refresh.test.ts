@@ -53,6 +53,19 @@ test.each([481, undefined])('a refresh that gets %s ends the call', async (code)
   expect(await scene.counters('SessionRefresh')).toEqual({ RefreshSent: 2, RefreshFailed: 1 });
 });
 
+test.each([488, 500, 503])(
+  'a refresh that gets %d leaves the call up, and is tried again at the next look',
+  async (code) => {
+    const { host, alice, bob, heard } = await inCall({});
+    await host.advance(120_000);
+    alice.answer(await alice.next(), 200);
+    bob.answer(await bob.next(), code);
+    expect(await heard()).toEqual([['ACK'], ['ACK']]);
+    await host.advance(30_000);
+    expect(await heard()).toEqual([[], ['INVITE']]);
+  },
+);
+
 test('a script can have every leg refreshed at once', async () => {
   const script = 'SipMidSession_PartyRequest:::\nfeaturescript Now { run SessionRefresh mode "now" }';
   const { alice, a, heard } = await inCall({}, { files: { 'conf/call-services/mine.featurescript': script } });
