@@ -53,6 +53,16 @@ tests:
         values: 0x20
       - series: slphost_diameter_peer_up{instance="well",peer="b"}
         values: 1x20
+      - series: slphost_trunk_up{tenant="t",trunk="ill"}
+        values: 0x20
+      - series: slphost_trunk_registered{tenant="t",trunk="refused"}
+        values: 0x20
+      - series: slphost_trunk_up{tenant="t",trunk="well"}
+        values: 1x20
+      - series: slphost_trunk_registered{instance="a",tenant="t",trunk="well"}
+        values: 1x20
+      - series: slphost_trunk_registered{instance="b",tenant="t",trunk="well"}
+        values: 0x20
       - series: slphost_cdr_write_failures_total{instance="ill"}
         values: 0+60x20
       - series: slphost_cdr_write_failures_total{instance="well"}
@@ -111,6 +121,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: ill }
             exp_annotations: { summary: 'ill reaches no charging server' }
+      - alertname: SlphostTrunkDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, tenant: t, trunk: ill }
+            exp_annotations: { summary: 'The trunk ill of t is down, or not registered' }
+          - exp_labels: { severity: critical, tenant: t, trunk: refused }
+            exp_annotations: { summary: 'The trunk refused of t is down, or not registered' }
       - alertname: SlphostCdrsNotWritten
         eval_time: 20m
         exp_alerts:

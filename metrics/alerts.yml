@@ -44,6 +44,11 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: '{{ $labels.instance }} reaches no charging server' }
+      - alert: SlphostTrunkDown
+        expr: max by (tenant, trunk) (slphost_trunk_up) == 0 or max by (tenant, trunk) (slphost_trunk_registered) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: 'The trunk {{ $labels.trunk }} of {{ $labels.tenant }} is down, or not registered' }
       - alert: SlphostCdrsNotWritten
         expr: increase(slphost_cdr_write_failures_total[2m]) > 0
         labels: { severity: critical }

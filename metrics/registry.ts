@@ -3,7 +3,7 @@ import { publishCluster } from './cluster-series.ts';
 import { publishBilling, publishHost, publishSip } from './host-series.ts';
 import { seriesIn } from './series.ts';
 import type { Sources } from './stats.ts';
-import { publishPlugins, publishTenants } from './tenant-series.ts';
+import { publishPlugins, publishTenants, publishTrunks } from './tenant-series.ts';
 
 /** Gauges whose names end in `_total`, which promtool refuses. Each is the sum of a series that stays. */
 const MISNAMED_DEFAULTS = [
@@ -20,6 +20,7 @@ export function createRegistry(sources: Sources): Registry {
   publishSip(series, () => sources.sip());
   if (sources.cluster) publishCluster(series, sources.cluster);
   publishTenants(series, () => sources.tenants());
+  publishTrunks(series, () => sources.trunks());
   publishPlugins(series, () => sources.plugins());
   collectDefaultMetrics({ register: registry });
   for (const name of MISNAMED_DEFAULTS) registry.removeSingleMetric(name);
@@ -32,7 +33,9 @@ export function createTenantRegistry(sources: Sources, name: string): Registry {
   const series = seriesIn(registry);
   const tenants = sources.tenants().filter((tenant) => tenant.name === name);
   const plugins = sources.plugins().filter((plugin) => plugin.tenant === name);
+  const trunks = sources.trunks().filter((trunk) => trunk.tenant === name);
   publishTenants(series, () => tenants);
+  publishTrunks(series, () => trunks);
   publishPlugins(series, () => plugins);
   return registry;
 }

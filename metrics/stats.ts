@@ -96,6 +96,20 @@ export interface SipReading {
   contacts: number;
 }
 
+/** `standby` says that another node of the cluster registers. */
+export type RegistrationState = 'registering' | 'registered' | 'failed' | 'standby';
+
+/** One trunk, as this node sees it. */
+export interface TrunkReading {
+  tenant: string;
+  name: string;
+  isUp: boolean;
+  registration: RegistrationState | undefined;
+  problem: string | undefined;
+  servers: { address: string; isUp: boolean; problem: string | undefined }[];
+  failovers: number;
+}
+
 const PLUGIN_ERRORS = ['build', 'load', 'task', 'fatal', 'limit', 'protocol', 'crash'] as const;
 export type PluginError = (typeof PLUGIN_ERRORS)[number];
 
@@ -106,6 +120,9 @@ export class PluginStats {
   restarts = 0;
   callsOutlived = 0;
   callsOffered = 0;
+  callsForwarded = 0;
+  callsReplaced = 0;
+  readonly transfers = new Tally(['connected', 'failed', 'refused'] as const);
   readonly turnTime = new Distribution(FAST);
   readonly errors = new Tally(PLUGIN_ERRORS);
   readonly reloads = new Tally(['ok', 'failed'] as const);
@@ -143,6 +160,7 @@ export interface PluginReading {
 export interface TenantReading {
   name: string;
   sessions: number;
+  subscriptions: number;
   bytes: number;
   callBytes: number;
   users: number;
@@ -214,6 +232,7 @@ export interface Sources {
   droppedLogLines(): number;
   billing(): BillingReading;
   sip(): SipReading;
+  trunks(): TrunkReading[];
   cluster: (() => ClusterReading) | undefined;
   tenants(): TenantReading[];
   plugins(): PluginReading[];

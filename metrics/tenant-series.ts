@@ -1,6 +1,6 @@
 /** The series that have the label `tenant`, and so may be shown to that tenant. */
 import { split, type Labels, type Series } from './series.ts';
-import type { OwnMetric, PluginReading, Tally, TenantReading } from './stats.ts';
+import type { OwnMetric, PluginReading, Tally, TenantReading, TrunkReading } from './stats.ts';
 
 type Kind = 'gauge' | 'counter';
 
@@ -21,6 +21,7 @@ export function publishTenants(series: Series, tenants: () => TenantReading[]): 
   const { gauge, tally } = forEach(series, ['tenant'], () => tenants().map((each) => [{ tenant: each.name }, each]));
   gauge('tenant_users', 'Its users, connected or within their grace.', ({ users }) => users);
   gauge('tenant_sessions', 'Its INVITE sessions.', ({ sessions }) => sessions);
+  gauge('tenant_subscriptions', 'Its subscriptions.', ({ subscriptions }) => subscriptions);
   gauge('tenant_buffer_bytes', 'What the host holds of its messages.', ({ bytes }) => bytes);
   gauge(
     'tenant_call_bytes',
@@ -29,6 +30,23 @@ export function publishTenants(series: Series, tenants: () => TenantReading[]): 
   );
   tally('tenant_limit_hits_total', 'Times that it reached a limit.', 'limit', ({ limitHits }) => limitHits);
   tally('client_limit_hits_total', 'Times that a client reached a limit.', 'limit', (each) => each.clientLimitHits);
+}
+
+export function publishTrunks(series: Series, trunks: () => TrunkReading[]): void {
+  const { gauge, counter, many } = forEach(series, ['tenant', 'trunk'], () =>
+    trunks().map((each) => [{ tenant: each.tenant, trunk: each.name }, each]),
+  );
+  gauge('trunk_up', '1 unless its servers or its registration have failed.', ({ isUp }) => Number(isUp));
+  counter('trunk_failovers_total', 'Requests that went on to another of its servers.', ({ failovers }) => failovers);
+  many('gauge', 'trunk_registered', '1 while this node is registered with the carrier.', [], ({ registration }) =>
+    registration ? [[{}, Number(registration === 'registered')]] : [],
+  );
+  many('gauge', 'trunk_server_up', '1 unless the last request to the server has failed.', ['server'], ({ servers }) =>
+    [...new Map(servers.map(({ address, isUp }) => [address, isUp]))].map(([server, isUp]) => [
+      { server },
+      Number(isUp),
+    ]),
+  );
 }
 
 export function publishPlugins(series: Series, plugins: () => PluginReading[]): void {
@@ -53,6 +71,17 @@ export function publishPlugins(series: Series, plugins: () => PluginReading[]): 
     'Times that such a call was offered to a new instance.',
     ({ stats }) => stats.callsOffered,
   );
+  counter(
+    'calls_forwarded_total',
+    "Callees' redirections that the host followed.",
+    ({ stats }) => stats.callsForwarded,
+  );
+  counter(
+    'calls_replaced_total',
+    'Parties whose place was taken by an INVITE with Replaces.',
+    ({ stats }) => stats.callsReplaced,
+  );
+  tally('transfers_total', 'Transfers that parties of its calls asked for.', 'result', ({ stats }) => stats.transfers);
   gauge('tasks', 'Live tasks.', ({ tasks }) => tasks);
   gauge('plugin_heap_bytes', 'Memory in use in its isolates after their last turns.', ({ heapBytes }) => heapBytes);
   gauge('plugin_queued_events', 'Events that it has yet to handle.', ({ queuedEvents }) => queuedEvents);

@@ -19,6 +19,8 @@ import { DataFolder } from './base/data-folder.ts';
 import { LogBuffer } from './base/log/log-buffer.ts';
 import { createLog, type Log } from './base/log/log.ts';
 import { QueueClock } from './base/queue-clock.ts';
+import { DialogNotifier } from './calls/dialog-notifier.ts';
+import { DialogueFinder } from './calls/dialogue-finder.ts';
 import type { RelatedTask } from './calls/relids.ts';
 import { Billing } from './charging/billing.ts';
 import type { Cluster } from './cluster/cluster.ts';
@@ -74,6 +76,7 @@ export class Host {
   readonly #tenants: Tenants;
   readonly #aliases: AliasTable<Plugin>;
   readonly #peers: Peers;
+  readonly #notifier: DialogNotifier;
   readonly #registry: Registry;
   readonly #cluster: Cluster | undefined;
   readonly #egress: HttpDispatcher;
@@ -122,9 +125,8 @@ export class Host {
     this.#clock = clock;
     this.#reloader = new Reloader(root, loaded, config, log, (next) => this.#configure(next));
 
-    const stack = new Stack(stackContextOf(clock, stats, config, tenants), (peer, request) =>
-      router.route(peer, request),
-    );
+    const stackContext = stackContextOf(clock, stats, config, tenants, (peer) => notifier.sessionChanged(peer));
+    const stack = new Stack(stackContext, (peer, request) => router.route(peer, request));
     // The stack, the router and the cluster each need the others. Those that are made first are given a function.
     const replicator = (): Replicator => this.#cluster?.deploys ?? NO_REPLICATION;
     const isDraining = (): boolean => this.#isDraining;
@@ -138,6 +140,7 @@ export class Host {
     const sip = (this.sip = new Sip({
       clock,
       config,
+      log,
       stack,
       stats,
       tenants,
@@ -146,7 +149,15 @@ export class Host {
       isDraining,
       observer: () => this.#cluster?.registrations,
     }));
+    const finder = new DialogueFinder(
+      peers,
+      sip.locations,
+      (tenant, id) => this.#cluster?.remotePeers(tenant, id) ?? [],
+    );
+    const notifier: DialogNotifier = (this.#notifier = new DialogNotifier(finder, () => this.#cluster?.dialogStates));
     const router: Router = new Router({
+      finder,
+      notifier,
       stack,
       peers,
       tenants,
@@ -198,7 +209,8 @@ export class Host {
       peers,
       sip: sip.locations,
     };
-    const cluster = (this.#cluster = Clustered && new Clustered({ ...parts, id: nodeId, dataFolder, stack }));
+    const cluster = (this.#cluster =
+      Clustered && new Clustered({ ...parts, id: nodeId, dataFolder, stack, finder, notifier }));
 
     this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
@@ -224,6 +236,7 @@ export class Host {
         droppedLogLines: () => output.dropped ?? 0,
         billing: () => billing.reading(),
         sip: () => sip.reading(),
+        trunks: () => sip.trunkReadings(),
         cluster: cluster && (() => cluster.reading()),
         tenants: () => tenants.all.map((tenant) => tenant.reading()),
         plugins: () => this.#registry.plugins.map((plugin) => plugin.reading()),
@@ -249,11 +262,14 @@ export class Host {
     const dialogues = (): number => this.#registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
     const ports = Object.values(this.#ports);
     this.#isDraining = true;
+    const unregistered = this.sip.trunks.stop();
     this.#cluster?.drain();
     this.#isDeadline ||= now;
     const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
     await this.#reloader.close();
     await this.#registry.close();
+    this.#notifier.close();
+    for (const { instances } of this.#registry.plugins) for (const { handles } of instances) handles.endSubscriptions();
     while (!this.#isDeadline && (this.#cluster?.isNeeded() === true || dialogues() > 0)) await sleep(POLL_MS);
     deadline.cancel();
 
@@ -263,6 +279,7 @@ export class Host {
     await Promise.all(plugins.map(({ scope }) => scope.history.close()));
     for (let waited = 0; this.#stats.transactions > 0 && waited < LAST_BYE_MS && !now; waited += POLL_MS)
       await sleep(POLL_MS);
+    await Promise.race([unregistered, sleep(now ? 0 : LAST_BYE_MS, undefined, { ref: false })]);
     for (const port of ports) port.stopAccepting();
     await this.#cluster?.close();
     this.#isServing = false;
@@ -319,6 +336,8 @@ export class Host {
     this.#isServing = true;
     this.ready = this.#registry.settled().then(async () => {
       await this.#cluster?.serve();
+      const cluster = this.#cluster;
+      this.sip.trunks.start(cluster && ((job) => cluster.isInCharge(job)));
       this.#isLoaded = true;
       for (const warning of this.#missingDefaultSlps()) this.log.warn(warning);
       const sip = this.sip.local.points.map(({ transport, host, port }) => `${transport}:${host}:${port}`);

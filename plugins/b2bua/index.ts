@@ -5,6 +5,9 @@
 import { onCall, relayRequests } from 'slphost/calls';
 import type { Slp, Task } from 'slphost/rtclib';
 
+/** A voicemail server lights a phone's lamp with a NOTIFY that nobody has subscribed to. */
+export const handlesNotify = true;
+
 export function getInstance(task: Task): Slp {
   return onCall(task, (call) => call.bridge({ detach: true }), relayRequests);
 }

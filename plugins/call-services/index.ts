@@ -31,6 +31,7 @@ const service = createService([
 ]);
 
 export const { getInstance } = service;
+export const handlesNotify = true;
 
 export function apiInstance(task: Task): Api {
   return { get: (req, paras) => (paras === 'sentinel-sip' ? service.trigger(task, req) : { code: 1 }) };

@@ -10,6 +10,8 @@ import {
   type Command,
 } from '../contract/boundary/turn.ts';
 import type { Message } from '../contract/protocol/message.ts';
+import { isFailureCode } from '../contract/protocol/status.ts';
+import { isUri } from '../contract/protocol/uri.ts';
 import { isObject, MAX_JSON_DEPTH, syntaxFault, tooDeepHeader } from '../contract/protocol/syntax.ts';
 
 const MARK = ATTACHMENT_MARK.charCodeAt(0);
@@ -52,6 +54,8 @@ const recordOrder: Check = (value) =>
     ? integer(value[1])
     : oneOf('describe', 'reserve', 'release', 'close')(value[0]));
 const bridgedLeg: Check = (value) => Array.isArray(value) && integer(value[0]) && typeof value[1] === 'boolean';
+const transferDecision: Check = (value) =>
+  value === null || (typeof value === 'string' ? isUri(value) : isFailureCode(value));
 const metric: Check = (value) => typeof value === 'string' && METRIC_NAME.test(value);
 
 const SHAPES = new Map<unknown, Check[]>(
@@ -61,8 +65,9 @@ const SHAPES = new Map<unknown, Check[]>(
     open: [(handle) => integer(handle) && (handle as number) < 0, count, request],
     send: [integer, message],
     answerCancel: [integer, message],
+    keepSubscription: [integer],
     terminate: [integer],
-    release: [integer, oneOf(404, 487, 500), count],
+    release: [integer, oneOf(404, 481, 487, 500), count],
     link: [integer, bridgedLeg, bridgedLeg],
     unlink: [integer],
     detach: [integer, integer, integer],
@@ -70,6 +75,8 @@ const SHAPES = new Map<unknown, Check[]>(
     passOn: [integer, integer],
     saveCall: [integer, optionalText],
     decline: [integer],
+    watchTransfers: [count, oneOf(true, false)],
+    decideTransfer: [integer, integer, transferDecision],
     respond: [count, answer],
     addRelid: [name, count],
     dropRelid: [name],

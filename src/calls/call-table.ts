@@ -1,17 +1,22 @@
+import type { PluginStats } from '../../metrics/stats.ts';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Clock } from '../base/clock.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import { Call } from './call.ts';
 import { DescriptionPool } from './description.ts';
+import type { CallRouter } from './on-behalf.ts';
 import { Relay } from './relay.ts';
 import { ResumptionQueue, type FindResumer } from './resumption-queue.ts';
 
 /** The plugin whose calls these are. */
 export interface CallingPlugin {
-  readonly context: { readonly clock: Clock };
+  readonly context: { readonly clock: Clock; readonly router: CallRouter };
   readonly tenant: Tenant;
   readonly name: string;
-  readonly reporter: { line(level: 'info', fields: { dialogue?: string }, text: string): void };
+  readonly reporter: {
+    readonly stats: PluginStats;
+    line(level: 'info', fields: { dialogue?: string }, text: string): void;
+  };
 }
 
 /** The calls of one plugin, over all of its instances and beyond them. */

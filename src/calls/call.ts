@@ -2,11 +2,10 @@ import { randomUUID } from 'node:crypto';
 import { wallTime, type Timer } from '../base/clock.ts';
 import type { CallRecord, RecordListener } from '../charging/call-record.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
-import type { Owner } from '../dialogue/interfaces.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Trace } from '../trace/trace.ts';
 import type { CallTable } from './call-table.ts';
-import { Leg } from './leg.ts';
+import { Leg, type LegListener } from './leg.ts';
 
 /** What a call takes of the host's memory beside its saved state. It is counted with that, which can outlast the legs. */
 const SAVED_OVERHEAD_BYTES = 1024;
@@ -124,7 +123,7 @@ export class Call {
 
   // Its legs.
 
-  addLeg(dialogue: Dialogue, listener: Owner): Leg {
+  addLeg(dialogue: Dialogue, listener: LegListener): Leg {
     const leg = new Leg(this, dialogue, listener);
     this.legs = this.legs.concat(leg);
     return leg;
@@ -221,6 +220,7 @@ export class Call {
   end(cause?: string): void {
     const { legs } = this;
     if (cause !== undefined) for (const record of this.records) record.setCause(cause);
+    for (const leg of legs) leg.change?.abandon();
     for (const { dialogue } of legs) dialogue.cutOff();
   }
 

@@ -1,27 +1,53 @@
-import type { LegStatus } from '../../sandbox/contract/boundary/calls.ts';
+import type { LegStatus, TransferDecision, TransferRequest } from '../../sandbox/contract/boundary/calls.ts';
 import type { Message, Method, Request, Response } from '../../sandbox/contract/protocol/message.ts';
+import { carriesOffers, inSuccession } from '../../sandbox/contract/protocol/sdp.ts';
+import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import type { CallRecord } from '../charging/call-record.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
-import type { Owner } from '../dialogue/interfaces.ts';
+import { LONGEST_RING_MS, type Owner } from '../dialogue/interfaces.ts';
+import { OwnOffer } from '../dialogue/own-offer.ts';
 import type { Session } from '../dialogue/session.ts';
-import { carriesOffers } from '../../sandbox/contract/protocol/sdp.ts';
 import type { Call } from './call.ts';
 import { noteArrival, noteDeparture, type Arrival, type Forward } from './in-transit.ts';
 import { checkMedia } from './media-check.ts';
 import { Negotiation } from './negotiation.ts';
+import { follow, redirectable } from './redirection.ts';
 import { isForRelay, isInviteRelayed } from './relay.ts';
+import { receiveRefer } from './transfer.ts';
 
 /** A longer `Allow` header is not kept. One that lists every method of SIP has about 110 characters. */
 const MAX_ALLOW_LENGTH = 256;
 
 const NONE: readonly never[] = [];
 
+/** The plugin's end of a leg. */
+export interface LegListener extends Owner {
+  /** Returns `false` if the plugin wants no say. Otherwise it calls `decide` later. */
+  askAboutTransfer?(request: TransferRequest, decide: (decision: TransferDecision) => void): boolean;
+  transferEnded?(code: number): void;
+}
+
+/** A transfer or a replacement that is under way, and will give a leg another dialogue. */
+export interface LegChange {
+  /** The leg counts as established, though its new dialogue is not yet. */
+  readonly holdsLeg: boolean;
+  /** Returns whether a message from the leg's dialogue is for the change alone. */
+  takes(message: Message, cseq: number): boolean;
+  /** The plugin or the relay sends an ACK on the leg. */
+  acknowledged?(ack: Request): void;
+  /** The leg is ending. */
+  abandon(): void;
+}
+
 /** One party of a call. It owns the party's INVITE dialogue, and gives each message to the plugin or to the relay. */
 export class Leg implements Owner {
   call: Call;
-  readonly dialogue: Dialogue;
+  dialogue: Dialogue;
+  /** As the plugin knows it. A dialogue that takes the place of the first may have the other direction. */
+  readonly isOutgoing: boolean;
+  change: LegChange | undefined;
   /** The plugin's end of the dialogue. There is none while the call has no instance. */
-  listener: Owner | undefined;
+  listener: LegListener | undefined;
   readonly media = new Negotiation();
   /** Set once the descriptions that the peer is sent no longer all come from one party. */
   rewritesOrigin = false;
@@ -35,12 +61,17 @@ export class Leg implements Owner {
   ackTo: Leg | undefined;
   /** How long the plugin means to let the peer ring, if it has said. */
   plannedRingMs = 0;
+  /** The first INVITE, while the host would follow a redirection of it. */
+  #redirectable: Request | undefined;
+  /** The peer may not be the one whose 2xx the plugin acknowledges. */
+  #hasMoved = false;
   #allow: string | undefined;
   #lastActivity = 0;
 
-  constructor(call: Call, dialogue: Dialogue, listener: Owner) {
+  constructor(call: Call, dialogue: Dialogue, listener: LegListener) {
     this.call = call;
     this.dialogue = dialogue;
+    this.isOutgoing = this.session.weCalled;
     this.listener = listener;
   }
 
@@ -49,7 +80,7 @@ export class Leg implements Owner {
   }
 
   get isEstablished(): boolean {
-    return this.session.state === 'established';
+    return this.session.state === 'established' || this.change?.holdsLeg === true;
   }
 
   get status(): LegStatus {
@@ -70,7 +101,7 @@ export class Leg implements Owner {
 
   /** A caller is being served while another party is rung or plays to it, or while the plugin waits for something. */
   get isServing(): boolean {
-    const isOut = ({ session }: Leg): boolean => session.weCalled && session.state !== 'ended';
+    const isOut = ({ session, isOutgoing }: Leg): boolean => isOutgoing && session.state !== 'ended';
     return this.call.legs.some(isOut) || this.listener?.isServing === true;
   }
 
@@ -81,6 +112,8 @@ export class Leg implements Owner {
   /** A callee may ring for as long as a SIP caller would wait, whatever the callee's own protocol. */
   get ringMs(): number {
     const { context, peer } = this.dialogue;
+    // The SLP behind a loopback times its own callee out.
+    if (peer.loopbacks) return LONGEST_RING_MS;
     const caller = this.call.legs.find(({ session }) => session.state === 'called')?.dialogue.peer;
     return Math.max(this.plannedRingMs, caller?.speaksSip && !peer.speaksSip ? context.timersOf(caller).prTimer : 0);
   }
@@ -91,6 +124,20 @@ export class Leg implements Owner {
   }
 
   deliver(message: Message, method: Method, cseq: number, text?: string): void {
+    if (this.change?.takes(message, cseq)) return;
+    // A dialogue must not be called back while it delivers.
+    if (message.Type === 'REFER') return queueMicrotask(() => receiveRefer(this, message));
+    if (message.Type !== 'RESPONSE' || method !== 'INVITE' || message.Code < 200)
+      return this.#pass(message, method, cseq, text);
+    const [invite, contact] = [this.#redirectable, message[SipField.redirect]];
+    this.#redirectable = undefined;
+    if (contact !== undefined) message[SipField.redirect] = undefined;
+    const response =
+      invite && message.Code >= 300 ? follow(this, invite, message, contact ?? message.Contact) : message;
+    this.#pass(response, method, cseq, response === message ? text : undefined);
+  }
+
+  #pass(message: Message, method: Method, cseq: number, text: string | undefined): void {
     const { call } = this;
     const isAnswer = method === 'INVITE' && message.Type === 'RESPONSE' && message.Code >= 200 && message.Code < 300;
     this.#noteActivity();
@@ -106,11 +153,36 @@ export class Leg implements Owner {
   }
 
   ended(): void {
+    this.change?.abandon();
     const { listener } = this;
     this.listener = undefined;
     listener?.ended();
     this.record?.ended();
     this.call.legEnded(this);
+  }
+
+  // For a transfer, a replacement or a redirection.
+
+  /** Goes on with another dialogue. The old one is left without an owner, for the caller to end. */
+  moveTo(next: Dialogue): void {
+    const { dialogue: old, call } = this;
+    // The new party has not seen the requests that the old one has yet to answer, so their senders may try again.
+    for (const open of old.sent.all) if (open.isAwaited && old.session?.state === 'established') open.fail(491);
+    old.owner = undefined;
+    next.owner = this;
+    this.dialogue = next;
+    this.#hasMoved = true;
+    this.#allow = undefined;
+    for (const leg of call.legs) leg.rewritesOrigin = true;
+  }
+
+  /** Gives the plugin a re-INVITE, as if the peer had sent it. `report` gets the final response. */
+  offerToOwner(content: Partial<Request>, report: (response: Response) => void): void {
+    OwnOffer.make(this.dialogue, { ...content, Body: inSuccession(this.media.received?.body, content.Body) }, report);
+  }
+
+  acknowledgeToOwner(cseq: number, content?: Partial<Request>): void {
+    this.deliver({ ...this.dialogue.fromPeer('ACK'), CSeq: cseq, RelatedID: cseq, ...content }, 'ACK', cseq);
   }
 
   // Towards the peer.
@@ -126,12 +198,16 @@ export class Leg implements Owner {
     const { dialogue, session, call } = this;
     if (session.state === 'ended') return dialogue.send(message);
     const answered = message.Type === 'RESPONSE' ? dialogue.served.find(message.CSeq)?.request : undefined;
+    const isFirst = message.Type === 'INVITE' && session.state === 'calling' && dialogue.sent.all.length === 0;
+    if (isFirst) this.#redirectable = redirectable(this, message);
     this.#noteActivity();
     this.media.sending(message, answered, call);
     const isPlaced = dialogue.send(message);
-    if (answered && this.isEstablished) call.answered(!session.weCalled);
-    if (message.Type === 'ACK') checkMedia(this);
-    return isPlaced;
+    if (answered && this.isEstablished) call.answered(!this.isOutgoing);
+    if (message.Type !== 'ACK') return isPlaced;
+    this.change?.acknowledged?.(message);
+    checkMedia(this);
+    return isPlaced || this.#hasMoved;
   }
 
   #noteActivity(): void {

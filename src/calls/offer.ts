@@ -15,7 +15,7 @@ export function offerOf(
       ...name(leg),
       userid: leg.dialogue.peer.id,
       dialogue,
-      direction: leg.session.weCalled ? 'outgoing' : 'incoming',
+      direction: leg.isOutgoing ? 'outgoing' : 'incoming',
       requestUri,
       from,
       to,

@@ -68,7 +68,7 @@ export class Relay {
   }
 
   /** Offers the leg's peer a description, in a re-INVITE of the host's own. */
-  offer(leg: Leg, { body, type }: Description): void {
+  offer(leg: Leg, { body, type }: Pick<Description, 'body' | 'type'>): void {
     const content = { Body: inSuccession(leg.media.sent?.body, body), 'Content-Type': type };
     const invite: Request = { ...leg.dialogue.nextBye, Type: 'INVITE', CSeq: --this.#lastCseq, ...content };
     leg.forwards = [...leg.forwards, { cseq: invite.CSeq, origin: undefined, isRelayed: true }];

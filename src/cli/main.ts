@@ -126,6 +126,7 @@ remote(
   'show every plugin and node, or one plugin with its versions; exits with 1 if a plugin is down',
 )
   .option('--nodes', 'only the nodes of its cluster; exits with 1 if one is amiss')
+  .option('--trunks', 'only its trunks; exits with 1 if one is down')
   .action(run(manage, 'status'));
 remote('logs [plugin]', 'print the latest lines of the log')
   .option('-f, --follow', 'go on printing new lines')

@@ -4,13 +4,14 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGzip } from 'node:zlib';
 import { pack } from 'tar-stream';
-import type { ClusterStatus, HostStatus, PluginStatus, VersionStatus } from '../api/routes/shapes.ts';
+import type { ClusterStatus, HostStatus, PluginStatus, TrunkStatus, VersionStatus } from '../api/routes/shapes.ts';
 import { forTerminal, oneLine } from '../base/log/terminal.ts';
 import { OperatorError } from '../base/operator-error.ts';
 import { isAmiss, nodeTable } from './nodes.ts';
 import { columns, print, report } from './output.ts';
 import { Remote, type RemoteOptions } from './remote.ts';
 import { nameOf, readSource } from './source.ts';
+import { trunkTable } from './trunks.ts';
 
 function summary({ name, version, trial, pinned }: PluginStatus): string {
   const live = `${name}: version ${version} is live`;
@@ -50,19 +51,31 @@ export async function release(name: string, options: RemoteOptions): Promise<voi
   report(options.json, status, ({ state }) => `${name} is ${state}`);
 }
 
-export async function status(name: string | undefined, options: RemoteOptions & { nodes?: boolean }): Promise<void> {
+export async function status(
+  name: string | undefined,
+  options: RemoteOptions & { nodes?: boolean; trunks?: boolean },
+): Promise<void> {
   const remote = await Remote.from(options);
   if (options.nodes) {
     const cluster = await remote.json<ClusterStatus>('GET', '/cluster');
     if (isAmiss(cluster)) process.exitCode = 1;
     return report(options.json, cluster, nodeTable);
   }
+  const isChosen = ({ tenant }: { tenant: string }): boolean => tenant === (options.tenant ?? tenant);
+  const readTrunks = async () => (await remote.json<TrunkStatus[]>('GET', '/trunks')).filter(isChosen);
+  if (options.trunks) {
+    const trunks = await readTrunks();
+    if (trunks.some(({ isUp }) => !isUp)) process.exitCode = 1;
+    return report(options.json, trunks, (found) => (found.length > 0 ? trunkTable(found) : 'there are no trunks'));
+  }
   let plugins: PluginStatus[];
   if (name === undefined) {
     const all = await remote.json<PluginStatus[]>('GET', '/plugins');
-    plugins = all.filter(({ tenant }) => tenant === (options.tenant ?? tenant));
+    plugins = all.filter(isChosen);
     report(options.json, plugins, (found) => (found.length > 0 ? statusTable(found) : 'there are no plugins'));
     const host = options.json ? undefined : await remote.json<HostStatus>('GET', '/host');
+    const trunks = host?.hasTrunks ? await readTrunks() : [];
+    if (trunks.length > 0) print(`\n${trunkTable(trunks)}`);
     if (host?.isOperator && host.isClustered) print(`\n${nodeTable(await remote.json('GET', '/cluster'))}`);
   } else {
     const path = await remote.pathOf(name);

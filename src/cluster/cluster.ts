@@ -8,14 +8,19 @@ import { PACKAGE } from '../base/package.ts';
 import type { ClusterConfig } from '../config/cluster.ts';
 import type { Config } from '../config/schema.ts';
 import { showAddress } from '../config/units.ts';
+import type { Peer } from '../dialogue/interfaces.ts';
 import { natsSettings } from '../nats/settings.ts';
+import { partitionOf } from '../plugins/lifecycle/partition.ts';
 import type { ClusterRouting } from '../routing/cluster-routing.ts';
+import type { Tenant } from '../tenants/tenant.ts';
 import type { ClusterContext, HostParts } from './context.ts';
 import { Anchor } from './dialogues/anchor.ts';
 import { Edge, NODE_UNREACHABLE } from './dialogues/edge.ts';
-import { PendingPartitionQueue } from './dialogues/pending-partition-queue.ts';
+import { PendingRouteQueue } from './dialogues/pending-route-queue.ts';
 import { Clients } from './location/clients.ts';
+import { DialogStates } from './location/dialog-states.ts';
 import { RegistrationPublisher } from './location/registration-publisher.ts';
+import { ReplacesLocator } from './location/replaces-locator.ts';
 import { UserLocator } from './location/user-locator.ts';
 import { Bus } from './membership/bus.ts';
 import { ClusterKv } from './membership/cluster-kv.ts';
@@ -41,6 +46,7 @@ export class Cluster {
   readonly routing: ClusterRouting;
   readonly clients: Clients;
   readonly registrations: RegistrationPublisher;
+  readonly dialogStates: DialogStates;
   readonly deploys: Deploys;
   readonly api: HttpForwarder;
   readonly #context: ClusterContext;
@@ -65,8 +71,14 @@ export class Cluster {
     const members: Members = (this.#members = new Members(context, () => this.#heartbeat(), {
       toAnchor: (from, entry) => anchor.take(from, entry),
       toEdge: (from, entry) => edge.take(from, entry),
-      asked: (question) => (question[0] === 'serve' ? this.api.answer(question) : Promise.resolve({ answer: true })),
-      parted(node, isThere) {
+      asked: (question) => {
+        if (question[0] === 'serve') return this.api.answer(question);
+        return Promise.resolve({
+          answer: question[0] === 'echo' || replaces.answer(question[1], question[2], question[3]),
+        });
+      },
+      parted: (node, isThere) => {
+        this.dialogStates.lose(node.id);
         edge.abandon(node);
         anchor.part(node, isThere);
       },
@@ -74,6 +86,8 @@ export class Cluster {
     const anchor = (this.#anchor = new Anchor(context, members));
     const edge = (this.#edge = new Edge(context, members, (peerId, node) => this.clients.claimed(peerId, node)));
     const locator = new UserLocator(context, members, anchor);
+    const replaces = new ReplacesLocator(context, members, edge);
+    this.dialogStates = new DialogStates(context);
     this.#kv = new ClusterKv(context);
     this.#partitions = new Partitions(context, members, this.#kv, () => this.#state);
     this.deploys = new Deploys(context, this.#kv);
@@ -81,11 +95,12 @@ export class Cluster {
     this.clients = new Clients(context, members, anchor, edge);
     this.registrations = new RegistrationPublisher(context);
 
-    const pendingQueues = new WeakMap<Promise<boolean>, PendingPartitionQueue>();
+    const pendingQueues = new WeakMap<Promise<boolean>, PendingRouteQueue>();
     this.routing = {
       isCutOff: () => !bus.isUp,
       find: (query, request) => locator.find(query, request),
       pendingLookup: (tenant, userid) => locator.pendingLookup(tenant, userid),
+      byReplaces: (sender, invite) => replaces.route(sender, invite),
       byRelid(relid) {
         const node = members.get(relid.slice(0, parts.id.length));
         return node && edge.forwardTo(node);
@@ -94,7 +109,7 @@ export class Cluster {
         const owner = this.#partitions.ownerOf(partition);
         if (typeof owner === 'string') return owner === 'here' ? undefined : NODE_UNREACHABLE;
         if (!(owner instanceof Promise)) return edge.forwardTo(owner);
-        if (!pendingQueues.has(owner)) pendingQueues.set(owner, new PendingPartitionQueue(parts.stack, owner));
+        if (!pendingQueues.has(owner)) pendingQueues.set(owner, new PendingRouteQueue(parts.stack, owner));
         return pendingQueues.get(owner);
       },
     };
@@ -121,6 +136,15 @@ export class Cluster {
     if (this.#state === 'starting') this.#become('up');
   }
 
+  remotePeers(tenant: Tenant, userid: string): Peer[] {
+    return this.#anchor.peersOf(tenant, userid);
+  }
+
+  /** Whether this node is the one to do a job that only one may. Ask at intervals: the answer changes when a node leaves. */
+  isInCharge(job: string): boolean {
+    return this.#state === 'up' && this.#partitions.ownerOf(partitionOf('', job)) === 'here';
+  }
+
   /** Call when the tenants have changed. */
   async configure(): Promise<void> {
     this.#tenancy = tenancyOf(this.#context.config.current);
@@ -144,6 +168,7 @@ export class Cluster {
   async close(): Promise<void> {
     const hasBacklog = (): boolean =>
       this.#members.all.some(({ isReachable, channel }) => isReachable && channel.backlog > 0);
+    this.dialogStates.close();
     this.#edge.close();
     this.#anchor.close();
     const end = performance.now() + FINAL_ACK_MS;

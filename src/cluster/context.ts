@@ -1,6 +1,8 @@
 import type { ClusterStats } from '../../metrics/stats.ts';
 import type { Clock } from '../base/clock.ts';
 import type { Log } from '../base/log/log.ts';
+import type { DialogNotifier } from '../calls/dialog-notifier.ts';
+import type { DialogueFinder } from '../calls/dialogue-finder.ts';
 import type { ClusterConfig } from '../config/cluster.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Stack } from '../dialogue/stack.ts';
@@ -26,6 +28,8 @@ export interface HostParts {
   readonly stack: Stack;
   readonly peers: Peers;
   readonly sip: LocationService;
+  readonly finder: DialogueFinder;
+  readonly notifier: DialogNotifier;
   readonly registry: Registry;
   readonly plugins: PluginTable;
   readonly aliases: AliasTable<Plugin>;

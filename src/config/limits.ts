@@ -40,6 +40,7 @@ export const PLUGIN_LIMITS = {
 /** For a tenant as a whole. */
 export const TENANT_LIMITS = {
   sessions: count().default(100_000),
+  subscriptions: count().default(100_000),
   dialogueRate: count().default(200_000),
   buffers: size('64KiB').prefault('256MiB'),
   sipBuffers: size('64KiB').prefault('512MiB'),

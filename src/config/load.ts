@@ -8,6 +8,7 @@ import { CONFIG_FILE, misnamedFiles, readConfigFile } from './file.ts';
 import { nearest } from './nearest.ts';
 import { configSchema, type Config } from './schema.ts';
 import { secretsIn } from './secret.ts';
+import { numberIssues } from './validate-numbers.ts';
 import { sipIssues } from './validate-sip.ts';
 import { exposureIssues, placeholderWarnings, secretIssues, tenantIssues, type ConfigIssue } from './validate.ts';
 
@@ -94,7 +95,12 @@ function parse(text: string, path: string): Parsed {
     const { keys, problem } = explain(issue as z.core.$ZodIssue, values);
     throw at(offsetOf(document, keys), problem);
   }
-  for (const found of [...tenantIssues(config), ...sipIssues(config), ...exposureIssues(config)])
+  for (const found of [
+    ...tenantIssues(config),
+    ...numberIssues(config),
+    ...sipIssues(config),
+    ...exposureIssues(config),
+  ])
     throw issueError(found);
   return { config, isEmpty: values === undefined, issueError };
 }

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { clusterSection } from './cluster.ts';
 import { CLIENT_LIMITS, PLUGIN_LIMITS, TENANT_LIMITS } from './limits.ts';
+import { numbersSection } from './numbers.ts';
 import { secret, secretFile } from './secret.ts';
 import { DEFAULT_TIMERS, sipParties, sipSection } from './sip.ts';
 import {
@@ -70,6 +71,7 @@ const plugin = section({ limits: overrides(PLUGIN_LIMITS), runner: name.optional
 const tenant = section({
   domains: list(hostName).default([]),
   defaultSlp: name.optional(),
+  numbers: numbersSection,
   limits: overrides(LIMITS),
   clients: overrides(CLIENT_LIMITS),
   egress: egress.optional(),
@@ -91,6 +93,7 @@ const tenant = section({
 export const configSchema = section({
   realm: hostName.default('localhost'),
   defaultSlp: name.default('default'),
+  numbers: numbersSection,
   rtc: section({
     listen: address.prefault('127.0.0.1:8080'),
     pingInterval: duration('100ms').prefault('30s'),

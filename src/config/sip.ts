@@ -1,11 +1,12 @@
 /** The keys under `sip`, and what follows from them. `docs/sip.md` says what each one does. */
+import { isIP } from 'node:net';
 import { z } from 'zod';
 import { normalUser } from '../../sandbox/contract/protocol/address.ts';
 import { defaultPort, SIP_TRANSPORTS, type LocalSip } from '../../sandbox/contract/protocol/sip-local.ts';
 import { bracketed, isLoopback, isWildcard, readNetwork, type Network } from '../base/addresses.ts';
 import type { Config } from './schema.ts';
 import { secret, secretFile, type Secret } from './secret.ts';
-import { address, count, duration, flag, hostName, list, name, section, table, word } from './units.ts';
+import { address, count, duration, flag, hostName, list, name, section, showAddress, table, word } from './units.ts';
 
 const userName = word.regex(/^(?!sips?:)[^\s@;,<>%"]+(@[\w.-]+)?$/, {
   error: 'must be a user, such as alice or alice@example.com',
@@ -24,13 +25,36 @@ const source = z.unknown().transform((value, context) => {
   return network as Network;
 });
 
+const MAX_ADDRESSES = 8;
+
+/** Port 0 stands for a port that has been left out. */
+const trunkAddress = z.preprocess(
+  (value) => (typeof value === 'string' && !/:\d+\s*$/.test(value) ? `${value.trim()}:0` : value),
+  address,
+);
+
+const CALLER_ID = "must be a number in quotes, such as '+15555550100'";
+
 const trunk = section({
   address: z
     .preprocess(
-      (value) => (typeof value === 'string' && !/:\d+\s*$/.test(value) ? `${value.trim()}:0` : value),
-      address,
+      (value) => (Array.isArray(value) ? (value as unknown[]) : [value]),
+      list(trunkAddress)
+        .min(1, { error: 'must have an address' })
+        .max(MAX_ADDRESSES, { error: `may have ${MAX_ADDRESSES} addresses` }),
     )
     .optional(),
+  failoverTime: duration('500ms', '32s').prefault('4s'),
+  ping: duration('100ms', '1h').optional(),
+  register: flag.default(false),
+  registerTime: duration('1s', '1d').prefault('1h'),
+  callerId: z
+    .string({ error: CALLER_ID })
+    .transform((text) => normalUser(text.trim()) ?? '')
+    .pipe(z.string().regex(/^\+?\d{1,20}$/, { error: CALLER_ID }))
+    .optional(),
+  fromUser: word.optional(),
+  fromDomain: hostName.toLowerCase().optional(),
   hairpin: flag.default(false),
   transport: z.enum(['udp', 'tcp', 'tls'], { error: 'must be udp, tcp or tls' }).default('udp'),
   domains: list(hostName.toLowerCase()).default([]),
@@ -38,9 +62,10 @@ const trunk = section({
   username: word.optional(),
   password: secret.optional(),
   login: section({ username: word, password: secret }).optional(),
-}).transform((own) => ({
+}).transform(({ address: addresses = [], ...own }) => ({
   ...own,
-  address: own.address && { ...own.address, port: own.address.port || defaultPort(own.transport) },
+  /** In order of preference. A host name without a port is looked up in SRV, and keeps the port 0. */
+  addresses: addresses.map(({ host, port }) => ({ host, port: port || (isIP(host) ? defaultPort(own.transport) : 0) })),
 }));
 
 /** The keys that each tenant sets for itself. */
@@ -68,6 +93,7 @@ export const sipSection = section({
     .min(1, { error: 'must have MD5, SHA-256 or both' })
     .default(['MD5']),
   maxExpires: duration('1s').prefault('1h'),
+  dns: list(address.refine(({ host }) => isIP(host) !== 0, { error: 'must be an IP address with a port' })).default([]),
   transTimer: duration().optional(),
   prTimer: duration().optional(),
   ...ENDPOINT_KEYS,
@@ -143,13 +169,12 @@ export function* accountsOf(config: Config): Generator<Account> {
 
 const implied = new WeakMap<TrunkConfig, Network[]>();
 
-/** The source addresses that identify a trunk. Without `from` or a password, that is the address that we send to. */
+/** The source addresses that identify a trunk. Without `from` or a password, those are the IP addresses that we send to. */
 export function sourcesOf(config: TrunkConfig): Network[] {
   let sources = config.from ?? implied.get(config);
   if (!sources) {
-    const { address, password } = config;
-    const own = address && !password ? readNetwork(`${bracketed(address.host)}:${address.port}`) : undefined;
-    implied.set(config, (sources = own ? [own] : []));
+    const addresses = config.password ? [] : config.addresses;
+    implied.set(config, (sources = addresses.flatMap((each) => readNetwork(showAddress(each)) ?? [])));
   }
   return sources;
 }

@@ -45,11 +45,16 @@ function* trunkIssues(config: Config): Generator<ConfigIssue> {
     if (!config.sip) yield { keys: path, problem: 'needs the host to listen for SIP: set sip.udp, for one' };
     for (const [name, trunk] of Object.entries(trunks)) {
       const keys = [...path, 'trunks', name];
-      if (!trunk.address && !trunk.from?.length && !trunk.password)
+      const hasAddress = trunk.addresses.length > 0;
+      for (const key of ['register', 'ping'] as const)
+        if (trunk[key] && !hasAddress) yield { keys: [...keys, key], problem: 'needs an address' };
+      if (trunk.register && !trunk.login) yield { keys: [...keys, 'register'], problem: 'needs a login' };
+      if (!hasAddress && !trunk.from?.length && !trunk.password)
         yield { keys, problem: 'must have an address, from or a password' };
-      if (trunk.address && !config.sip?.[trunk.transport])
+      if (hasAddress && !config.sip?.[trunk.transport])
         yield { keys, problem: `uses ${trunk.transport}, so the host must listen on sip.${trunk.transport}` };
-      for (const { text } of sourcesOf(trunk)) {
+      // Accounts at one carrier are told apart by the contact that each has registered.
+      for (const text of new Set(trunk.register ? [] : sourcesOf(trunk).map((source) => source.text))) {
         const other = claimed.get(text);
         if (other) yield { keys, problem: `is known by ${text}, and so is ${other}: give one of them from: []` };
         claimed.set(text, keys.join('.'));

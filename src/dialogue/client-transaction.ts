@@ -157,6 +157,7 @@ export class ClientTransaction {
   #report(input: Input, response: Response, text: string | undefined): void {
     const { Type: method, CSeq } = this.request;
     const sender = this.#sender;
+    if (response.Code >= 200) this.#dialogue.subscription?.concluded(this.request, response);
     if (typeof sender === 'number' && response.Code !== 100)
       this.#dialogue.owner?.deliver(response, method, sender, text);
     if (response.Code < 200) return;

@@ -9,17 +9,27 @@ import {
 import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
-import type { DialogueHandle, Owner, Peer, StackContext, Tap, TenantRef } from './interfaces.ts';
+import {
+  isTrunk,
+  type DialogueHandle,
+  type Owner,
+  type Peer,
+  type StackContext,
+  type Tap,
+  type TenantRef,
+} from './interfaces.ts';
 import { OpenCancel } from './open-cancel.ts';
 import { asksForPrivacy, markPrivate } from './privacy.ts';
 import { ServerTransaction } from './server-transaction.ts';
 import { Session } from './session.ts';
+import type { Subscription } from './subscription.ts';
 import { MAX_OPEN_TRANSACTIONS, TransactionList } from './transaction-list.ts';
 
 /** An owner's `CSeq` above this is replaced, so that later numbers stay within SIP's range. */
-const HIGHEST_ADOPTED_CSEQ = 2 ** 30;
+export const HIGHEST_ADOPTED_CSEQ = 2 ** 30;
 
-const isTrunk = ({ id }: Peer): boolean => id.startsWith('trunk:') && !id.includes('@');
+/** Why a subscription ends: its plugin has failed, or has made way for another version (RFC 6665 §4.1.3). */
+const SUBSCRIPTION_ENDS: Partial<Record<number, string>> = { 500: 'probation;retry-after=30', 503: 'deactivated' };
 
 const TOO_MANY: Refusal = {
   code: 503,
@@ -28,7 +38,7 @@ const TOO_MANY: Refusal = {
 };
 
 /**
- * The transactions, and the session if there is one, that share a peer and a `DialogueID`. The owner is detached as
+ * The transactions, and the session or subscription if there is one, that share a peer and a `DialogueID`. The owner is detached as
  * soon as it has nothing left to wait for. The dialogue itself stays until the stack's own requests have ended too.
  */
 export class Dialogue implements DialogueHandle {
@@ -37,6 +47,9 @@ export class Dialogue implements DialogueHandle {
   readonly tenant: TenantRef;
   readonly id: string;
   readonly session: Session | undefined;
+  subscription: Subscription | undefined;
+  /** Whether it came or went for a `sips:` URI. */
+  readonly isSecure: boolean;
   readonly served: TransactionList<ServerTransaction>;
   readonly sent: TransactionList<ClientTransaction>;
   owner: Owner | undefined;
@@ -57,6 +70,7 @@ export class Dialogue implements DialogueHandle {
     this.peer = peer;
     this.tenant = tenant;
     this.id = first.DialogueID;
+    this.isSecure = first[SipField.secure] === true;
     this.served = new TransactionList(context.stats, tenant.quota);
     this.sent = new TransactionList(context.stats, tenant.quota);
     this.#local = direction === 'in' ? first.To : first.From;
@@ -67,6 +81,7 @@ export class Dialogue implements DialogueHandle {
     this.#isOwnerPrivate = isPrivate && direction === 'out';
     if (first.Type === 'INVITE') this.session = new Session(this, first, direction === 'in' ? 'called' : 'calling');
     peer.dialogues.set(this.id, this);
+    if (this.session) context.sessionChanged(peer);
     context.stats.dialogues++;
     tenant.quota.bytes += this.#weight;
   }
@@ -84,6 +99,16 @@ export class Dialogue implements DialogueHandle {
     return { ...this.#build('BYE', this.#target, this.#local, this.#remote), CSeq: this.#lastCseq + 1 };
   }
 
+  /** Whether the party that we speak for has asked for privacy. */
+  get isOwnerPrivate(): boolean {
+    return this.#isOwnerPrivate;
+  }
+
+  /** A request as the peer would send it. */
+  fromPeer(method: Method): Request {
+    return this.#build(method, this.#local, this.#remote, this.#local);
+  }
+
   awaits(cseq: number): boolean {
     return this.sent.find(cseq) !== undefined;
   }
@@ -95,6 +120,7 @@ export class Dialogue implements DialogueHandle {
     peer.dialogues.set(this.id, this);
     this.peer = peer;
     this.tap?.moved(peer);
+    if (this.session) this.context.sessionChanged(peer);
   }
 
   watch(tap: Tap | undefined): Tap | undefined {
@@ -147,7 +173,8 @@ export class Dialogue implements DialogueHandle {
   receiveResponse(response: Response, text: string | undefined): Method | undefined {
     const transaction = this.sent.find(response.CSeq);
     if (transaction) this.tap?.message('in', response, transaction.request.Type);
-    if (response.Code === 503) response[SipField.unavailable] = isTrunk(this.peer) ? 'trunk' : 'user';
+    if (response.Code === 503 && !this.peer.loopbacks)
+      response[SipField.unavailable] = isTrunk(this.peer) ? 'trunk' : 'user';
     transaction?.receive(response, this.#notePrivacy(response) || response.Code === 503 ? undefined : text);
     this.settle();
     return transaction?.request.Type;
@@ -159,8 +186,8 @@ export class Dialogue implements DialogueHandle {
   }
 
   losePeer(): void {
-    if (this.session?.state === 'established')
-      this.tap?.lost({ ...this.#build('BYE', this.#local, this.#remote, this.#local), CSeq: HIGHEST_ADOPTED_CSEQ });
+    if (this.session?.state === 'established') this.tap?.lost({ ...this.fromPeer('BYE'), CSeq: HIGHEST_ADOPTED_CSEQ });
+    this.subscription?.drop();
     this.failAll(480);
     this.session?.losePeer();
     this.refuseAll(480);
@@ -186,7 +213,8 @@ export class Dialogue implements DialogueHandle {
 
   /** Ends the dialogue in whatever way its state allows. The peer's open requests get `code`. */
   terminate(code: number): void {
-    this.session?.hangUp(code);
+    if (this.session) this.session.hangUp(code);
+    else this.subscription?.end(SUBSCRIPTION_ENDS[code] ?? 'noresource');
     this.refuseAll(code);
     this.settle();
   }
@@ -197,7 +225,8 @@ export class Dialogue implements DialogueHandle {
    */
   release(code: number, seen = Infinity): Request[] {
     this.owner = undefined;
-    const unseen = this.session ? [] : this.served.all.filter(({ ordinal }) => ordinal > Math.max(seen, 1));
+    const unseen =
+      (this.session ?? this.subscription) ? [] : this.served.all.filter(({ ordinal }) => ordinal > Math.max(seen, 1));
     for (const transaction of unseen) transaction.discard();
     this.terminate(code);
     return unseen.map(({ request }) => request);
@@ -276,7 +305,7 @@ export class Dialogue implements DialogueHandle {
 
   /** Gives the owner the BYE or CANCEL that the peer should have sent. */
   tellOwner(method: 'BYE' | 'CANCEL', related?: number): void {
-    const request = this.#build(method, this.#local, this.#remote, this.#local);
+    const request = this.fromPeer(method);
     if (related !== undefined) request.RelatedID = related;
     this.passOn(request, undefined);
   }
@@ -308,13 +337,16 @@ export class Dialogue implements DialogueHandle {
 
   /** Detaches the owner, and then removes the dialogue, once each has nothing to wait for. Call after every input. */
   settle(): void {
-    if (this.served.all.length > 0 || (this.session && this.session.state !== 'ended')) return;
+    const { session } = this;
+    if (session) this.context.sessionChanged(this.peer);
+    if (this.served.all.length > 0 || (session ? session.state !== 'ended' : this.subscription)) return;
     const { owner } = this;
     if (owner && !this.sent.all.some(({ isAwaited }) => isAwaited)) {
       this.owner = undefined;
       owner.ended();
     }
-    if (this.sent.all.length === 0 && this.peer.dialogues.get(this.id) === this) {
+    // The subscription of a REFER is the host's own, and may outlast the session.
+    if (this.sent.all.length === 0 && !this.subscription && this.peer.dialogues.get(this.id) === this) {
       this.peer.dialogues.delete(this.id);
       this.context.stats.dialogues--;
       this.tenant.quota.bytes -= this.#weight;

@@ -9,6 +9,7 @@ import type { Dialogue } from './dialogue.ts';
 /** A tenant's usage counters, which dialogues and transactions add to. */
 export interface Quota {
   sessions: number;
+  subscriptions: number;
   /** Roughly how much of the host's memory the tenant's messages take. */
   bytes: number;
   /** The reason to refuse a further transaction, if there is one. */
@@ -54,6 +55,8 @@ export interface Peer {
   readonly isRemote?: boolean;
   /** A SIP peer detects a dead session by itself, so the stack runs no session timer for it. */
   readonly speaksSip?: boolean;
+  /** Set for an end of a `Loopback`: how many of those its call has passed through. */
+  readonly loopbacks?: number | undefined;
   /** The dialogue has been given a tap. */
   watched?(dialogue: Dialogue): void;
   send(message: Message): void;
@@ -66,6 +69,8 @@ export interface Peer {
   /** Reports a message from the peer that got no response and reached no plugin. */
   dropped(reason: DropReason, detail: string): void;
 }
+
+export const isTrunk = ({ id }: Pick<Peer, 'id'>): boolean => id.startsWith('trunk:') && !id.includes('@');
 
 /** A peer that a plugin can start a dialogue with. */
 export interface Callee extends Peer {
@@ -119,6 +124,8 @@ export interface StackContext {
   readonly clock: Clock;
   readonly stats: StackStats;
   timersOf(peer: Peer): StackTimers;
+  /** Called whenever one of the peer's sessions may have changed its state. */
+  sessionChanged(peer: Peer): void;
   /** Logs a time-out, with the configuration key that has set it. */
   timedOut(dialogue: Dialogue, timer: keyof StackTimers, what: string): void;
 }

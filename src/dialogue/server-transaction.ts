@@ -30,6 +30,7 @@ export class ServerTransaction {
   respond(response: Response): void {
     const dialogue = this.#dialogue;
     const { Type: method, CSeq } = this.request;
+    if (response.Code >= 200) dialogue.subscription?.concluded(this.request, response);
     if (response.Code !== 100) dialogue.transmit(response, method);
     if (response.Code >= 200) {
       const seconds = (dialogue.context.clock.now() - this.#startedAt) / 1000;

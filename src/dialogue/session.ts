@@ -42,6 +42,8 @@ const TABLE: Record<SessionState, Partial<Record<Input, [next: SessionState, ...
 
 /** The state of an INVITE dialogue (RFC 3261 §13 to §15). */
 export class Session {
+  /** Whether the owner has given up the INVITE that would start the session. */
+  isCancelled = false;
   readonly #dialogue: Dialogue;
   readonly #weCalled: boolean;
   #state: SessionState;
@@ -156,6 +158,7 @@ export class Session {
   cancel(cancel: Request): boolean {
     const invite = this.#ownInvite;
     if (invite) {
+      this.isCancelled ||= this.#state === 'calling';
       invite.cancel(cancel);
       return true;
     }
@@ -194,6 +197,7 @@ export class Session {
           this.#timer = new (this.#weCalled ? Refresher : Expiry)(dialogue, this.#intervalMs);
         return;
       case 'cancelOurs':
+        this.isCancelled = true;
         return this.#ownInvite?.cancel();
       case 'abortTheirs':
         return this.#peerInvite?.abort(code);

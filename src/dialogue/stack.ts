@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { DropReason } from '../../metrics/stats.ts';
-import { startsDialogue, type Message, type Request } from '../../sandbox/contract/protocol/message.ts';
+import { isFirstRequest, startsDialogue, type Message, type Request } from '../../sandbox/contract/protocol/message.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
+import { readSubscriptionState } from '../../sandbox/contract/protocol/subscription.ts';
 import { Dialogue } from './dialogue.ts';
 import type { Owner, Peer, StackContext, TenantRef } from './interfaces.ts';
 
@@ -61,12 +62,17 @@ export class Stack {
       if (!known.receiveRequest(request, text)) peer.dropped('duplicate', 'a repeat of an open request');
       return;
     }
-    const isRouted = startsDialogue(request.Type) || request.Type === 'CANCEL';
+    // In JSIP, only its `expires` shows that a NOTIFY belongs to a subscription, which has then ended.
+    const isStale =
+      request.Type === 'NOTIFY' && !peer.speaksSip && readSubscriptionState(request).seconds !== undefined;
+    const isRouted = (isFirstRequest(request) && !isStale) || request.Type === 'CANCEL';
+    const { 'Request-URI': uri } = request;
     const destination = isRouted ? this.#route(peer, request) : { code: 481 };
     if ('adopt' in destination) {
       const dialogue = new Dialogue(this.#context, peer, request, 'in');
       dialogue.owner = destination.adopt(dialogue);
-      dialogue.accept(request, text);
+      // Routing may have put a user in the place of a number.
+      dialogue.accept(request, request['Request-URI'] === uri ? text : undefined);
     } else if ('forwardToNode' in destination) {
       destination.forwardToNode(peer, request);
     } else {

@@ -11,11 +11,18 @@ export interface MissingSlp {
   message: string;
 }
 
-/** The tenants whose `defaultSlp` names nothing. `slpsOf` gives the names of a tenant's own SLPs. */
+/** Each `defaultSlp` and each entry of `numbers` that names no SLP. `slpsOf` gives the names of a tenant's own SLPs. */
 export function* missingDefaultSlps(config: Config, slpsOf: (tenant: string) => string[]): Generator<MissingSlp> {
   for (const tenant of new Set([DEFAULT_TENANT, ...Object.keys(config.tenants)])) {
-    const { defaultSlp, grants } = settingsOf(tenant, config);
+    const { defaultSlp, numbers, grants } = settingsOf(tenant, config);
     const names = [...slpsOf(tenant), ...grants.slps.map((grant) => grant.slice(grant.indexOf('/') + 1))];
+    for (const [number, { slp }] of Object.entries(numbers)) {
+      if (slp === undefined || names.includes(slp)) continue;
+      const key = `${tenant === DEFAULT_TENANT ? '' : `tenants.${tenant}.`}numbers.${number}.slp`;
+      const meant = nearest(slp, names);
+      const hint = meant === undefined ? '' : `; did you mean ${meant}?`;
+      yield { isOwn: true, message: `${key} is ${slp}, and the tenant ${tenant} has no such SLP${hint}` };
+    }
     if (defaultSlp === UNSET || names.includes(defaultSlp)) continue;
     const hasKey = config.tenants[tenant]?.defaultSlp !== undefined;
     const key = hasKey ? `tenants.${tenant}.defaultSlp` : 'defaultSlp';

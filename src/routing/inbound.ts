@@ -1,12 +1,16 @@
+import { readParty } from '../../sandbox/contract/protocol/address.ts';
 import { firstRoute, type Request } from '../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
 import { isUri, readUri, type JsipUri } from '../../sandbox/contract/protocol/uri.ts';
 import type { RelatedTask, RelidTable } from '../calls/relids.ts';
+import type { NumberDestination } from '../config/numbers.ts';
+import { isTrunk, type Peer } from '../dialogue/interfaces.ts';
 import type { NodeForward } from '../dialogue/stack.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Tenants } from '../tenants/tenants.ts';
 import type { AliasTable } from './alias-table.ts';
 import type { ClusterRouting } from './cluster-routing.ts';
+import { destinationOf, hasNumbers } from './numbers.ts';
 import { NO_SUCH_SLP, type RoutablePlugin, type Target } from './target.ts';
 
 const MAX_ROUTES = 1024;
@@ -31,7 +35,12 @@ export class Inbound {
     this.#aliases = aliases;
   }
 
-  select(tenant: Tenant, request: Request, cluster: ClusterRouting | undefined): Target | NodeForward | Refusal {
+  select(
+    peer: Peer,
+    tenant: Tenant,
+    request: Request,
+    cluster: ClusterRouting | undefined,
+  ): Target | NodeForward | Refusal {
     if (!isUri(request['Request-URI'])) return { code: 400, reason: 'Request-URI is not a URI' };
     const route = firstRoute(request);
     const uri = route === undefined ? readUri(request['Request-URI']) : this.#readRoute(route);
@@ -42,11 +51,42 @@ export class Inbound {
       return this.#related(tenant, String(relid)) ?? cluster?.byRelid(String(relid)) ?? NO_SUCH_RELID;
     if (type === true) return NO_SUCH_SLP;
     const label = type ?? uri.host.split('.', 1).join();
-    const plugin =
-      this.#slp(tenant, label) ?? (type === undefined ? this.#slp(tenant, tenant.settings.defaultSlp) : undefined);
+    const plugin = this.#slp(tenant, label) ?? (type === undefined ? this.#unnamed(peer, tenant, request) : undefined);
     if (!plugin) return NO_SUCH_SLP;
     const partition = plugin.partitionOf(request);
     return (partition === undefined ? undefined : cluster?.byPartition(partition)) ?? plugin.target(partition);
+  }
+
+  /** Whether the request says which SLP or task it is for. */
+  namesSlp(tenant: Tenant, request: Request): boolean {
+    const route = firstRoute(request);
+    const uri = readUri(route ?? request['Request-URI']);
+    const { relid, type } = (route !== undefined && uri?.paras) || {};
+    return (relid ?? type ?? this.#slp(tenant, uri?.host.split('.', 1).join() ?? '')) !== undefined;
+  }
+
+  /** Whether a request that names no SLP would have one. */
+  hasSlpFor(peer: Pick<Peer, 'id'>, tenant: Tenant, request: Request): boolean {
+    return this.#slp(tenant, this.#number(peer, tenant, request)?.slp ?? tenant.settings.defaultSlp) !== undefined;
+  }
+
+  /** The SLP of the dialled number, or else the default one. A number that leads to a user is replaced by that user. */
+  #unnamed(peer: Peer, tenant: Tenant, request: Request): RoutablePlugin | undefined {
+    const { defaultSlp, homeDomain } = tenant.settings;
+    const { slp = defaultSlp, user } = this.#number(peer, tenant, request) ?? {};
+    if (user !== undefined) request['Request-URI'] = user.includes('@') ? user : `${user}@${homeDomain}`;
+    return this.#slp(tenant, slp);
+  }
+
+  /** A user may dial an extension in somebody else's domain. What a trunk sends is for us, whatever its domain. */
+  #number(peer: Pick<Peer, 'id'>, tenant: Tenant, request: Request): NumberDestination | undefined {
+    const { numbers, homeDomain } = tenant.settings;
+    const address = hasNumbers(numbers) ? readParty(request['Request-URI'], homeDomain) : undefined;
+    if (!address) return undefined;
+    const { user, domain, key } = address;
+    const isOwnDomain =
+      domain === homeDomain.toLowerCase() || (this.#tenants.hasDomain(domain) && this.#tenants.of(domain) === tenant);
+    return key === user || isOwnDomain || isTrunk(peer) ? destinationOf(numbers, user) : undefined;
   }
 
   #readRoute(route: string): Readonly<JsipUri> | undefined {

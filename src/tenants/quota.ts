@@ -19,6 +19,8 @@ export class TenantQuota implements Quota {
   sessions = 0;
   /** INVITE sessions on the other nodes of a cluster, as of their last heartbeats. */
   remoteSessions = 0;
+  /** On this node. One that a plugin relays counts twice. */
+  subscriptions = 0;
   /** Counts against `limits.buffers`. */
   bytes = 0;
   /** Counts against `limits.sipBuffers`. */
@@ -45,10 +47,12 @@ export class TenantQuota implements Quota {
   }
 
   /** Counts a new dialogue in either direction, or returns the reason to refuse it. */
-  admit({ Type }: { Type?: Method }): Refusal | undefined {
+  admit({ Type, Event }: { Type?: Method; Event?: unknown }): Refusal | undefined {
     const tenant = this.#tenant;
-    const { sessions, dialogueRate } = tenant.settings.limits;
+    const { sessions, subscriptions, dialogueRate } = tenant.settings.limits;
     if (Type === 'INVITE' && this.sessions + this.remoteSessions >= sessions) return tenant.overloaded('sessions');
+    if (Type === 'SUBSCRIBE' && Event !== undefined && this.subscriptions >= subscriptions)
+      return tenant.overloaded('subscriptions');
     // The second half of the buffers is reserved for existing dialogues.
     if (this.fullness >= 0.5) return tenant.overloaded('buffers');
     return this.#newDialogues.take(dialogueRate, this.#clock.now()) ? undefined : tenant.overloaded('dialogueRate');

@@ -1,6 +1,7 @@
 /** The effective settings of a tenant and of each of its plugins, with inherited values filled in. */
 import { GUEST_LIMITS, type GuestLimits } from '../../sandbox/contract/boundary/turn.ts';
 import { PLUGIN_LIMITS } from '../config/limits.ts';
+import type { Numbers } from '../config/numbers.ts';
 import {
   DEFAULT_TENANT,
   EMPTY_TENANT,
@@ -31,6 +32,7 @@ export interface TenantSettings {
   /** The domain in which `tel:` numbers are users. It is also the tenant's name at other servers. */
   homeDomain: string;
   defaultSlp: string;
+  numbers: Numbers;
   limits: Record<TenantLimit, number>;
   clients: Config['clients'];
   egress: EgressEntry[];
@@ -73,6 +75,7 @@ export function settingsOf(name: string, config: Config): TenantSettings {
   return {
     homeDomain,
     defaultSlp: own.defaultSlp ?? config.defaultSlp,
+    numbers: isOperator ? config.numbers : own.numbers,
     limits,
     clients: { ...config.clients, ...own.clients },
     egress: own.egress ?? (isOperator ? config.egress : []),

@@ -6,12 +6,19 @@ import type { Peer, StackContext } from '../dialogue/interfaces.ts';
 import type { Tenants } from './tenants.ts';
 
 /** Gives the dialogue layer its timers from the configuration, and logs its time-outs for their tenants. */
-export function stackContextOf(clock: Clock, stats: StackStats, config: LiveConfig, tenants: Tenants): StackContext {
+export function stackContextOf(
+  clock: Clock,
+  stats: StackStats,
+  config: LiveConfig,
+  tenants: Tenants,
+  sessionChanged: StackContext['sessionChanged'],
+): StackContext {
   const timersOf = ({ speaksSip }: Peer) => (speaksSip ? sipTimersOf(config.current) : config.current.jsip);
   return {
     clock,
     stats,
     timersOf,
+    sessionChanged,
     timedOut({ peer, tenant, id }, timer, what) {
       const key = peer.speaksSip ? sipTimersOf(config.current).keys[timer] : `jsip.${timer}`;
       const fields = { userid: peer.id, dialogue: id.slice(0, 512), timer: key };

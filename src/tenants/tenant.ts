@@ -69,11 +69,12 @@ export class Tenant implements TenantRef {
   reading(): TenantReading {
     const {
       name,
-      quota: { sessions, bytes, callBytes, users },
+      quota: { sessions, subscriptions, bytes, callBytes, users },
     } = this;
     return {
       name,
       sessions,
+      subscriptions,
       bytes,
       callBytes,
       users,

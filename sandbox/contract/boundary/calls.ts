@@ -41,3 +41,15 @@ export interface OfferedCall {
   /** The JSON that the plugin has saved with the call. */
   saved?: string;
 }
+
+/** A transfer that a party has asked for. */
+export interface TransferRequest {
+  /** Tells it from an earlier one on the same leg. */
+  id: number;
+  userid: string;
+  to: string;
+  isAttended: boolean;
+}
+
+/** Another target, a status to refuse the transfer with, or `null` to let it go ahead. */
+export type TransferDecision = string | number | null;

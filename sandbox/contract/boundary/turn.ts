@@ -9,7 +9,7 @@
 import type { Message, Method, Request } from '../protocol/message.ts';
 import type { LocalSip } from '../protocol/sip-local.ts';
 import type { ApiAnswer, ApiCall } from './api.ts';
-import type { BridgedLeg, LegStatus, OfferedCall } from './calls.ts';
+import type { BridgedLeg, LegStatus, OfferedCall, TransferDecision, TransferRequest } from './calls.ts';
 import type { CreditEvent, CreditOutcome, RecordOrder } from './records.ts';
 import type { ServiceFailure, Services } from './services.ts';
 
@@ -68,6 +68,9 @@ export type Event =
   | [kind: 'callEnded', first: number, second: number, hungUp: number]
   // Offers a call of an earlier instance to a new task. The task's number is also the call's number.
   | [kind: 'resume', task: number, call: OfferedCall, isTraced: boolean]
+  // A leg's peer asks to be transferred, and the task watches transfers. `transferred` has the status of the outcome.
+  | [kind: 'transfer', handle: number, request: TransferRequest]
+  | [kind: 'transferred', handle: number, code: number]
   // An HTTP request, for a new task with the number `id`. `abandon` says that the request has timed out.
   | [kind: 'request', id: number, call: ApiCall, method: string, isTraced: boolean]
   | [kind: 'abandon', id: number]
@@ -94,6 +97,8 @@ export type Command =
   | [kind: 'answerCancel', handle: number, message: Message]
   // The dialogue's first INVITE is not to be timed out before it has been under way for this long.
   | [kind: 'ringTime', handle: number, ms: number]
+  // The dialogue's first request is a SUBSCRIBE, and the dialogue is to last as long as the subscription.
+  | [kind: 'keepSubscription', handle: number]
   | [kind: 'terminate', handle: number]
   // The task has ended. It saw the peer's first `seen` requests, and the host answers any still open with `code`.
   | [kind: 'release', handle: number, code: number, seen: number]
@@ -109,6 +114,8 @@ export type Command =
   | [kind: 'saveCall', call: number, saved: string | null]
   // The plugin does not take the call that `resume` has offered.
   | [kind: 'decline', call: number]
+  | [kind: 'watchTransfers', task: number, isOn: boolean]
+  | [kind: 'decideTransfer', handle: number, id: number, decision: TransferDecision]
   | [kind: 'respond', id: number, answer: ApiAnswer]
   | [kind: 'addRelid', relid: string, task: number]
   | [kind: 'dropRelid', relid: string]

@@ -13,6 +13,7 @@ export const METHODS = [
   'SUBSCRIBE',
   'MESSAGE',
   'NOTIFY',
+  'REFER',
 ] as const;
 
 /** A SIP method. */
@@ -51,6 +52,14 @@ export function startsDialogue(method: string): boolean {
     method === 'REGISTER'
   );
 }
+
+/** The package that a SUBSCRIBE or a NOTIFY is about, such as `dialog`. It is `''` if the request names none. */
+export const eventOf = ({ Event }: Message): string =>
+  typeof Event === 'string' ? Event.split(';', 1).join().trim().toLowerCase() : '';
+
+/** Like {@link startsDialogue}. A NOTIFY that nobody has subscribed to, as for a voicemail lamp, starts a dialogue too. */
+export const isFirstRequest = (message: Message): boolean =>
+  startsDialogue(message.Type) || (message.Type === 'NOTIFY' && eventOf(message) !== '');
 
 /** The stack concludes ACK, BYE and CANCEL itself: a plugin neither gives nor gets a response to them. */
 export function isAnsweredByPlugin(method: string): boolean {

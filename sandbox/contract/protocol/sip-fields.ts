@@ -11,4 +11,10 @@ export const SipField = {
   assertedIdentity: 'SIP:P-Asserted-Identity',
   /** `user` or `trunk` in a 503 that came from a peer, and so says nothing about the host. */
   unavailable: 'SIP:Unavailable',
+  /** `true` in an INVITE whose callee's 3xx the host is to follow. */
+  followRedirects: 'SIP:Follow-Redirects',
+  /** In a 3xx: the best `Contact`, as a JSIP URI. */
+  redirect: 'SIP:Redirect',
+  /** In a REFER: its `CSeq` on the wire, by which its NOTIFYs name it (RFC 3515 §2.4.6). */
+  referId: 'SIP:Refer-Id',
 } as const;

@@ -62,6 +62,9 @@ export function statusPhrase(code: number): string {
   return PHRASES[code] ?? PHRASES[code - (code % 100)] ?? 'Unknown';
 }
 
+export const isFailureCode = (code: unknown): boolean =>
+  Number.isInteger(code) && (code as number) >= 400 && (code as number) <= 699;
+
 /** Why a request is refused. The request's sender sees these values in the response. */
 export interface Refusal {
   code: number;

@@ -1,4 +1,4 @@
-import { jsipMsgCancel, jsipMsgRes, parseJsipUri, type Jsip } from '../rtclib/index.ts';
+import { jsipMsgCancel, jsipMsgRes, parseJsipUri, realm, type Jsip } from '../rtclib/index.ts';
 import type { Call } from './call.ts';
 import { Deferred } from './deferred.ts';
 import type { Leg } from './leg.ts';
@@ -8,6 +8,10 @@ import { answerTo, badRoute } from './relay.ts';
 export interface BridgeOptions {
   /** Whom to ring. By default the next `Router` entry, or else the Request-URI. */
   to?: string | readonly string[];
+  /** Another SLP of the tenant's, which gets the call as if the caller had dialled the target through it. */
+  slp?: string;
+  /** Whether the host follows a callee's 302. It always does if the caller is a trunk. */
+  followRedirects?: boolean;
   /** Rings the targets one after another. By default they all ring at once. */
   inTurn?: boolean;
   /** How long each target may ring. */
@@ -55,6 +59,7 @@ export class Bridge extends Deferred<Outcome> {
   start(): void {
     const caller = this.#caller;
     for (const target of this.#targets) if (target !== undefined) parseJsipUri(target);
+    if (!/^[\w-]+$/.test(this.#options.slp ?? 'none')) throw new TypeError('slp must be the name of an SLP');
     const refusal = this.#options.to === undefined ? badRoute(caller.invite) : undefined;
     if (caller.state !== 'early') this.giveUp();
     else if (refusal) this.#conclude(undefined, refusal);
@@ -90,8 +95,10 @@ export class Bridge extends Deferred<Outcome> {
   }
 
   #ring(name: string, to: string | undefined, isAlone: boolean): Leg {
-    const { noAnswerMs, headers } = this.#options;
+    const { noAnswerMs, headers, slp, followRedirects } = this.#options;
     const leg = this.#call.createLeg(name, { like: this.#caller, to, headers });
+    if (slp !== undefined) leg.invite.router.unshift(`${realm()};type=${slp}`);
+    if (followRedirects) leg.invite.rawMsg['SIP:Follow-Redirects'] = true;
     this.#ringing = [...this.#ringing, leg];
     if (isAlone) leg.link(this.#caller);
     if (noAnswerMs !== undefined) leg.giveUpAfter(noAnswerMs);

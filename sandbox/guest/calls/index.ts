@@ -8,6 +8,7 @@ export type { BridgeOptions, Outcome } from './bridge.ts';
 export { Call, type LegOptions } from './call.ts';
 export type { Leg, LegState, RequestMethod } from './leg.ts';
 export type { Content } from './media.ts';
+export { onSubscribe, type Subscription } from './notifier.ts';
 export { relayRequests, type Outgoing } from './relay.ts';
 
 const refuse: Handler = (msg) => msg.code === 0 && sendMsg(jsipMsgRes(msg, 405));
@@ -36,11 +37,17 @@ export function onCall<Saved = unknown>(
   const { otherwise, onResume } = typeof options === 'function' ? { otherwise: options } : (options ?? {});
   let call: Call | undefined;
   let other: Handler | undefined;
+  /** Only the handler of a subscription is told of its dialogue's end. */
+  let subscribed: Handler | undefined;
 
   const handler: Handler = (msg) => {
-    if (msg.type === 'TERM') return;
+    if (msg.type === 'TERM') return subscribed?.(msg);
     if (call) return call.dispatch(msg);
-    if (msg.type !== 'INVITE' || other) return (other ??= otherwise?.(task) ?? refuse)(msg);
+    if (msg.type !== 'INVITE' || other) {
+      other ??= otherwise?.(task) ?? refuse;
+      if (msg.type === 'SUBSCRIBE' && other !== refuse && msg.rawMsg.Event !== undefined) subscribed = other;
+      return other(msg);
+    }
     call = begin(task, handler);
     return conclude(call, logic(call, call.accept(msg)));
   };

@@ -2,7 +2,9 @@
 import {
   jsipMsgClone,
   jsipMsgRes,
+  keepSubscription,
   parseJsipUri,
+  sendJsipTerm,
   sendMsg,
   type Handler,
   type Jsip,
@@ -85,20 +87,29 @@ export function badRoute(request: Jsip): Jsip | undefined {
   }
 }
 
-/** A handler for dialogues that are not calls, such as a MESSAGE. It relays their messages in both directions. */
+/**
+ * A handler for dialogues that are not calls, such as a MESSAGE or a subscription. It relays their messages in both
+ * directions.
+ */
 export function relayRequests(task: Task): Handler {
   let near: string | undefined;
   let far = '';
   return function relay(msg) {
+    let isSubscription = false;
     if (near === undefined) {
       const refusal = badRoute(msg);
       if (refusal) return sendMsg(refusal);
       near = msg.dialogueId;
       far = task.newDialogueId(relay);
+      isSubscription = msg.type === 'SUBSCRIBE' && msg.getString('Event') !== undefined;
+      task.termNotify ||= isSubscription;
     }
+    const other = msg.dialogueId === near ? far : near;
+    if (msg.type === 'TERM') return sendJsipTerm(other);
     // A copy keeps its CSeq, so each response matches the original request without a look-up table.
-    const copy = jsipMsgClone(msg, msg.dialogueId === near ? far : near);
+    const copy = jsipMsgClone(msg, other);
     if (msg.code === 0) copy.router.shift();
     sendMsg(copy);
+    if (isSubscription) for (const id of [near, far]) keepSubscription(id);
   };
 }

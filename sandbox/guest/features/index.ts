@@ -41,8 +41,8 @@ export function createService(features: readonly Feature[]): Service {
       let other: Handler | undefined;
       return {
         process(msg) {
-          if (msg.type === 'TERM') return;
-          if (session) session.call.dispatch(msg);
+          if (msg.type === 'TERM') other?.(msg);
+          else if (session) session.call.dispatch(msg);
           else if (msg.type !== 'INVITE' || other) (other ??= relayRequests(task))(msg);
           else (session = new Session(task, scripts, catalogue, 'sipcall')).begin(msg);
         },

@@ -24,6 +24,7 @@ export {
   jsipMsgReq,
   jsipMsgRes,
   jsipMsgUpdate,
+  keepSubscription,
   parseJsipUri,
   sendJsipTerm,
   sendMsg,
@@ -60,4 +61,5 @@ export {
   sipUri,
 } from './sip.ts';
 export { store, type Store, type StoreOptions } from './store.ts';
+export { onTransfer, type Transfer } from './transfers.ts';
 export type { Handler, JsipSession, JsipTransaction, JsipType, Slp, Task } from './types.ts';

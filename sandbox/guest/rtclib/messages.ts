@@ -28,6 +28,14 @@ export function allowRinging(dialogueId: string, ms: number): void {
   runtime().dialogues.allowRinging(dialogueId, Math.min(Math.max(Math.ceil(ms) || 0, 0), 2 ** 31));
 }
 
+/**
+ * Makes a dialogue last as long as the subscription that its SUBSCRIBE asks for, so that NOTIFYs and refreshes can
+ * follow. Call it before you answer the SUBSCRIBE, or right after you have sent it.
+ */
+export function keepSubscription(dialogueId: string): void {
+  runtime().dialogues.keepSubscription(dialogueId);
+}
+
 /** Makes a request. For a new dialogue, take `dialogueId` from `task.newDialogueId()`. */
 export function jsipMsgReq(type: JsipType, requestUri: string, from: string, to: string, dialogueId: string): Jsip {
   const cseq = runtime().dialogues.nextCseq(dialogueId);

@@ -39,6 +39,10 @@ export class Dialogues {
     return this.#byHandle.get(handle)?.task;
   }
 
+  at(handle: number): GuestDialogue | undefined {
+    return this.#byHandle.get(handle);
+  }
+
   handleOf(id: string): number {
     return this.#find(id)?.handle ?? this.#relayedHandleOf(id) ?? NO_DIALOGUE;
   }
@@ -56,6 +60,7 @@ export class Dialogues {
     const id = `${request.DialogueID}~${handle}`;
     const related = relid === null ? undefined : relids.find(relid);
     if (relid !== null && !related) return outbox.tell(['release', handle, 404, 1]);
+    if (request.Type === 'NOTIFY' && !lifecycle.handlesNotify) return outbox.tell(['release', handle, 481, 1]);
     const task = related?.task ?? tasks.create(handle, id, isTraced);
     const dialogue = this.#add(new GuestDialogue(handle, id, task, related?.entry, 'live'));
     this.#hold(dialogue);
@@ -179,7 +184,8 @@ export class Dialogues {
     const { forks } = dialogue;
     const fork = forks ? readForkId(msg.dialogueId)[1] : 1;
     if (forks) message.Fork = dialogue.session?.state === 'early' ? fork : undefined;
-    const opens = message.Type !== 'RESPONSE' && (isForwardedCancel || mayOpen(dialogue, message));
+    const isUnsolicited = message.Type === 'NOTIFY' && lifecycle.handlesNotify && dialogue.state === 'reserved';
+    const opens = message.Type !== 'RESPONSE' && (isForwardedCancel || isUnsolicited || mayOpen(dialogue, message));
     if (opens) {
       if (dialogue.state === 'reserved') checkDestination(message);
       outbox.askToSend(['open', dialogue.handle, dialogue.task.number, message], message);
@@ -203,6 +209,11 @@ export class Dialogues {
   allowRinging(id: string, ms: number): void {
     const dialogue = this.#find(id, true);
     if (dialogue?.state === 'live') this.#runtime.outbox.tell(['ringTime', dialogue.handle, ms]);
+  }
+
+  keepSubscription(id: string): void {
+    const dialogue = this.#find(id, true);
+    if (dialogue?.state === 'live') this.#runtime.outbox.ask(['keepSubscription', dialogue.handle]);
   }
 
   terminate(id: string): void {

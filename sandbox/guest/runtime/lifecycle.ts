@@ -9,6 +9,7 @@ import type { GuestTask } from './task.ts';
 
 interface PluginExports {
   handlesCancel?: unknown;
+  handlesNotify?: unknown;
   getInstance?: (task: Task) => Slp;
   apiInstance?: (task: Task) => Api | null | undefined;
 }
@@ -23,6 +24,7 @@ export interface PluginCode {
 export class Lifecycle {
   ctx: unknown;
   handlesCancel = false;
+  handlesNotify = false;
   readonly #runtime: Runtime;
   #exports: PluginExports = {};
   /** From `started` until the end of that turn, a failure of the load task is still a failure to start. */
@@ -50,6 +52,7 @@ export class Lifecycle {
           throw new TypeError('the plugin must export a function getInstance(task), or apiInstance(task)');
         this.#exports = { getInstance, apiInstance };
         this.handlesCancel = module.exports.handlesCancel === true;
+        this.handlesNotify = module.exports.handlesNotify === true;
         outbox.tell(['done', [...roles, this.handlesCancel && HANDLES_CANCEL].filter(Boolean).join(' ')]);
       },
       undefined,

@@ -15,6 +15,7 @@ import { ServiceRequests } from './service-requests.ts';
 import type { GuestTask } from './task.ts';
 import { Tasks } from './tasks.ts';
 import { Timers } from './timers.ts';
+import { Transfers } from './transfers.ts';
 
 /** A turn starts no new event after this long, so the limit on a turn's time is in effect a limit on one handler. */
 const SLICE_MS = 10;
@@ -28,6 +29,7 @@ export class Runtime {
   readonly tasks: Tasks;
   readonly dialogues = new Dialogues(this);
   readonly calls = new Calls(this);
+  readonly transfers = new Transfers(this);
   readonly relids = new Relids(this);
   readonly timers = new Timers(this);
   readonly requests = new Requests(this);
@@ -118,6 +120,10 @@ export class Runtime {
         return this.calls.ended(event[1], event[2], event[3]);
       case 'resume':
         return this.calls.resume(event[1], event[2], event[3]);
+      case 'transfer':
+        return this.transfers.ask(event[1], event[2]);
+      case 'transferred':
+        return this.transfers.concluded(event[1], event[2]);
       case 'request':
         return this.requests.receive(event[1], event[2], event[3], event[4]);
       case 'abandon':

@@ -15,7 +15,7 @@ import { logRoutes } from './logs.ts';
 import { describe } from './openapi.ts';
 import { pluginRoutes } from './plugins.ts';
 import { PREFIX, route, type Call, type Route } from './route.ts';
-import { clusterSchema, hostSchema, reloadSchema } from './shapes.ts';
+import { clusterSchema, hostSchema, reloadSchema, trunkSchema } from './shapes.ts';
 import { TRACE_ROUTES } from './traces.ts';
 
 const MAX_JSON_BYTES = 4096;
@@ -37,11 +37,12 @@ export function serveRoutes(
       path: '/host',
       summary: 'Where clients connect, and the tenants that the token reaches',
       result: hostSchema,
-      handle: ({ context: { urls, tenants, cluster }, request: { caller } }) => ({
+      handle: ({ context: { urls, tenants, cluster, metrics }, request: { caller } }) => ({
         version: PACKAGE.version,
         rtc: urls.rtc,
         isOperator: caller.role === 'operator',
         isClustered: cluster !== undefined,
+        hasTrunks: metrics.trunks().some(({ tenant }) => mayManage(caller, tenant)),
         tenants: tenants.all
           .filter(({ name }) => mayManage(caller, name))
           .map(({ name, quota: { sessions }, settings: { homeDomain, auth, limits } }) => {
@@ -61,6 +62,15 @@ export function serveRoutes(
         const { isConnected, trouble, nodes } = cluster.reading();
         return { isConnected, trouble, nodes };
       },
+    }),
+    route({
+      id: 'listTrunks',
+      method: 'GET',
+      path: '/trunks',
+      summary: 'The state of the trunks that the token reaches, as this node sees them',
+      result: z.array(trunkSchema),
+      handle: ({ context, request }) =>
+        context.metrics.trunks().filter(({ tenant }) => mayManage(request.caller, tenant)),
     }),
     route({
       id: 'reload',

@@ -6,6 +6,7 @@ export const hostSchema = z.object({
   rtc: z.string(),
   isOperator: z.boolean(),
   isClustered: z.boolean(),
+  hasTrunks: z.boolean(),
   tenants: z.array(
     z.object({ name: z.string(), domain: z.string(), needsToken: z.boolean(), sessions: z.int(), traceRate: z.int() }),
   ),
@@ -31,6 +32,19 @@ export const clusterSchema = z.object({
       backlog: z.int().describe('Bytes for it that it has yet to acknowledge'),
     }),
   ),
+});
+
+export const trunkSchema = z.object({
+  tenant: z.string(),
+  name: z.string(),
+  isUp: z.boolean(),
+  registration: z
+    .enum(['registering', 'registered', 'failed', 'standby'])
+    .optional()
+    .describe('With the carrier. `standby` says that another node of the cluster registers'),
+  problem: z.string().optional(),
+  servers: z.array(z.object({ address: z.string(), isUp: z.boolean(), problem: z.string().optional() })),
+  failovers: z.int().describe('Requests that went on to another of its servers'),
 });
 
 export const callSchema = z.object({
@@ -89,6 +103,7 @@ export type VersionStatus = z.output<typeof versionSchema>;
 
 export type HostStatus = z.output<typeof hostSchema>;
 export type ClusterStatus = z.output<typeof clusterSchema>;
+export type TrunkStatus = z.output<typeof trunkSchema>;
 export type CallStatus = z.output<typeof callSchema>;
 
 export const reloadSchema = z.object({

@@ -1,6 +1,7 @@
 import type { Msg } from '@nats-io/transport-node';
 import { startsDialogue, type Message } from '../../../sandbox/contract/protocol/message.ts';
 import type { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
+import type { Tenant } from '../../tenants/tenant.ts';
 import type { ClusterContext } from '../context.ts';
 import type { Members } from '../membership/members.ts';
 import type { Node } from '../membership/node.ts';
@@ -38,6 +39,12 @@ export class Anchor {
 
   client(userid: string): RemotePeer | undefined {
     return this.#peers.get(clientPeerId(userid));
+  }
+
+  /** What stands in for the user's JSIP client, and for its SIP phones at each other node. */
+  peersOf({ name }: Tenant, userid: string): RemotePeer[] {
+    const keys = [clientPeerId(userid), ...this.#members.all.map((edge) => keyOf(`sip ${name} ${userid}`, edge))];
+    return keys.flatMap((key) => this.#peers.get(key) ?? []);
   }
 
   /** Returns the remote peer that was found at `edge`, or `undefined` if this node does not have the peer's tenant. */

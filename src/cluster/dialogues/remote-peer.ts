@@ -39,6 +39,7 @@ export class RemotePeer implements Callee {
   readonly isRemote = true;
   readonly isClient: boolean;
   readonly speaksSip: boolean;
+  readonly loopbacks: number | undefined;
   readonly dialogues = new ChurnMap<string, Dialogue>();
   /** The peer's last known node. */
   edge: Node;
@@ -63,7 +64,9 @@ export class RemotePeer implements Callee {
     this.peerId = peerId;
     this.id = id;
     this.isClient = kind === 'client';
-    this.speaksSip = kind === 'sip';
+    this.speaksSip = kind === 'sip' || kind === 'loopback';
+    // Between nodes only `Max-Forwards` counts the hops.
+    this.loopbacks = kind === 'loopback' ? 1 : undefined;
     this.#tenant = tenant;
     this.edge = edge;
     this.#owner = owner;

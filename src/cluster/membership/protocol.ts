@@ -8,12 +8,12 @@ import type { Peer } from '../../dialogue/interfaces.ts';
 import type { Frame, JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
 import type { Peers } from '../../endpoints/jsip/peers.ts';
 
-/** Names a peer. A client has one id on all nodes. A SIP peer or a JSIP server belongs to one node and one tenant. */
-export type PeerId = `client ${string}` | `${'sip' | 'server'} ${string} ${string}`;
+/** Names a peer. A client has one id on all nodes. Any other peer belongs to one node and one tenant. */
+export type PeerId = `client ${string}` | `${'sip' | 'server' | 'loopback'} ${string} ${string}`;
 
 export const clientPeerId = (userid: string): PeerId => `client ${userid}`;
-export const fixedPeerId = ({ speaksSip, tenant, id }: Peer): PeerId =>
-  `${speaksSip ? 'sip' : 'server'} ${tenant.name} ${id}`;
+export const fixedPeerId = ({ speaksSip, loopbacks, tenant, id }: Peer): PeerId =>
+  `${loopbacks ? 'loopback' : speaksSip ? 'sip' : 'server'} ${tenant.name} ${id}`;
 
 export function readPeerId(peerId: PeerId): { kind: string; tenant?: string; id: string } {
   const [kind = '', ...words] = peerId.split(' ');
@@ -69,7 +69,16 @@ export type ToEdge =
 
 export type Question =
   // The answer to `echo` shows that the other node has handled all earlier entries.
-  [kind: 'echo'] | [kind: 'serve', tenant: string, plugin: string, call: ApiCall, method: string];
+  | [kind: 'echo']
+  | [kind: 'serve', tenant: string, plugin: string, call: ApiCall, method: string]
+  // The answer is a `DialogueLocation`, or `null`.
+  | [kind: 'replaces', tenant: string, replaces: string, sender: string];
+
+/** The node that keeps a dialogue, and a value of `Replaces` by which that node finds it. */
+export interface DialogueLocation {
+  node: string;
+  replaces: string;
+}
 
 export type Entry =
   | [to: 'anchor', entry: ToAnchor]

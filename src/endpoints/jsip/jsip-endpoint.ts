@@ -1,6 +1,6 @@
 import type { DropReason } from '../../../metrics/stats.ts';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
-import { startsDialogue, type Message, type Request } from '../../../sandbox/contract/protocol/message.ts';
+import { isFirstRequest, type Message, type Request } from '../../../sandbox/contract/protocol/message.ts';
 import { SipField } from '../../../sandbox/contract/protocol/sip-fields.ts';
 import type { Timer } from '../../base/clock.ts';
 import { RateLimiter } from '../../base/rate-limiter.ts';
@@ -230,7 +230,7 @@ export class JsipEndpoint implements Callee {
     const message = parseFrame(text, jsonDepth);
     if (message instanceof BadFrame) return this.#rejectFrame(message);
     const isOver = isTooFast || this.dialogueCount >= dialogues;
-    if (isOver && startsDialogue(message.Type) && !hasDialogue(this, message.DialogueID))
+    if (isOver && isFirstRequest(message) && !hasDialogue(this, message.DialogueID))
       return stack.reject(
         this,
         message as Request,

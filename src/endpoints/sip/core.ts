@@ -71,7 +71,9 @@ export class Core implements Receiver {
     const { method } = request;
     const tag = tagOf(request.to);
     if (method === 'CANCEL' && this.#cancel(incoming)) return undefined;
-    if (tag === '') return startsDialogue(method) || method === 'CANCEL' ? this.#start(incoming) : { code: 481 };
+    if (tag === '' && method === 'REFER') return { code: 403, reason: 'A REFER is taken only within a call' };
+    const isFirst = startsDialogue(method) || method === 'CANCEL' || method === 'NOTIFY';
+    if (tag === '') return isFirst ? this.#start(incoming) : { code: 481 };
     // A user agent's further early dialogues use its tag with a suffix, such as `.1`.
     const agent = method === 'CANCEL' ? undefined : context.agents.get(tag.split('.', 1).join());
     const dialogue = agent?.dialogueOf(request);
@@ -79,8 +81,11 @@ export class Core implements Receiver {
       agent.uas.receive(incoming, dialogue);
       return undefined;
     }
-    // The plugin keeps a subscription's state, so a refresh is routed like the first SUBSCRIBE.
-    return method === 'SUBSCRIBE' || method === 'REGISTER' ? this.#start(incoming) : { code: 481 };
+    // A plugin may keep a subscription's state itself, so a refresh is routed like the first SUBSCRIBE. The host's own
+    // documents are numbered within their subscription, whose watcher has to start a new one.
+    const isOwnPackage =
+      /^(dialog|refer)\s*(;|$)/i.test(request.headers.get('Event') ?? '') && !/;type=/.test(request.uri);
+    return (method === 'SUBSCRIBE' && !isOwnPackage) || method === 'REGISTER' ? this.#start(incoming) : { code: 481 };
   }
 
   /** Returns whether the CANCEL matches an INVITE transaction (RFC 3261 §9.2). */

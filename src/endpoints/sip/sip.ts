@@ -1,10 +1,11 @@
 /** Wires together the SIP layers. To the rest of the host, a SIP endpoint is just another kind of peer. */
 import type { IncomingMessage } from 'node:http';
-import { SipStats, type SipReading, type StackStats, type Tally } from '../../../metrics/stats.ts';
+import { SipStats, type SipReading, type StackStats, type Tally, type TrunkReading } from '../../../metrics/stats.ts';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import { SIP_TRANSPORTS, type LocalSip } from '../../../sandbox/contract/protocol/sip-local.ts';
 import { screenWebSocket, type HttpRefusal } from '../../access/browser-guard.ts';
 import type { Clock } from '../../base/clock.ts';
+import type { Log } from '../../base/log/log.ts';
 import type { LiveConfig } from '../../config/schema.ts';
 import { localSipOf } from '../../config/sip.ts';
 import type { Stack } from '../../dialogue/stack.ts';
@@ -16,12 +17,16 @@ import { Addresses } from './mapping/addresses.ts';
 import { LocationService, type RegistrationObserver } from './registrar/location-service.ts';
 import { Transactions } from './transaction/layer.ts';
 import { Transports } from './transport/transports.ts';
+import { TrunkTable } from './trunks/trunk-table.ts';
+import { trunkId } from './trunks/matching.ts';
+import type { Trunk } from './trunks/trunk.ts';
 import type { SipContext } from './user-agent/context.ts';
 import type { SipUserAgent } from './user-agent/user-agent.ts';
 
 export interface SipOptions {
   clock: Clock;
   config: LiveConfig;
+  log: Log;
   stack: Stack;
   stats: StackStats;
   tenants: Tenants;
@@ -36,12 +41,14 @@ export class Sip {
   /** After `open`, this has the ports that were actually bound. */
   readonly local: LocalSip;
   readonly locations: LocationService;
+  readonly trunks = new TrunkTable();
   readonly #context: SipContext;
   readonly #tenants: Tenants;
   readonly #authenticator: Authenticator;
   readonly #stats = new SipStats(SIP_TRANSPORTS);
 
-  constructor({ clock, config, stack, stats, tenants, accessRefusals, isServing, isDraining, observer }: SipOptions) {
+  constructor(options: SipOptions) {
+    const { clock, config, stack, stats, tenants, accessRefusals, isServing, isDraining, observer } = options;
     const local = (this.local = localSipOf(config.current.sip));
     const transports = new Transports(local, config, clock, tenants.default, {
       message: (bytes, flow) => isServing() && core.message(bytes, flow),
@@ -55,6 +62,8 @@ export class Sip {
       stack,
       transactions,
       addresses,
+      log: options.log,
+      trunks: this.trunks,
       nonceCounts: new NonceCounts(),
       agents: new ChurnMap<string, SipUserAgent>(),
     });
@@ -71,6 +80,7 @@ export class Sip {
     });
     this.#tenants = tenants;
     authenticator.configure(config.current);
+    this.trunks.configure(context, tenants.all);
   }
 
   open(): Promise<void> {
@@ -82,6 +92,7 @@ export class Sip {
     const { config, transactions } = this.#context;
     transactions.transports.renew();
     this.#authenticator.configure(config.current);
+    this.trunks.configure(this.#context, this.#tenants.all);
     this.locations.review();
   }
 
@@ -106,6 +117,12 @@ export class Sip {
       connections: transactions.transports.connections.size,
       contacts: this.locations.all.reduce((sum, { bindings }) => sum + bindings.length, 0),
     };
+  }
+
+  trunkReadings(): TrunkReading[] {
+    const isBound = ({ tenant, name }: Trunk): boolean =>
+      this.locations.registered(`${tenant.name} ${trunkId(name)}`) !== undefined;
+    return this.trunks.all.map((trunk) => trunk.reading(isBound(trunk)));
   }
 
   /** Without authentication, any web page in the operator's browser could act as a user, so its origin is checked. */

@@ -4,9 +4,8 @@ import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { CallTable } from '../../calls/call-table.ts';
 import type { Attachment, Call } from '../../calls/call.ts';
 import { noteEdit } from '../../calls/in-transit.ts';
-import type { Leg } from '../../calls/leg.ts';
+import type { Leg, LegListener } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
-import type { Owner } from '../../dialogue/interfaces.ts';
 import { eventText } from './event-text.ts';
 import type { HandleTable } from './handle-table.ts';
 
@@ -73,7 +72,7 @@ export class AttachedCalls {
   }
 
   /** A task's sessions form one call. The load task may place many calls, so each of its sessions starts a new call. */
-  addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg {
+  addLeg(dialogue: Dialogue, task: number, listener: LegListener): Leg {
     let entry = this.#byTask.get(task);
     if (!entry) {
       entry = this.#open(task);

@@ -18,6 +18,18 @@ export function execute(instance: PluginInstance, command: Command): void {
       return handles.terminate(command[1]);
     case 'ringTime':
       return handles.allowRinging(command[1], command[2]);
+    case 'keepSubscription':
+      return handles.keepSubscription(command[1]);
+    case 'watchTransfers':
+      resources.transferWatchers[command[2] ? 'add' : 'delete'](command[1]);
+      if (resources.transferWatchers.size <= 2 * instance.scope.limits.tasks) return;
+      return instance.dispose({
+        kind: 'protocol',
+        message: 'it watches transfers for more tasks than it has',
+        limit: 'tasks',
+      });
+    case 'decideTransfer':
+      return handles.decideTransfer(command[1], command[2], command[3]);
     case 'release':
       return handles.release(command[1], command[2], command[3]);
     case 'link':

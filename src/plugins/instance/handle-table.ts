@@ -1,3 +1,4 @@
+import type { TransferDecision, TransferRequest } from '../../../sandbox/contract/boundary/calls.ts';
 import type { Event } from '../../../sandbox/contract/boundary/turn.ts';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import {
@@ -8,9 +9,10 @@ import {
   type Request,
 } from '../../../sandbox/contract/protocol/message.ts';
 import { refusalOf, type Refusal } from '../../../sandbox/contract/protocol/status.ts';
-import type { Leg } from '../../calls/leg.ts';
+import type { Leg, LegListener } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Owner, Peer } from '../../dialogue/interfaces.ts';
+import { Subscription } from '../../dialogue/subscription.ts';
 import type { OutboundRouter } from '../../routing/router.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { Tracer } from '../../trace/tracer.ts';
@@ -31,23 +33,29 @@ export interface DialogueOwner {
   isWaiting(task: number): boolean;
   /** Whether the instance has events still to handle. */
   readonly isBehind: boolean;
+  watchesTransfers(task: number): boolean;
+  /** On whose behalf the task hands a call over to another SLP. */
+  callerOf(task: number): Pick<Peer, 'id' | 'tenant' | 'loopbacks'>;
   /** Returns a refusal if the instance may not start another dialogue now. */
   outboundRefusal(request: Request): Refusal | undefined;
   /** Makes an INVITE dialogue a leg of its task's call. */
-  addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg;
+  addLeg(dialogue: Dialogue, task: number, listener: LegListener): Leg;
   /** The host has answered a task's first request itself. */
   refused(task: number, request: Request, refusal: Refusal): void;
   misplaced(message: Message, task: number | undefined): void;
 }
 
 /** Ties one dialogue to the task that owns it, and writes its events. */
-class HandleEntry implements Owner {
-  readonly dialogue: Dialogue;
+class HandleEntry implements LegListener {
   readonly task: number;
   /** Set for an INVITE dialogue. The leg owns the dialogue, and passes on the messages that are for the plugin. */
   leg: Leg | undefined;
   /** The host is relaying the leg. The guest then gets `callEnded` for the call, and no `end` for this leg. */
   isRelayed = false;
+  /** The transfer that the plugin has been asked about, until it is over. */
+  transfer: { id: number; decide: (decision: TransferDecision) => void } | undefined;
+  /** It is let go of when a leg takes over, since a leg may go on with another dialogue. */
+  #dialogue: Dialogue | undefined;
   readonly #handles: HandleTable;
   readonly #handle: number;
   /** The relid that a peer's dialogue came with, or `null`. It is `undefined` once the first request is delivered. */
@@ -57,8 +65,30 @@ class HandleEntry implements Owner {
     this.#handles = handles;
     this.#handle = handle;
     this.task = task;
-    this.dialogue = dialogue;
+    this.#dialogue = dialogue;
     this.#opening = opening;
+  }
+
+  get dialogue(): Dialogue {
+    return this.leg?.dialogue ?? (this.#dialogue as Dialogue);
+  }
+
+  become(leg: Leg): void {
+    this.leg = leg;
+    this.#dialogue = undefined;
+  }
+
+  askAboutTransfer(request: TransferRequest, decide: (decision: TransferDecision) => void): boolean {
+    const { owner } = this.#handles;
+    if (!owner.watchesTransfers(this.task)) return false;
+    this.transfer = { id: request.id, decide };
+    owner.post(JSON.stringify(['transfer', this.#handle, request] satisfies Event));
+    return true;
+  }
+
+  transferEnded(code: number): void {
+    if (this.transfer) this.#handles.owner.post(JSON.stringify(['transferred', this.#handle, code] satisfies Event));
+    this.transfer = undefined;
   }
 
   get handlesCancel(): boolean {
@@ -140,17 +170,20 @@ export class HandleTable {
   adoptLeg(leg: Leg, task: number): number {
     const handle = this.newHandle();
     const entry = new HandleEntry(this, handle, task, leg.dialogue);
-    entry.leg = leg;
+    entry.become(leg);
     leg.listener = entry;
     this.#all.set(handle, entry);
     return handle;
   }
 
   open(handle: number, task: number, request: Request): void {
-    const mayOpen = startsDialogue(request.Type) || (request.Type === 'CANCEL' && this.owner.handlesCancel);
+    const { owner } = this;
+    const { Type: method } = request;
+    const mayOpen = startsDialogue(method) || method === 'NOTIFY' || (method === 'CANCEL' && owner.handlesCancel);
     if (this.#all.has(handle) || !mayOpen) return this.send(handle, request);
     request.DialogueID = `${this.owner.prefix}${handle}`;
-    const dialogue = this.owner.outboundRefusal(request) ?? this.#router.open(this.owner.tenant, request);
+    const dialogue =
+      owner.outboundRefusal(request) ?? this.#router.open(owner.tenant, request, () => owner.callerOf(task));
     if ('code' in dialogue) {
       this.owner.refused(task, request, dialogue);
       return this.#refuse(handle, request, dialogue);
@@ -177,6 +210,28 @@ export class HandleTable {
 
   terminate(handle: number): void {
     this.#all.get(handle)?.dialogue.terminate(487);
+  }
+
+  /** The dialogue's SUBSCRIBE must still be open. */
+  keepSubscription(handle: number): void {
+    const { dialogue } = this.#all.get(handle) ?? {};
+    if (!dialogue || dialogue.session || dialogue.subscription) return;
+    const [asked, sent] = [dialogue.served, dialogue.sent].map(({ all }) =>
+      all.map(({ request }) => request).find(({ Type }) => Type === 'SUBSCRIBE'),
+    );
+    const request = asked ?? sent;
+    if (request) new Subscription(dialogue, asked ? 'notifier' : 'subscriber', request);
+  }
+
+  /** A subscription can be refreshed for ever, so its watcher is told to subscribe again, at the next version. */
+  endSubscriptions(): void {
+    for (const { dialogue } of this.#all.values())
+      if (!dialogue.session && dialogue.subscription) dialogue.terminate(503);
+  }
+
+  decideTransfer(handle: number, id: number, decision: TransferDecision): void {
+    const { transfer } = this.#all.get(handle) ?? {};
+    if (transfer?.id === id) transfer.decide(decision);
   }
 
   allowRinging(handle: number, ms: number): void {
@@ -221,7 +276,7 @@ export class HandleTable {
   /** Returns the dialogue's owner. */
   #add(handle: number, entry: HandleEntry): Owner {
     this.#all.set(handle, entry);
-    if (entry.dialogue.session) entry.leg = this.owner.addLeg(entry.dialogue, entry.task, entry);
+    if (entry.dialogue.session) entry.become(this.owner.addLeg(entry.dialogue, entry.task, entry));
     return entry.leg ?? entry;
   }
 

@@ -12,6 +12,8 @@ const ENTRY_BYTES = 256;
 
 /** The timers, relids and service requests that the host keeps for one instance. */
 export class InstanceResources {
+  /** The tasks that want a say in transfers. */
+  readonly transferWatchers = new Set<number>();
   readonly #scope: PluginScope;
   readonly #tell: (event: Event) => void;
   readonly #timers = new Map<number, { timer: Timer; task: number }>();

@@ -20,7 +20,7 @@ import { Sandbox, type SandboxClient, type TurnLimits } from '../../../sandbox/s
 import { abortable } from '../../base/abortable.ts';
 import type { Timer } from '../../base/clock.ts';
 import { Mutex } from '../../base/mutex.ts';
-import type { Leg } from '../../calls/leg.ts';
+import type { Leg, LegListener } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
 import type { Owner, Peer, Quota } from '../../dialogue/interfaces.ts';
 import type { Target } from '../../routing/target.ts';
@@ -203,6 +203,7 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     const { context, reporter, limits } = this.scope;
     this.state = 'draining';
     this.tell(['retire']);
+    this.handles.endSubscriptions();
     this.scope.draining.add(this);
     this.#drainTimer = context.clock.after(limits.drainTime, () => {
       if (this.#busyTasks + this.#newTasks > 0 || (this.onFailure === 'end' && this.calls.relayed > 0))
@@ -299,7 +300,16 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     return this.resources.hasAnyFor(task);
   }
 
-  addLeg(dialogue: Dialogue, task: number, listener: Owner): Leg {
+  watchesTransfers(task: number): boolean {
+    return this.resources.transferWatchers.has(task);
+  }
+
+  callerOf(task: number): Pick<Peer, 'id' | 'tenant' | 'loopbacks'> {
+    const caller = this.calls.ofTask(task)?.legs.find(({ isOutgoing }) => !isOutgoing)?.dialogue.peer;
+    return caller ?? { id: `slp:${this.scope.name}`, tenant: this.tenant };
+  }
+
+  addLeg(dialogue: Dialogue, task: number, listener: LegListener): Leg {
     return this.calls.addLeg(dialogue, task, listener);
   }
 

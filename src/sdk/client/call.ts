@@ -1,11 +1,14 @@
 import { hasBody, type Method, type Request, type Response } from '../../../sandbox/contract/protocol/message.ts';
+import { carriesOffers } from '../../../sandbox/contract/protocol/sdp.ts';
 import { refreshPeriod, TOLERATED_MISSES } from '../../../sandbox/contract/protocol/session-refresh.ts';
 import { refusalOf } from '../../../sandbox/contract/protocol/status.ts';
 import type { Clock, Timer } from '../../base/clock.ts';
 import { headersOf, incoming, type Content, type IncomingRequest } from './content.ts';
 import { Emitter } from './emitter.ts';
+import { withDirection } from './hold.ts';
 import type { Link } from './link.ts';
 import type { Transactions } from './transactions.ts';
+import { isAboutTransfer, outcomeOf } from './transfer.ts';
 
 export type CallState = 'calling' | 'ringing' | 'established' | 'ended';
 
@@ -45,7 +48,12 @@ export class Call extends Emitter<CallEvents> {
   /** For an outgoing call: the final response, whatever its code. */
   readonly response: Promise<Response | undefined>;
   readonly ended: Promise<CallEnd>;
+  /** Whether this side has put the call on hold. */
+  isHeld = false;
   readonly #context: CallContext;
+  /** The session description that we have sent last. */
+  #local: Content = {};
+  #reportTransfer: ((code: number) => void) | undefined;
   /** The peer's INVITE that we have yet to answer. */
   #peerInvite: IncomingRequest | undefined;
   #lastCseq: number;
@@ -64,7 +72,8 @@ export class Call extends Emitter<CallEvents> {
     this.#lastCseq = isOurs ? invite.CSeq : 0;
     this.ended = new Promise((resolve) => (this.#reportEnd = resolve));
     this.response = isOurs ? this.#invite(invite, (response) => this.#answered(response)) : Promise.resolve(undefined);
-    if (!isOurs) this.#peerInvite = this.#takeInvite(invite);
+    if (isOurs) this.#keep({ body: invite.Body, headers: { 'Content-Type': invite['Content-Type'] } });
+    else this.#peerInvite = this.#takeInvite(invite);
   }
 
   /** For an incoming call: sends 180, or 183 if there is a body. */
@@ -88,7 +97,36 @@ export class Call extends Emitter<CallEvents> {
   ): Promise<Response> {
     const request = this.#build(method, content);
     if (this.state === 'ended') return Promise.resolve(refusalOf(request, { code: 481 }));
+    if (carriesOffers(method)) this.#keep(content);
     return method === 'INVITE' ? this.#invite(request) : this.#send(request);
+  }
+
+  /** Sends a re-INVITE with `offer`. By default that is our last SDP, with `a=sendonly`. Resolves to the final response. */
+  hold(offer = withDirection(this.#local, 'sendonly')): Promise<Response> {
+    return this.#setHeld(true, offer);
+  }
+
+  resume(offer = withDirection(this.#local, 'sendrecv')): Promise<Response> {
+    return this.#setHeld(false, offer);
+  }
+
+  /**
+   * Passes the other party on to an address, or to the other party of another call. Resolves to the outcome's status code.
+   * With 200 this call has ended, and otherwise it goes on.
+   */
+  async transfer(target: string | Call): Promise<number> {
+    if (this.state !== 'established') return 481;
+    if (this.#reportTransfer) return 491;
+    const headers =
+      typeof target === 'string'
+        ? { 'Refer-To': target }
+        : { 'Refer-To': target.#isOurs ? target.invite.To : target.invite.From, Replaces: target.invite.DialogueID };
+    const outcome = new Promise<number>((resolve) => (this.#reportTransfer = resolve));
+    const { Code } = await this.#send(this.#build('REFER', { headers }));
+    const code = Code < 300 ? await outcome : Code;
+    this.#reportTransfer = undefined;
+    if (code < 300) this.hangUp();
+    return code;
   }
 
   /** Sends BYE or CANCEL, or declines, as the state needs. */
@@ -106,7 +144,18 @@ export class Call extends Emitter<CallEvents> {
     const { Type: method } = message;
     if (method === 'ACK') return void this.emit('ack', message);
     const request =
-      method === 'INVITE' && !this.#peerInvite ? this.#takeInvite(message) : incoming(this.#context.link, message);
+      method === 'INVITE' && !this.#peerInvite
+        ? this.#takeInvite(message)
+        : incoming(
+            this.#context.link,
+            message,
+            (code, content) => code < 300 && method === 'UPDATE' && this.#keep(content),
+          );
+    if (this.#reportTransfer && isAboutTransfer(message)) {
+      const outcome = outcomeOf(message);
+      if (outcome) this.#reportTransfer(outcome);
+      return request.respond(200);
+    }
     if (method === 'BYE' || method === 'CANCEL') {
       request.respond(200);
       if (method === 'BYE' || this.state === 'ringing') this.#end({ cause: 'remote' });
@@ -120,8 +169,19 @@ export class Call extends Emitter<CallEvents> {
     else if (!this.emit('request', request)) request.respond(405);
   }
 
+  async #setHeld(isHeld: boolean, offer: Content): Promise<Response> {
+    const response = await this.request('INVITE', offer);
+    if (response.Code < 300) this.isHeld = isHeld;
+    return response;
+  }
+
+  #keep({ body, headers }: Content = {}): void {
+    if (body != null) this.#local = { body, headers: { 'Content-Type': headers?.['Content-Type'] } };
+  }
+
   #takeInvite(invite: Request): IncomingRequest {
-    return incoming(this.#context.link, invite, (code) => {
+    return incoming(this.#context.link, invite, (code, content) => {
+      if (code < 300) this.#keep(content);
       this.#peerInvite = undefined;
       if (this.state !== 'ringing') return;
       if (code < 300) this.#establish();
@@ -183,6 +243,7 @@ export class Call extends Emitter<CallEvents> {
     this.state = 'ended';
     this.#timer?.cancel();
     this.#context.forget(this);
+    this.#reportTransfer?.(487);
     this.#reportEnd(end);
   }
 

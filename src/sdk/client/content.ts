@@ -17,8 +17,12 @@ export interface IncomingRequest {
   respond(code: number, content?: Content): void;
 }
 
-/** `concluded` is called with the final response's code. */
-export function incoming(link: Link, message: Request, concluded?: (code: number) => void): IncomingRequest {
+/** `concluded` is called with the final response. */
+export function incoming(
+  link: Link,
+  message: Request,
+  concluded?: (code: number, content?: Content) => void,
+): IncomingRequest {
   let isOpen = true;
   return {
     message,
@@ -26,7 +30,7 @@ export function incoming(link: Link, message: Request, concluded?: (code: number
       if (!isOpen) return;
       link.send({ ...headersOf(content), ...responseTo(message, code) });
       isOpen = code < 200;
-      if (!isOpen) concluded?.(code);
+      if (!isOpen) concluded?.(code, content);
     },
   };
 }

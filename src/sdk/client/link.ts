@@ -4,6 +4,7 @@ import type { Clock, Timer } from '../../base/clock.ts';
 
 /** The part of the standard `WebSocket` that is used. */
 export interface Socket {
+  readonly readyState?: number;
   send(text: string): void;
   close(code?: number): void;
   addEventListener(type: string, listener: (event: { data?: unknown; code?: number; message?: string }) => void): void;
@@ -27,6 +28,7 @@ const FIRST_RETRY_MS = 250;
 const LONGEST_RETRY_MS = 5000;
 const HANDSHAKE_MS = 10_000;
 const MAX_WAITING = 1000;
+const OPEN = 1;
 /**
  * The close code for a connection that a newer connection of the user has replaced. Reconnecting would only replace
  * that connection in turn.
@@ -71,7 +73,8 @@ export class Link {
   /** Returns `false` if the message can be neither sent nor queued. */
   send(message: Message): boolean {
     const text = JSON.stringify(message);
-    if (this.state === 'connected') this.#socket?.send(text);
+    // A socket that is closing drops what it is given, and its `close` event comes only later.
+    if (this.state === 'connected' && (this.#socket?.readyState ?? OPEN) === OPEN) this.#socket?.send(text);
     else if (this.state === 'closed' || this.#waiting.size >= MAX_WAITING) return false;
     else this.#waiting.set(message, text);
     return true;

@@ -4,7 +4,7 @@ import { useridFault } from '../../../access/client-auth.ts';
 import { clientNetwork, isLoopback } from '../../../base/addresses.ts';
 import { RateLimiter } from '../../../base/rate-limiter.ts';
 import type { Config } from '../../../config/schema.ts';
-import { accountsOf, type Account, type TrunkConfig } from '../../../config/sip.ts';
+import { accountsOf, type Account } from '../../../config/sip.ts';
 import { domainOf } from '../../../config/units.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Tenants } from '../../../tenants/tenants.ts';
@@ -12,7 +12,7 @@ import { toBytes, toText, type SipMessage } from '../syntax/message.ts';
 import { header } from '../syntax/write.ts';
 import type { SipRefusal } from '../transaction/incoming-request.ts';
 import type { Flow } from '../transport/flow.ts';
-import { trunkId, trunkOf } from '../trunks.ts';
+import { trunkId, trunkOf } from '../trunks/matching.ts';
 import type { SipContext } from '../user-agent/context.ts';
 import { algorithmOf, proofOf, readDigest, type Digest } from './digest.ts';
 import { isSame, Nonces } from './nonces.ts';
@@ -44,7 +44,6 @@ export class Authenticator {
   readonly #nonces: Nonces;
   readonly #guessers = new Map<string, RateLimiter>();
   #accounts = new Map<string, Account>();
-  #trunks: { identity: Identity; tenant: Tenant; trunk: TrunkConfig }[] = [];
 
   constructor(context: SipContext, tenants: Tenants, refusals: Tally) {
     this.#context = context;
@@ -55,13 +54,6 @@ export class Authenticator {
 
   configure(config: Config): void {
     this.#accounts = new Map([...accountsOf(config)].map((account) => [account.login, account]));
-    this.#trunks = this.#tenants.all.flatMap((tenant) =>
-      Object.entries(tenant.settings.sip.trunks).map(([name, trunk]) => ({
-        identity: { id: trunkId(name), tenant, trunk: name },
-        tenant,
-        trunk,
-      })),
-    );
   }
 
   hasAccount(userid: string): boolean {
@@ -92,8 +84,8 @@ export class Authenticator {
   identify(request: SipMessage, flow: Flow): Identity | SipRefusal {
     // A trunk may be a proxy that relays its users' registrations, so a REGISTER is never identified by address.
     const isRegister = request.method === 'REGISTER';
-    const trunk = isRegister ? undefined : trunkOf(this.#trunks, request.via, flow)?.identity;
-    if (trunk) return trunk;
+    const trunk = isRegister ? undefined : trunkOf(this.#context.trunks.all, request, flow);
+    if (trunk) return { id: trunkId(trunk.name), tenant: trunk.tenant, trunk: trunk.name };
     const uri = readSipUri((isRegister ? request.to : request.from).uri);
     const id = uri ? this.#context.addresses.userOf(uri) : '';
     const tenant = this.#tenants.of(id);

@@ -7,6 +7,7 @@ import { headerName, LISTS, words } from '../syntax/names.ts';
 import { header, reasonOf, type Content } from '../syntax/write.ts';
 import type { Addresses } from './addresses.ts';
 import { bodyOf, copyBody } from './body.ts';
+import { copyRedirect, copyReferTo, referToOf } from './targets.ts';
 
 const set = (names: string): Set<string> => new Set(words(names));
 
@@ -42,6 +43,8 @@ export function copyContent(source: SipMessage, message: Message, addresses: Add
   }
   const identity = source.headers.get(IDENTITY) === undefined ? '' : source.headers.all(IDENTITY).join(', ');
   if (/;(?!user=phone>)|[^\s,]\s*</.test(identity)) message[SipField.assertedIdentity] = toText(identity);
+  if (message.Type === 'REFER') copyReferTo(source, message, addresses);
+  else if (source.method === 'INVITE' && isRedirect(source.code)) copyRedirect(source, message, addresses);
   copyBody(source, message);
 }
 
@@ -57,10 +60,8 @@ export function contentOf(message: Message, method: string, addresses: Addresses
     for (const each of Array.isArray(value) ? (value as unknown[]) : [value]) {
       let text = typeof each === 'string' ? each : JSON.stringify(each);
       if (name === 'Reason' && !/^[\w.]+\s*;\s*(cause|text)\s*=/i.test(text)) text = reasonOf(code || 200, text);
-      lines += header(
-        name,
-        name === IDENTITY ? identityToSip(text, message[SipField.assertedIdentity], addresses) : toBytes(text),
-      );
+      if (name === IDENTITY) lines += header(name, identityToSip(text, message[SipField.assertedIdentity], addresses));
+      else lines += header(name, name === 'Refer-To' ? referToOf(text, addresses) : toBytes(text));
     }
   }
   const hasExpiry = message.Expire != null && message.Expires == null && method !== 'INVITE' && method !== 'UPDATE';

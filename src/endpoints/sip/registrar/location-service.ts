@@ -1,13 +1,15 @@
 import { firstRoute, type Request } from '../../../../sandbox/contract/protocol/message.ts';
 import type { JsipUri } from '../../../../sandbox/contract/protocol/uri.ts';
-import { domainOf, showAddress } from '../../../config/units.ts';
+import { domainOf } from '../../../config/units.ts';
 import { needsTls } from '../../../dialogue/security.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Tenants } from '../../../tenants/tenants.ts';
 import type { Authenticator, Identity } from '../auth/authenticator.ts';
-import { dial, trunkAt, trunkId } from '../trunks.ts';
+import { dial, hostOf, trunkAt, trunkId } from '../trunks/matching.ts';
 import type { SipContext } from '../user-agent/context.ts';
+import type { SipDialogue } from '../user-agent/dialogue.ts';
 import { SipEndpoint } from '../user-agent/sip-endpoint.ts';
+import type { SipUserAgent } from '../user-agent/user-agent.ts';
 import type { Registered } from './registrar.ts';
 
 /** A trunk's name is unique only within its tenant, so its key includes the tenant. */
@@ -67,6 +69,20 @@ export class LocationService {
     return this.#context.addresses.of(tenant).isOurs(host.toLowerCase(), port);
   }
 
+  /** The tenant's user or trunk, whether or not it is registered. */
+  endpoint(tenant: Tenant, id: string): SipEndpoint | undefined {
+    return this.#endpoints.get(id) ?? this.#endpoints.get(`${tenant.name} ${id}`);
+  }
+
+  /** The user agent of the dialogue with this Call-ID and these tags, in either order. */
+  agentOf(callId: string, tags: string[]): SipUserAgent | undefined {
+    const hasTags = ({ localTag, remoteTag }: SipDialogue): boolean =>
+      tags.includes(localTag) && tags.includes(remoteTag);
+    return tags
+      .map((tag) => this.#context.agents.get(tag.split('.', 1).join()))
+      .find((agent) => agent?.callId === callId && agent.dialogues.some(hasTags));
+  }
+
   /** The user, if it is registered. */
   user(userid: string): SipEndpoint | undefined {
     const endpoint = this.registered(userid);
@@ -90,7 +106,7 @@ export class LocationService {
     const named = uri.host === '' ? undefined : trunkAt(sip, uri);
     const isNumber = named === undefined && isAtHome && !this.#authenticator.hasAccount(userid);
     const { trunk = named, number } = (isNumber && dial(sip, userid.slice(0, userid.lastIndexOf('@')))) || {};
-    const { address, domains = [] } = (trunk !== undefined && sip.trunks[trunk]) || {};
+    const { addresses: [address] = [], domains = [] } = (trunk !== undefined && sip.trunks[trunk]) || {};
     if (trunk === undefined) return undefined;
     const known = this.#endpoints.get(keyOf({ id: trunkId(trunk), tenant, trunk }));
     // Sending a call back to the trunk that it came from would make it loop, and be billed on each pass.
@@ -98,7 +114,7 @@ export class LocationService {
     if (number !== undefined) {
       const scheme = needsTls(request) ? 'sips' : 'sip';
       request['Request-URI'] =
-        `${scheme}:${number}@${domains[0] ?? (address ? showAddress(address) : homeDomain)};user=phone`;
+        `${scheme}:${number}@${domains[0] ?? (address ? hostOf(address) : homeDomain)};user=phone`;
       request.To = request['Request-URI'];
       if (firstRoute(request) !== undefined) request.Router = null;
     }

@@ -35,7 +35,7 @@ export const LISTS = new Set(
 
 const OTHERS = words(`Authorization Content-Disposition CSeq Date Expires Max-Forwards MIME-Version Min-Expires Min-SE
   Organization P-Access-Network-Info P-Charging-Vector P-Early-Media P-Served-User Priority Privacy Proxy-Authenticate
-  Proxy-Authorization RAck Reply-To Retry-After RSeq Server Subscription-State Timestamp User-Agent WWW-Authenticate`);
+  Proxy-Authorization RAck Refer-Sub Replaces Reply-To Retry-After RSeq Server Subscription-State Timestamp User-Agent WWW-Authenticate`);
 
 const SPELLINGS = new Map(Object.entries(COMPACT));
 for (const name of [...Object.values(COMPACT), ...LISTS, ...OTHERS])

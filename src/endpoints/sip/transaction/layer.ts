@@ -15,7 +15,7 @@ import { ServerTransaction } from './server.ts';
 const TRANSACTION_BYTES = 512;
 
 /** The methods that create a dialogue or refresh its target. */
-const WITH_CONTACT = new Set(['INVITE', 'UPDATE', 'SUBSCRIBE', 'NOTIFY']);
+const WITH_CONTACT = new Set(['INVITE', 'UPDATE', 'SUBSCRIBE', 'NOTIFY', 'REFER']);
 export const takesContact = (method: string): boolean => WITH_CONTACT.has(method);
 
 /** For tags, branches and Call-IDs. It is random, since whoever knows one can act in its transaction or dialogue. */

@@ -27,6 +27,8 @@ export interface TransportAddress {
   /** With no brackets. */
   host: string;
   port: number;
+  /** The host name that `host` was found by. A certificate must be for this name (RFC 5922 §7.3). */
+  name?: string | undefined;
 }
 
 /** How to reach a peer: on the flow while that is open, and otherwise at the address. */

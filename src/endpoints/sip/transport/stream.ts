@@ -1,4 +1,4 @@
-import { connect as connectPlainly, isIP, type Socket } from 'node:net';
+import { connect as connectPlainly, type Socket } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
 import type { ListeningPoint } from '../../../../sandbox/contract/protocol/sip-local.ts';
 import { Framer } from '../syntax/framer.ts';
@@ -17,14 +17,12 @@ export class StreamFlow extends Connection {
   static dial(
     context: ConnectionContext,
     local: ListeningPoint,
-    { transport, host, port }: TransportAddress,
+    { transport, host, port, name }: TransportAddress,
     ca: string | undefined,
     failed: (error: Error) => void,
   ): StreamFlow {
     const socket =
-      transport === 'tls'
-        ? connectSecurely({ host, port, ca, servername: isIP(host) === 0 ? host : undefined })
-        : connectPlainly({ host, port });
+      transport === 'tls' ? connectSecurely({ host, port, ca, servername: name }) : connectPlainly({ host, port });
     const flow = new StreamFlow(context, local, socket, host, port);
     const timer = context.clock.after(CONNECT_MS, () => socket.destroy(new Error('it does not answer')));
     flow.#unsent = [];

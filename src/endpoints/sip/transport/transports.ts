@@ -79,7 +79,7 @@ export class Transports implements ConnectionContext {
   }
 
   #dial(address: TransportAddress): Flow | undefined {
-    const name = `${address.transport} ${showAddress(address)}`;
+    const name = `${address.transport} ${showAddress(address)}${address.name && address.transport === 'tls' ? ` ${address.name}` : ''}`;
     const known = this.#dialled.get(name);
     const point = this.pointOf(address.transport);
     if (known?.isOpen) return known;

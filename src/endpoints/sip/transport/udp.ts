@@ -10,7 +10,6 @@ import type { Flow, Receiver } from './flow.ts';
 
 /** The socket buffer holds what arrives while the host is busy. The kernel may grant less (`net.core.rmem_max`). */
 const SOCKET_BUFFER = 4 * 2 ** 20;
-const NAME_TTL_MS = 60_000;
 
 const nothing = (): void => undefined;
 
@@ -18,8 +17,6 @@ export class UdpPort {
   readonly local: ListeningPoint;
   readonly #socket: Socket;
   readonly #family: 4 | 6;
-  /** A DNS cache. Only trunks are reached by name, so the configuration bounds its size. */
-  readonly #names = new Map<string, { address: Promise<string>; until: number }>();
   #isClosed = false;
 
   constructor(local: ListeningPoint, { host }: Address, receiver: Receiver) {
@@ -68,15 +65,11 @@ export class UdpPort {
     const give = (address: string): void =>
       found(null, family === 6 && !isIPv6(address) ? `::ffff:${address}` : address, family);
     if (isIP(name) !== 0) return give(name);
-    let known = this.#names.get(name);
-    if (!known || known.until < Date.now()) {
-      const address = lookup(name, { family: family === 4 ? 4 : 0 }).then((result) => result.address);
-      this.#names.set(name, (known = { address, until: Date.now() + NAME_TTL_MS }));
-    }
-    known.address.then(give, (error: unknown) => {
-      this.#names.delete(name);
-      found(error as Error, '', family);
-    });
+    // Only the address to listen on can be a name.
+    lookup(name, { family: family === 4 ? 4 : 0 }).then(
+      ({ address }) => give(address),
+      (error: unknown) => found(error as Error, '', family),
+    );
   }
 }
 

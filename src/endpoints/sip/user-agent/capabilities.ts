@@ -5,10 +5,10 @@ import { header } from '../syntax/write.ts';
 import type { SipRefusal } from '../transaction/incoming-request.ts';
 
 export const ALLOW = header('Allow', METHODS.join(', '));
-export const SUPPORTED = header('Supported', '100rel, timer');
+export const SUPPORTED = header('Supported', '100rel, timer, replaces, norefersub');
 
-/** The methods that the user agent serves whatever the far party can do. An UPDATE can go on as a re-INVITE. */
-const OWN_METHODS = ['INVITE', 'ACK', 'BYE', 'CANCEL', 'UPDATE', 'PRACK'];
+/** The methods that the host serves whatever the far party can do. An UPDATE can go on as a re-INVITE. */
+const OWN_METHODS = ['INVITE', 'ACK', 'BYE', 'CANCEL', 'UPDATE', 'PRACK', 'REFER'];
 
 /** The `Allow` line of a leg, from the far party's. A method that is only relayed needs that party to take it. */
 export function allowFor(theirs: unknown): Bytes {
@@ -18,8 +18,8 @@ export function allowFor(theirs: unknown): Bytes {
 }
 
 /** The SIP methods that JSIP does not carry. */
-const UNCARRIED = ['REFER', 'PUBLISH'];
-const EXTENSIONS = ['100rel', 'timer', 'path'];
+const UNCARRIED = ['PUBLISH'];
+const EXTENSIONS = ['100rel', 'timer', 'path', 'replaces', 'norefersub'];
 
 /** RFC 3261 §8.2.1 and §8.2.2.3 */
 export function checkSupported({ method, headers }: SipMessage): SipRefusal | undefined {

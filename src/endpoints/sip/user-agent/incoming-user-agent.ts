@@ -51,9 +51,12 @@ export class IncomingUserAgent extends SipUserAgent {
   }
 
   constructor(endpoint: SipEndpoint, first: IncomingRequest) {
-    const { callId, method } = first.request;
+    const { callId, method, to } = first.request;
     const isFree = callId.length <= MAX_DIALOGUE_ID_LENGTH && !endpoint.agents.has(callId);
-    super(endpoint, isFree ? callId : randomUUID(), callId, undefined, method === 'SUBSCRIBE' ? risingCseq() : 0);
+    const id = isFree ? callId : randomUUID();
+    // A refresh of a subscription that we no longer know takes it up again, under the tag that its watcher has.
+    const tag = /^[\da-f]{20}$/.test(tagOf(to)) && !endpoint.context.agents.has(tagOf(to)) ? tagOf(to) : undefined;
+    super(endpoint, id, callId, undefined, method === 'SUBSCRIBE' ? risingCseq() : 0, tag);
     this.#first = first;
   }
 
@@ -67,10 +70,12 @@ export class IncomingUserAgent extends SipUserAgent {
     const message = this.translate(request);
     const router = routerOf(request, uri, addresses);
     // The refresh of a subscription is addressed to our Contact, which names no user.
-    message['Request-URI'] = tagOf(request.to) === '' ? addresses.toJsip(this.endpoint.atHome(uri)) : message.To;
+    message['Request-URI'] =
+      tagOf(request.to) === '' ? addresses.toJsip(this.endpoint.dialled(uri, request)) : message.To;
     if (uri.scheme === 'sips' || /^<sips:/i.test(headers.get('Route') ?? '')) message[SipField.secure] = true;
     this.needsTls = message[SipField.secure] === true && isSecure(first.flow.local.transport);
-    if (method === 'SUBSCRIBE') this.#selection = selectionOf(router);
+    this.isSubscription = method === 'SUBSCRIBE';
+    if (this.isSubscription) this.#selection = selectionOf(router);
     this.keep(Math.min(request.bytes.length, MAX_KEPT_BYTES));
     message['Max-Forwards'] = Math.min(headers.number('Max-Forwards') ?? MAX_FORWARDS, 255) - 1;
     if (router !== undefined) message.Router = router;

@@ -11,17 +11,18 @@ import type { Flow } from '../transport/flow.ts';
 import { OwedAck } from './acks.ts';
 import { allowFor, SUPPORTED } from './capabilities.ts';
 import { MAX_FORKS, type SipDialogue } from './dialogue.ts';
+import { Failover } from './failover.ts';
 import { OfferAnswer } from './offer-answer.ts';
 import { RetryingRequest, type Result } from './retrying-request.ts';
 import type { Move } from './roaming.ts';
-import type { SipEndpoint, Target } from './sip-endpoint.ts';
+import type { SipEndpoint, Target, Targets } from './sip-endpoint.ts';
 import { askedOf, type Asked, type Open } from './uac.ts';
 import { SipUserAgent } from './user-agent.ts';
 
 /** RFC 3261 §25.1 */
 const CALL_ID = /^[\w.!%*+`'~()<>:\\"/[\]?{}@-]{1,256}$/;
 
-const TIMER_ONLY = header('Supported', 'timer');
+const WITHOUT_100REL = SUPPORTED.replace('100rel, ', '');
 
 /** What is known of one callee that has responded. */
 interface Fork {
@@ -49,6 +50,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
   readonly #forks: Fork[] = [];
   #content: Content;
   #branches: RetryingRequest[] = [];
+  #failover: Failover | undefined;
   #failure: Result | undefined;
   #isConcluded = false;
 
@@ -62,45 +64,64 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     this.#content = endpoint.contentOf(request, request.Type);
     this.allow = allowFor(request.Allow);
     this.needsTls = needsTls(request);
+    this.isSubscription = request.Type === 'SUBSCRIBE';
   }
 
   get cseq(): number {
     return this.#asked.CSeq;
   }
 
-  start(request: Request, targets: Target[]): void {
+  start(request: Request, targets: Targets): void {
     const { addresses } = this.endpoint;
     const { Type: method, To, 'Max-Forwards': hops } = request;
     const { From, 'From-Name': name, [SipField.fromParams]: params } = this.endpoint.shown(request);
     const { lines, body } = this.#content;
     // If we make no offer, a reliable response would bring one, and only a sender that knows PRACK could answer it.
     const takesReliable = body !== '' || listed(request.Supported, '100rel');
-    const own = method === 'INVITE' ? this.allow + (takesReliable ? SUPPORTED : TIMER_ONLY) : '';
+    const own = method === 'INVITE' ? this.allow + (takesReliable ? SUPPORTED : WITHOUT_100REL) : '';
     const maxForwards = Number.isInteger(hops) ? Math.max(0, Math.min(hops as number, MAX_FORWARDS)) : MAX_FORWARDS;
     const common = { method, callId: this.callId, cseq: this.nextCseq(), maxForwards, lines: own + lines, body };
     this.uac.add(this);
-    this.#branches = targets.map(({ uri, routes, hop, domain }) => {
+    const branchTo = ({ uri, routes, hop, domain }: Target): RetryingRequest => {
       const from = `${addresses.partyToSip(From, name, domain, params)};tag=${this.tag}`;
       const to = addresses.partyToSip(To, undefined, domain);
       return new RetryingRequest(this, hop, { ...common, uri, routes, from, to }, (result, branch) =>
         this.#heard(result, branch),
       );
-    });
+    };
+    if (!Array.isArray(targets)) {
+      this.#failover = new Failover(targets.trunk, {
+        send: (server) => {
+          this.dialogues = [];
+          this.#branches = [branchTo(targets.at(server))];
+          return this.#branches[0] as RetryingRequest;
+        },
+        giveUp: (code) => this.#conclude({ code }),
+      });
+      return this.#failover.start();
+    }
+    this.#branches = targets.map(branchTo);
     if (targets.length === 1) this.watchFlow(targets[0]?.hop.flow);
     if (targets.length === 0) queueMicrotask(() => this.#conclude({ code: 480 }));
   }
 
   cancel(content?: Content): void {
+    this.#failover?.stop();
     for (const branch of this.#branches) branch.cancel(content);
   }
 
-  /** A NOTIFY may come before the response to its SUBSCRIBE (RFC 6665 §4.1.2.4). */
+  /**
+   * A NOTIFY may come before the response to its SUBSCRIBE (RFC 6665 §4.1.2.4). Whichever comes first makes the dialogue,
+   * and the NOTIFYs of other forks get 481.
+   */
   override dialogueOf(request: SipMessage): SipDialogue | undefined {
     const known = super.dialogueOf(request);
     const [branch] = this.#branches;
-    if (known || !branch || this.#method !== 'SUBSCRIBE' || request.method !== 'NOTIFY') return known;
+    if (known || !branch || !this.isSubscription || this.isConfirmed || request.method !== 'NOTIFY') return known;
     if (request.callId !== this.callId) return undefined;
-    return this.#newFork(branch, tagOf(request.from), request.headers.get('From') ?? '')?.dialogue;
+    const { dialogue } = this.#newFork(branch, tagOf(request.from), request.headers.get('From') ?? '') ?? {};
+    if (dialogue) this.confirm(Object.assign(dialogue, { routes: request.headers.list('Record-Route') }));
+    return dialogue;
   }
 
   /** Outside a call, a request sent before any response has no dialogue yet, so it is addressed like the first. */
@@ -131,15 +152,22 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
 
   #heard(result: Result, branch: RetryingRequest): void {
     const { code, response, flow } = result;
+    if (this.#failover?.takes(result, branch)) return;
     if (code >= 300 || !response || !flow) return this.#failed(result, branch);
     if (code >= 200) this.#branches = this.#branches.filter((other) => other !== branch);
     if (code < 200 && !this.endpoint.takesResponse()) return;
     const makesDialogue = this.#method === 'INVITE' && code > 100 && (code >= 200 || tagOf(response.to) !== '');
     const fork = makesDialogue ? this.#forkOf(response, flow, branch) : undefined;
     if (code >= 200 && makesDialogue) return fork && this.#answered(fork, response);
+    if (code >= 200 && this.isSubscription && !this.isConfirmed) this.#subscribed(response, flow, branch);
     if (code >= 200) this.#conclude(result);
     else if (fork && response.headers.lists('Require', '100rel')) this.#progressedReliably(fork, response);
     else if (!this.#isConcluded) this.uac.report(this.#asked, result, fork?.dialogue);
+  }
+
+  #subscribed(response: SipMessage, flow: Flow, branch: RetryingRequest): void {
+    const fork = this.#forkOf(response, flow, branch);
+    if (fork) this.confirm(fork.dialogue);
   }
 
   /** RFC 3262 §4 */
@@ -199,6 +227,9 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     this.#isConcluded = true;
     this.#content = NO_CONTENT;
     this.#failure = undefined;
+    this.#failover?.stop();
+    // It holds the request's text.
+    this.#failover = undefined;
     for (const fork of this.#forks) fork.described = undefined;
     this.uac.remove(this);
     if (this.#method === 'INVITE') this.cancel(result.code < 300 ? ANSWERED_ELSEWHERE : undefined);
@@ -238,7 +269,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     if (this.#method === 'INVITE') dialogue.media.sent(dialogue.media.inOrder(this.#content));
     const fork = { dialogue, branch };
     this.#forks.push(fork);
-    if (!this.#isConcluded) this.dialogues = [...this.dialogues, dialogue];
+    if (!this.#isConcluded && !this.isConfirmed) this.dialogues = [...this.dialogues, dialogue];
     return fork;
   }
 }

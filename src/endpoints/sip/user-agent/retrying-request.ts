@@ -44,6 +44,10 @@ export class RetryingRequest {
     this.#send();
   }
 
+  get flow(): Flow | undefined {
+    return this.#transaction?.hop.flow;
+  }
+
   cancel(content?: Content): void {
     this.#retries = MAX_RETRIES;
     this.#transaction?.cancel(content);

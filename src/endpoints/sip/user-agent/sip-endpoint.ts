@@ -2,12 +2,13 @@ import type { DropReason } from '../../../../metrics/stats.ts';
 import { ChurnMap } from '../../../../sandbox/contract/churn-map.ts';
 import type { Message, Request, Response } from '../../../../sandbox/contract/protocol/message.ts';
 import { SipField } from '../../../../sandbox/contract/protocol/sip-fields.ts';
+import { isNumber, normalUser } from '../../../../sandbox/contract/protocol/address.ts';
 import { defaultPort, transportOf } from '../../../../sandbox/contract/protocol/sip-local.ts';
 import { readSipUri, writeSipUri, type SipUri } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { Refusal } from '../../../../sandbox/contract/protocol/status.ts';
-import { isSameAddress, isWithin, unbracketed } from '../../../base/addresses.ts';
+import { bracketed, isSameAddress, isWithin, unbracketed } from '../../../base/addresses.ts';
 import { RateLimiter } from '../../../base/rate-limiter.ts';
-import { sourcesOf, type Login, type TrunkConfig } from '../../../config/sip.ts';
+import type { Login, TrunkConfig } from '../../../config/sip.ts';
 import type { Dialogue } from '../../../dialogue/dialogue.ts';
 import type { Callee, DialogueHandle, ProxiedDialogue } from '../../../dialogue/interfaces.ts';
 import { withheld } from '../../../dialogue/privacy.ts';
@@ -18,7 +19,7 @@ import type { Addresses } from '../mapping/addresses.ts';
 import { contentOf } from '../mapping/headers.ts';
 import { routesOf } from '../mapping/routing.ts';
 import type { Binding } from '../registrar/registrar.ts';
-import type { Bytes } from '../syntax/message.ts';
+import type { Bytes, SipMessage } from '../syntax/message.ts';
 import type { Content } from '../syntax/write.ts';
 import {
   isReliable,
@@ -29,7 +30,10 @@ import {
   type Hop,
   type TransportAddress,
 } from '../transport/flow.ts';
-import { Arrivals } from '../trunks.ts';
+import { presented } from '../trunks/caller-id.ts';
+import { Arrivals, isAt } from '../trunks/matching.ts';
+import type { Server } from '../trunks/servers.ts';
+import type { Trunk } from '../trunks/trunk.ts';
 import type { SipContext } from './context.ts';
 import { OutgoingUserAgent } from './outgoing-user-agent.ts';
 import { Roaming } from './roaming.ts';
@@ -43,6 +47,9 @@ export interface Target {
   /** How the peer writes our realm. */
   domain?: string | undefined;
 }
+
+/** All at once, or a trunk's servers one after another. */
+export type Targets = Target[] | { trunk: Trunk; at(server: Server): Target };
 
 const IDENTITY = 'P-Asserted-Identity';
 /** The Request-URI parameters that are dropped once the user is found. */
@@ -88,7 +95,7 @@ export class SipEndpoint implements Callee {
 
   /** Whether this is a trunk that has no address and has not registered here. */
   get isUnplaced(): boolean {
-    return this.trunk !== undefined && !this.trunk.address && this.bindings.length === 0;
+    return this.trunk !== undefined && this.trunk.addresses.length === 0 && this.bindings.length === 0;
   }
 
   get login(): Login | undefined {
@@ -125,15 +132,26 @@ export class SipEndpoint implements Callee {
     return this.refusal(false) === undefined;
   }
 
-  /** A carrier may address a call to us under its own domain. */
-  atHome(uri: SipUri): SipUri {
-    const { trunk } = this;
-    const isTheirs =
-      trunk &&
-      !trunk.hairpin &&
-      (trunk.domains.includes(uri.host) ||
-        (trunk.address?.host === uri.host && (uri.port || trunk.address.port) === trunk.address.port));
-    return isTheirs && uri.user !== '' ? { ...uri, host: this.addresses.realm.toLowerCase(), port: 0 } : uri;
+  /**
+   * What a request is for. A carrier may address a call to us under its own domain. It may also address it to the contact
+   * that we have registered, and then the dialled number is in `To`.
+   */
+  dialled(uri: SipUri, { to }: SipMessage): SipUri {
+    const trunk = this.#running;
+    if (!trunk || uri.user === '') return uri;
+    const { config } = trunk;
+    const { line, ...params } = uri.params;
+    const home = { host: this.addresses.realm.toLowerCase(), port: 0 };
+    if (config.register && (line === trunk.line || uri.user === trunk.account)) {
+      const { user = '' } = (uri.user === trunk.account && readSipUri(to.uri)) || {};
+      return { ...uri, ...home, params, user: isNumber(normalUser(user) ?? '') ? user : uri.user };
+    }
+    return !config.hairpin && isAt(config, uri) ? { ...uri, ...home } : uri;
+  }
+
+  get #running(): Trunk | undefined {
+    const { trunk: name } = this.identity;
+    return name === undefined ? undefined : this.context.trunks.get(this.tenant, name);
   }
 
   // As the stack's peer.
@@ -201,7 +219,8 @@ export class SipEndpoint implements Callee {
 
   /** A trunk is trusted with the identity of a party who has asked for privacy, and a user is not (RFC 3325 §7). */
   shown<Sent extends Message>(message: Sent): Sent {
-    return this.trunk ? message : withheld(message);
+    const { trunk } = this;
+    return trunk ? presented(message, trunk, this.addresses.realm) : withheld(message);
   }
 
   contentOf(message: Message, method: string): Content {
@@ -227,8 +246,7 @@ export class SipEndpoint implements Callee {
     // We do not dial back a TLS peer, since its certificate would have to name the address.
     if (!uri || isWebSocket(flow) || isSecure(flow.local.transport)) return undefined;
     const host = unbracketed(uri.host);
-    const { trunk } = this;
-    const isItsOwn = isSameAddress(host, flow.address) || (trunk && sourcesOf(trunk).some((at) => isWithin(host, at)));
+    const isItsOwn = isSameAddress(host, flow.address) || this.#running?.sources.some((at) => isWithin(host, at));
     const { transport } = this.context.transactions.transports.pointOf(transportOf(uri) ?? flow.local.transport) ?? {};
     const isUsable = isItsOwn && (transport === 'udp' || transport === 'tcp');
     return isUsable ? { transport, host, port: uri.port || defaultPort(transport) } : undefined;
@@ -241,22 +259,29 @@ export class SipEndpoint implements Callee {
 
   /** Another way to reach the target of a dialogue whose connection has closed. */
   otherHopTo(target: Bytes): Hop | undefined {
-    return this.bindings.find(({ uri }) => uri === target)?.hop ?? this.#trunkHop;
+    const [server] = this.#running?.servers.inOrder() ?? [];
+    return this.bindings.find(({ uri }) => uri === target)?.hop ?? (server && { address: server.address });
   }
 
-  get #trunkHop(): Hop | undefined {
-    const { address, transport = 'udp' } = this.trunk ?? {};
-    return address && { address: { ...address, transport } };
-  }
-
-  #targets(request: Request): Target[] {
+  #targets(request: Request): Targets {
     const { addresses } = this;
     const uri = addresses.toSip(request['Request-URI']);
     const isSecret = needsTls(request);
     const isFit = ({ hop }: Target): boolean => !isSecret || isSecureHop(hop);
     if (isSecret && uri.scheme === 'sip') uri.scheme = 'sips';
-    const hop = this.#trunkHop;
-    if (hop) return [{ uri: writeSipUri(uri), routes: routesOf(request, addresses), hop }].filter(isFit);
+    const trunk = this.#running;
+    if (trunk?.config.addresses.length) {
+      const { config } = trunk;
+      const routes = routesOf(request, addresses);
+      // A URI that names one of the trunk's addresses names that of the server which gets it.
+      const isByAddress = config.addresses.length > 1 && !config.domains.includes(uri.host) && isAt(config, uri);
+      const at = ({ origin: { host, port }, address }: Server): Target => ({
+        uri: writeSipUri(isByAddress ? { ...uri, host: bracketed(host), port } : uri),
+        routes,
+        hop: { address },
+      });
+      return isSecret && config.transport !== 'tls' ? [] : { trunk, at };
+    }
 
     const params = Object.fromEntries(Object.entries(uri.params).filter(([name]) => !SPENT_PARAMS.includes(name)));
     const isPlain = !this.trunk && Object.keys(params).length === 0;

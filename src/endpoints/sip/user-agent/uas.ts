@@ -57,6 +57,11 @@ export class Uas {
       dialogue.hop = { ...dialogue.hop, flow };
       agent.watchFlow(flow);
     }
+    if ((method === 'SUBSCRIBE' || method === 'NOTIFY') && agent.isSubscription) {
+      // Both are target refresh requests (RFC 6665 §3.1, §3.2).
+      agent.retarget(dialogue, request, flow);
+      agent.watchFlow();
+    }
     if (method === 'PRACK') return agent.receivePrack(incoming, dialogue);
     if (method === 'INVITE') incoming.respond({ code: 100 });
     this.pass({ incoming, dialogue }, agent.translate(request, dialogue));

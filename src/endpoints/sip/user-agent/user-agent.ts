@@ -30,7 +30,7 @@ export abstract class SipUserAgent {
   /** The stack's `DialogueID`. */
   readonly id: string;
   readonly callId: Bytes;
-  readonly tag = newToken();
+  readonly tag: Bytes;
   readonly sessionTimer: SessionTimer;
   /** `uas` handles the peer's requests, and `uac` ours. */
   readonly uas = new Uas(this);
@@ -45,6 +45,8 @@ export abstract class SipUserAgent {
   allowsUpdate: boolean | undefined;
   /** Our own `Allow` line. */
   allow = ALLOW;
+  /** Whether its first request was a SUBSCRIBE. */
+  isSubscription = false;
   /** Whether the dialogue is for a `sips:` URI. */
   needsTls = false;
   tap: Tap | undefined;
@@ -54,12 +56,20 @@ export abstract class SipUserAgent {
   #unclaim: (() => void) | undefined;
   #grace: Timer | undefined;
 
-  constructor(endpoint: SipEndpoint, id: string, callId: Bytes, seconds: number | null | undefined, lastCseq = 0) {
+  constructor(
+    endpoint: SipEndpoint,
+    id: string,
+    callId: Bytes,
+    seconds: number | null | undefined,
+    lastCseq = 0,
+    tag = newToken(),
+  ) {
     const { context } = endpoint;
     this.context = context;
     this.endpoint = endpoint;
     this.id = id;
     this.callId = callId;
+    this.tag = tag;
     this.#lastCseq = lastCseq;
     this.sessionTimer = new SessionTimer(
       context.clock,

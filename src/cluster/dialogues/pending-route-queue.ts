@@ -5,8 +5,8 @@ import { hasDialogue, type NodeForward, type Stack } from '../../dialogue/stack.
 import { weightOf } from '../../dialogue/weight.ts';
 import { NODE_UNREACHABLE } from './edge.ts';
 
-/** Queues the messages of new dialogues, in order, until their partition has been assigned to a node. */
-export class PendingPartitionQueue implements NodeForward {
+/** Queues the messages of new dialogues, in order, until it is known which node is to take them. */
+export class PendingRouteQueue implements NodeForward {
   readonly #stack: Stack;
   readonly #waiting: { peer: Peer; tenant: TenantRef; standIn: ProxiedDialogue; request: Request; weight: number }[] =
     [];

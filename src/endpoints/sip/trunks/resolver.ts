@@ -1,0 +1,54 @@
+/** Finds the servers behind a trunk's address (RFC 3263 §4.2). The transport is configured, so NAPTR is not asked. */
+import { lookup, Resolver } from 'node:dns/promises';
+import { isIP } from 'node:net';
+import { defaultPort, type SipTransport } from '../../../../sandbox/contract/protocol/sip-local.ts';
+import { showAddress, type Address } from '../../../config/units.ts';
+
+const QUERY_MS = 2000;
+const MAX_TARGETS = 8;
+const MAX_ADDRESSES_PER_TARGET = 4;
+
+/** An IP address and a port, with the order that SRV gives it (RFC 2782). */
+export interface Located extends Address {
+  priority: number;
+  weight: number;
+}
+
+const SERVICES: Partial<Record<SipTransport, string>> = { udp: '_sip._udp', tcp: '_sip._tcp', tls: '_sips._tcp' };
+
+/** `nameServers` take the place of the system's. It rejects if no server is found. */
+export async function locate(
+  { host, port }: Address,
+  transport: SipTransport,
+  nameServers: Address[],
+): Promise<Located[]> {
+  const resolver = new Resolver({ timeout: QUERY_MS, tries: 2 });
+  if (nameServers.length > 0) resolver.setServers(nameServers.map(showAddress));
+  const isLocal = isIP(host) !== 0 || host === 'localhost';
+  const records =
+    port === 0 && !isLocal ? await resolver.resolveSrv(`${SERVICES[transport]}.${host}`).catch(() => []) : [];
+  const targets =
+    records.length > 0
+      ? records.sort((a, b) => a.priority - b.priority).slice(0, MAX_TARGETS)
+      : [{ name: host, port: port || defaultPort(transport), priority: 0, weight: 0 }];
+
+  async function addressesOf(name: string): Promise<string[]> {
+    // Only the system's own look-up reads /etc/hosts.
+    if (isLocal || nameServers.length === 0)
+      return (await lookup(name, { all: true, order: 'ipv4first' })).map(({ address }) => address);
+    return resolver.resolve4(name).catch(() => resolver.resolve6(name));
+  }
+
+  // The target "." says that the service is not offered.
+  const results = await Promise.allSettled(
+    targets
+      .filter(({ name }) => name !== '' && name !== '.')
+      .map(async ({ name, ...order }) =>
+        (await addressesOf(name)).slice(0, MAX_ADDRESSES_PER_TARGET).map((address) => ({ ...order, host: address })),
+      ),
+  );
+  const found = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
+  const cause = results.find((result) => result.status === 'rejected')?.reason as NodeJS.ErrnoException | undefined;
+  if (found.length === 0) throw new Error(`${host} has no address in DNS${cause?.code ? ` (${cause.code})` : ''}`);
+  return found;
+}
