@@ -11,8 +11,9 @@ import { PhonePage } from './phone/phone-page.tsx';
 import { useHistory } from './plugins/history.ts';
 import { PluginsPage } from './plugins/plugins-page.tsx';
 import { SignIn } from './sign-in.tsx';
+import { TrunksPage } from './trunks-page.tsx';
 
-const PAGES = { plugins: 'Plugins', calls: 'Calls', logs: 'Logs', phone: 'Phone', nodes: 'Nodes' };
+const PAGES = { plugins: 'Plugins', calls: 'Calls', logs: 'Logs', phone: 'Phone', trunks: 'Trunks', nodes: 'Nodes' };
 
 /** `#/calls/<id>?<query>` */
 function useAddress(): { page: keyof typeof PAGES; id: string; query: URLSearchParams; hash: string } {
@@ -41,6 +42,7 @@ function Pages({ host }: { host: HostStatus }) {
       {page === 'calls' &&
         (id ? <CallPage key={id} id={id} /> : <CallsPage key={hash} host={host} plugins={known} query={query} />)}
       {page === 'logs' && <LogsPage key={hash} host={host} plugins={known} query={query} />}
+      {page === 'trunks' && <TrunksPage />}
       {page === 'nodes' && <NodesPage />}
       {/* A call goes on while its ladder is being looked at. */}
       <PhonePage host={host} plugins={known} query={page === 'phone' ? query : undefined} />
@@ -52,7 +54,11 @@ function Console() {
   const { page } = useAddress();
   const { data: host, error, refresh } = usePolled<HostStatus>('/host', 3000);
   const isLocked = error?.status === 401 || error?.status === 403;
-  const shown = Object.entries(PAGES).filter(([name]) => name !== 'nodes' || (host?.isClustered && host.isOperator));
+  const isHidden: Record<string, boolean> = {
+    trunks: !host?.hasTrunks,
+    nodes: !(host?.isClustered && host.isOperator),
+  };
+  const shown = Object.entries(PAGES).filter(([name]) => !isHidden[name]);
   const signOut = (): void => {
     token.set('');
     location.reload();

@@ -17,11 +17,12 @@ export function CallPanel({
   other: string;
   onRinging: (news: string | undefined) => void;
 }) {
-  const { talk, dial, answer, hangUp } = useTalk(line);
+  const { talk, dial, answer, hold, transfer, hangUp } = useTalk(line);
   const [to, setTo] = useState(other);
   const [chosen, choose] = useState<string>();
   const [kind, setKind] = useState('video');
-  const { state, status, warning, call, media } = talk;
+  const [target, setTarget] = useState('');
+  const { state, status, warning, isHeld, call, media } = talk;
   const slp = chosen ?? (slps.includes('b2bua') ? 'b2bua' : '');
   const panel = useRef<HTMLDivElement>(null);
   // The control that had the keyboard has just gone. Answering is left to a deliberate key.
@@ -58,6 +59,7 @@ export function CallPanel({
             Answer
           </button>
         )}
+        {state === 'talking' && <button onClick={() => void hold(!isHeld)}>{isHeld ? 'Resume' : 'Hold'}</button>}
         {state !== 'idle' && (
           <button class="danger" onClick={hangUp}>
             {state === 'incoming' ? 'Decline' : 'Hang up'}
@@ -66,6 +68,12 @@ export function CallPanel({
         {call && <a href={`#/calls?${queryOf({ search: call.invite.DialogueID })}`}>Find its ladder</a>}
       </div>
       {warning && <p class="faint">{warning}</p>}
+      {state === 'talking' && (
+        <Form submit={() => void transfer(target.trim())}>
+          <Input label="Transfer to" value={target} set={setTarget} required />
+          <button>Transfer</button>
+        </Form>
+      )}
       {state === 'talking' && media && <Screen media={media} />}
     </div>
   );

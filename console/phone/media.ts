@@ -28,6 +28,20 @@ export class Media {
     return this.#describe(this.#connection.createOffer({ offerToReceiveAudio: true, offerToReceiveVideo: wantsVideo }));
   }
 
+  /** The offer that puts the call on hold, or takes it off hold (RFC 3264 §8.4). */
+  hold(isHeld: boolean): Promise<Content> {
+    for (const transceiver of this.#connection.getTransceivers())
+      transceiver.direction = isHeld ? 'inactive' : 'sendrecv';
+    return this.#describe(this.#connection.createOffer());
+  }
+
+  /** Takes back an offer that the other party has refused. */
+  async withdraw(wasHeld: boolean): Promise<void> {
+    await this.#connection.setLocalDescription({ type: 'rollback' });
+    for (const transceiver of this.#connection.getTransceivers())
+      transceiver.direction = wasHeld ? 'inactive' : 'sendrecv';
+  }
+
   async answer(offer: unknown): Promise<Content> {
     await this.#connection.setRemoteDescription({ type: 'offer', sdp: String(offer) });
     return this.#describe(this.#connection.createAnswer());

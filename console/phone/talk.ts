@@ -7,6 +7,7 @@ interface Talk {
   state: 'idle' | 'calling' | 'incoming' | 'answering' | 'talking';
   status: string;
   warning?: string | undefined;
+  isHeld?: boolean;
   call?: Call;
   media?: Media;
 }
@@ -96,5 +97,27 @@ export function useTalk(line: Client) {
     }
   }
 
-  return { talk, dial, answer, hangUp: () => talk.media && end(talk.media, 'You hung up') };
+  async function hold(isHeld: boolean): Promise<void> {
+    const { call, media } = current.current;
+    if (!call || !media) return;
+    try {
+      const offer = await media.hold(isHeld);
+      const { Code, Body } = await (isHeld ? call.hold(offer) : call.resume(offer));
+      await (Code < 300 ? media.accept(Body) : media.withdraw(!isHeld));
+      update(media, { isHeld: call.isHeld, warning: Code < 300 ? undefined : `The other party has answered ${Code}` });
+    } catch {
+      end(media, NO_MATCH);
+    }
+  }
+
+  async function transfer(to: string): Promise<void> {
+    const { call, media, status } = current.current;
+    if (!call || !media) return;
+    update(media, { status: `Transferring to ${to}…`, warning: undefined });
+    const code = await call.transfer(to);
+    if (code >= 300) update(media, { status, warning: `The transfer to ${to} has failed: ${code}` });
+    else set({ state: 'idle', status: `Transferred to ${to}`, call });
+  }
+
+  return { talk, dial, answer, hold, transfer, hangUp: () => talk.media && end(talk.media, 'You hung up') };
 }
