@@ -65,6 +65,14 @@ test('the example plugins do what the text says', async () => {
   bob.answer(await bob.next(), 486);
   await voicemail.next({ Type: 'INVITE' });
 
+  await bob.next({ Type: 'ACK' });
+  const { a } = await alice.call(bob, 'no-outside');
+  alice.follow(a, 'REFER', 3, { 'Refer-To': 'tel:+19005550100' });
+  await alice.next({ Code: 403 });
+  alice.start('SUBSCRIBE', 'clock', { Event: 'minute' });
+  await alice.next({ Code: 200 });
+  alice.answer(await alice.next({ Type: 'NOTIFY', Body: /^\d{4}-/ }), 200);
+
   const carol = await host.connect('carol@x');
   const invite = alice.start('INVITE', 'last-word', { 'Request-URI': 'carol@x' });
   const ringing = await carol.next({ 'X-Via': 'last-word;note="a, b"' });

@@ -178,3 +178,53 @@ test('two pages hold a call in which audio and video flow, and chat in a room', 
   await sees(bob, 'Refused: 603');
   await host.untilTablesEmpty();
 });
+
+test('the phone holds a call, and transfers it to a third page, with which audio then flows', async () => {
+  const host = await serve({ shipped: ['b2bua'] });
+  const pages = [];
+  for (const name of ['alice', 'bob', 'carol']) {
+    const page = await open(host, '#/phone');
+    await page.getByLabel('Userid').fill(`${name}@localhost`);
+    await button(page, 'Connect').click();
+    await sees(page, 'connected');
+    pages.push(page);
+  }
+  const [alice, bob, carol] = pages;
+  const packets = async (page) =>
+    Number(/([\d,]+) audio/.exec(await page.getByText('Packets received').innerText())[1].replaceAll(',', ''));
+  const hearsAudio = async (page) => {
+    const before = await packets(page);
+    await expect.poll(async () => Math.abs((await packets(page)) - before)).toBeGreaterThan(60);
+    const later = await packets(page);
+    await expect.poll(() => packets(page)).toBeGreaterThan(later);
+  };
+  await alice.getByLabel('To', { exact: true }).fill('bob@localhost');
+  await alice.getByLabel('Media').selectOption('audio');
+  await button(alice, 'Call').click();
+  await button(bob, 'Answer').click();
+  await button(bob, 'Hold').click();
+  await button(bob, 'Resume').click();
+  await button(bob, 'Hold').waitFor();
+  await hearsAudio(alice);
+
+  const transfer = (to) =>
+    bob
+      .getByLabel('Transfer to')
+      .fill(to)
+      .then(() => button(bob, 'Transfer').click());
+  await transfer('nobody@localhost');
+  await sees(bob, 'has failed: 480');
+  await transfer('carol@localhost');
+  await button(carol, 'Answer').click();
+  await sees(bob, 'Transferred to carol@localhost');
+  await Promise.all([hearsAudio(alice), hearsAudio(carol)]);
+  await button(carol, 'Hang up').click();
+  await sees(alice, 'They hung up');
+});
+
+test('the trunks page says why a trunk is down', async () => {
+  const pbx = { password: 'a secret' };
+  const page = await open(await serve({ config: { sip: { udp: '127.0.0.1:0', trunks: { pbx } } } }));
+  await link(page, 'Trunks').click();
+  await sees(card(page, 'pbx'), 'it has not registered with this host');
+});

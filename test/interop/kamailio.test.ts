@@ -1,6 +1,8 @@
 import { expect, test } from 'vitest';
+import { polite } from '../shipped/shipped.ts';
 import { freePort, startPeer } from '../support/peers.ts';
-import { Phone } from '../support/phone.ts';
+import { Phone, sdp } from '../support/phone.ts';
+import { Root } from '../support/root.ts';
 import { CALLEE, CALLER, serveSip, steps } from '../support/sipp.ts';
 
 const { invite, invited, rings, hears, pause, cancelled, answers, acked, hangsUp, ack, hungUpOn } = steps;
@@ -72,4 +74,61 @@ test('a call is forked to two of our users, and the one who loses is cancelled',
   carol.answer(call, 487);
   await Promise.all([alice.passed(), bob.passed()]);
   await host.untilTablesEmpty();
+});
+
+test('the host registers with Kamailio as its carrier, takes a call from it, and places one', async () => {
+  const port = await freePort();
+  const root = new Root({});
+  const modules = ['kex', 'corex', 'tm', 'sl', 'rr', 'pv', 'textops', 'siputils', 'usrloc', 'registrar', 'auth'];
+  const outside = await Phone.open('+4420@127.0.0.1', { hostPort: port });
+  root.write(
+    'carrier.cfg',
+    `children=1\ndisable_tcp=yes\nauto_aliases=no\nlisten=udp:127.0.0.1:${port}
+    ${modules.map((name) => `loadmodule "${name}.so"`).join('\n')}
+    request_route {
+      if (is_method("OPTIONS")) { sl_send_reply("200", "OK"); exit; }
+      if (has_totag()) { if (loose_route()) { t_relay(); } else { t_check_trans(); } exit; }
+      if ($sp != ${outside.port} && ($fU != "account" || !pv_auth_check("carrier", "secret", "0", "0"))) {
+        auth_challenge("carrier", "1"); exit;
+      }
+      if (is_method("REGISTER")) { save("location"); exit; }
+      record_route();
+      if ($sp != ${outside.port}) { $du = "sip:${outside.place}"; t_relay(); exit; }
+      $rU = "account";
+      if (lookup("location")) { t_relay(); } else { sl_send_reply("404", "Not registered"); }
+    }\n`,
+  );
+  await startPeer('/usr/sbin/kamailio', ['-f', root.at('carrier.cfg'), '-DD', '-E', '-Y', root.path]);
+  await expect.poll(() => (outside.start('OPTIONS', 'sip:localhost'), outside.inbox.length)).toBeGreaterThan(0);
+  await outside.flush();
+  outside.inbox = [];
+
+  const login = { username: 'account', password: 'secret' };
+  const carrier = {
+    address: `127.0.0.1:${port}`,
+    register: true,
+    login,
+    fromUser: 'account',
+    callerId: '+15555550101',
+  };
+  const host = await serveSip({
+    sip: { trunks: { carrier }, dialPlan: [{ prefix: '+', trunk: 'carrier' }] },
+    config: { numbers: { '+15555550101': { user: 'alice' } } },
+  });
+  await host.untilMetric('trunk_registered', { trunk: 'carrier' }, 1);
+  const alice = polite(await host.connect('alice@localhost'));
+
+  outside.start('INVITE', 'sip:+15555550101@127.0.0.1', { body: sdp('a') });
+  const invite = await alice.next({ Type: 'INVITE', From: /^\+4420/ });
+  alice.answer(invite, 200, { Body: sdp('b') });
+  const answer = await outside.next({ code: 200 });
+  outside.follow(answer, 'ACK', { Route: answer['Record-Route'] });
+  await alice.next({ Type: 'ACK' });
+  alice.follow(invite, 'BYE', 1);
+  outside.answer(await outside.next({ method: 'BYE' }), 200);
+  await alice.next({ Code: 200 });
+
+  alice.start('INVITE', undefined, { 'Request-URI': 'tel:+4420' });
+  outside.answer(await outside.next({ From: /sip:account@/, 'P-Asserted-Identity': /\+15555550101/ }), 486);
+  await alice.next({ Code: 486 });
 });

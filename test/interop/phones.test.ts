@@ -8,7 +8,7 @@ import { freePort, startPeer } from '../support/peers.ts';
 import { ANY } from '../support/phone.ts';
 import { serveSip } from '../support/sipp.ts';
 
-const users = { alice: 'a secret', bob: 'another' };
+const users = { alice: 'a secret', bob: 'another', carol: 'a third' };
 const SDP =
   'v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\nm=audio 9 RTP/AVP 0\r\na=inactive\r\n';
 
@@ -71,6 +71,86 @@ test('baresip registers with a password, and makes and takes a call', async () =
   await host.logged(/the password is wrong/);
 });
 
+/** It is steered through its standard input. */
+async function startLinphone({ root, ports }, user) {
+  const domain = `127.0.0.1:${ports.udp}`;
+  const sections = {
+    sip: {
+      sip_port: await freePort(),
+      sip_tcp_port: 0,
+      sip_tls_port: 0,
+      bind_address: '127.0.0.1',
+      use_ipv6: 0,
+      default_proxy: 0,
+      guess_hostname: 0,
+    },
+    rtp: { audio_rtp_port: -1, bind_address: '127.0.0.1' },
+    net: { dns_srv_enabled: 0, dns_search_enabled: 0 },
+    video: { enabled: 0 },
+    proxy_0: { reg_proxy: `<sip:${domain}>`, reg_identity: `sip:${user}@${domain}`, reg_sendregister: 1 },
+    auth_info_0: { username: user, passwd: users[user] },
+  };
+  const lines = Object.entries(sections).flatMap(([name, keys]) => [
+    `[${name}]`,
+    ...Object.entries(keys).map((pair) => pair.join('=')),
+  ]);
+  root.write(`${user}/rc`, `${lines.join('\n')}\n`);
+  root.write(`${user}/.local/share/linphone/.keep`, '');
+  const env = { PATH: process.env.PATH, HOME: root.at(user) };
+  const peer = await startPeer('linphonec', ['-c', root.at(`${user}/rc`)], { env });
+  const order = (line) => peer.child.stdin.write(`${line}\n`);
+  order('soundcard use files');
+  return { order, prints: (pattern) => expect.poll(() => peer.output).toMatch(pattern) };
+}
+
+async function picksUp(phone) {
+  await phone.event('CALL_INCOMING');
+  phone.order('accept');
+  await phone.event('CALL_ESTABLISHED');
+}
+
+async function areConnected(host, alice, carol) {
+  await host.untilMetric('transfers_total', { result: 'connected' }, 1);
+  await host.untilMetric('sip_legs', {}, 2);
+  carol.order('hangup');
+  await alice.event('CALL_CLOSED');
+  await host.untilTablesEmpty();
+}
+
+test('baresip makes a blind transfer', async () => {
+  const host = await serveSip({ sip: { users } });
+  const phones = [];
+  for (const name of Object.keys(users)) phones.push(await startBaresip(host, name, 'udp'));
+  const [alice, bob, carol] = phones;
+  await host.untilMetric('sip_contacts', {}, 3);
+  alice.order('dial', 'bob');
+  await picksUp(bob);
+  bob.order('transfer', `sip:carol@127.0.0.1:${host.ports.udp}`);
+  await picksUp(carol);
+  await areConnected(host, alice, carol);
+});
+
+test.each(['blind', 'attended'])('linphonec transfers a call between two baresips: %s', async (kind) => {
+  const host = await serveSip({ sip: { users } });
+  const [alice, carol] = [await startBaresip(host, 'alice', 'udp'), await startBaresip(host, 'carol', 'udp')];
+  const bob = await startLinphone(host, 'bob');
+  await host.untilMetric('sip_contacts', {}, 3);
+  bob.order('call alice');
+  await picksUp(alice);
+  await bob.prints(/Media streams established with \S*alice/);
+  if (kind === 'attended') {
+    bob.order('pause');
+    await bob.prints(/Call 1 with \S* is now paused/);
+  }
+  bob.order(kind === 'blind' ? 'transfer carol' : 'call carol');
+  await picksUp(carol);
+  if (kind === 'attended') {
+    await bob.prints(/Media streams established with \S*carol/);
+    bob.order('transfer 1 --to-call 2');
+  }
+  await areConnected(host, alice, carol);
+});
+
 /** JsSIP's signalling is real. Node has no WebRTC, so its media are a description and no more. */
 class NoMedia extends EventTarget {
   signalingState = 'stable';
@@ -83,39 +163,74 @@ class NoMedia extends EventTarget {
   close() {}
 }
 
-test('JsSIP does so over WebSocket, with a JSIP user', async () => {
+const options = { mediaConstraints: { audio: false, video: false } };
+
+async function startJsSip() {
   const browser = { WebSocket, RTCPeerConnection: NoMedia, RTCSessionDescription: Object };
   for (const [name, value] of Object.entries({ ...browser, window: browser })) vi.stubGlobal(name, value);
   onTestFinished(() => void vi.unstubAllGlobals());
   const host = await serveSip({ sip: { users, ws: ANY } });
-  const carol = polite(await host.connect('carol@localhost'));
   const sockets = [new JsSIP.WebSocketInterface(`ws://127.0.0.1:${host.ports.ws}`)];
   const alice = new JsSIP.UA({ sockets, uri: 'sip:alice@localhost', password: users.alice, display_name: 'Alice Ä' });
-  const options = { mediaConstraints: { audio: false, video: false } };
   alice.start();
   onTestFinished(() => alice.stop());
   await once(alice, 'registered');
+  return { host, alice };
+}
 
-  const outgoing = alice.call('sip:carol@localhost', options);
-  const invite = await carol.next({
+test('JsSIP registers, and makes and takes a call over WebSocket, with a JSIP user', async () => {
+  const { host, alice } = await startJsSip();
+  const dave = polite(await host.connect('dave@localhost'));
+  const outgoing = alice.call('sip:dave@localhost', options);
+  const invite = await dave.next({
     From: 'alice@localhost',
     'From-Name': 'Alice Ä',
     'Content-Type': 'sdp',
     Body: SDP,
   });
-  carol.answer(invite, 200, { Body: SDP });
-  await Promise.all([once(outgoing, 'confirmed'), carol.next({ Type: 'ACK' })]);
+  dave.answer(invite, 200, { Body: SDP });
+  await Promise.all([once(outgoing, 'confirmed'), dave.next({ Type: 'ACK' })]);
   outgoing.terminate();
-  await carol.next({ Type: 'BYE' });
+  await dave.next({ Type: 'BYE' });
 
-  const call = carol.start('INVITE', undefined, { 'Request-URI': 'alice@localhost', Body: SDP });
+  const call = dave.start('INVITE', undefined, { 'Request-URI': 'alice@localhost', Body: SDP });
   const [{ session: incoming }] = await once(alice, 'newRTCSession');
-  await carol.next({ Code: 180 });
+  await dave.next({ Code: 180 });
   incoming.answer(options);
-  await carol.next({ Code: 200, Body: SDP });
-  carol.follow(call, 'ACK', 2);
+  await dave.next({ Code: 200, Body: SDP });
+  dave.follow(call, 'ACK', 2);
   await once(incoming, 'confirmed');
-  carol.follow(call, 'BYE', 3);
+  dave.follow(call, 'BYE', 3);
   expect((await once(incoming, 'ended'))[0].originator).toBe('remote');
+  await host.untilTablesEmpty();
+});
+
+test.each(['blind', 'attended'])('JsSIP makes a %s transfer between two JSIP users', async (kind) => {
+  const { host, alice } = await startJsSip();
+  const [dave, erin] = await Promise.all(
+    ['dave', 'erin'].map((name) => host.connect(`${name}@localhost`).then(polite)),
+  );
+  const descriptionOf = (party) =>
+    SDP.replace('audio 9', `audio ${party === dave ? 4000 : 5000}`).replace('inactive', 'sendrecv');
+  const answers = async (party, wanted) => {
+    const invite = await party.next({ Type: 'INVITE', ...wanted });
+    party.answer(invite, 200, { Body: descriptionOf(party) });
+    await party.next({ Type: 'ACK' });
+    return invite;
+  };
+  const calls = async (party) => {
+    const session = alice.call(`sip:${party.id}`, options);
+    const [invite] = await Promise.all([answers(party), once(session, 'confirmed')]);
+    return { session, invite };
+  };
+  const first = await calls(dave);
+  const replaces = kind === 'attended' ? (await calls(erin)).session : undefined;
+  const ended = [first.session, replaces].map((session) => session && once(session, 'ended'));
+  const accepted = once(first.session.refer('sip:erin@localhost', { replaces }), 'accepted');
+  await answers(erin, { Body: /audio 4000/ });
+  await answers(dave, { Body: /audio 5000/ });
+  await Promise.all([accepted, ...ended]);
+  dave.follow(first.invite, 'BYE', 1);
+  await erin.next({ Type: 'BYE' });
   await host.untilTablesEmpty();
 });

@@ -1,7 +1,7 @@
 import { build } from 'esbuild';
 import { SignJWT } from 'jose';
 import { connect } from 'slphost/client';
-import { expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { connect as connectAsBrowser } from '../../src/sdk/client/index.ts';
 import { startHost } from '../support/host.ts';
@@ -158,4 +158,68 @@ test('a call that the client gives up on is ended at the host too', async () => 
   host.clock.advance(1000);
   expect([(await out.response).Code, await incoming.ended]).toEqual([408, { cause: 'remote' }]);
   await host.untilTablesEmpty();
+});
+
+test('a message that is sent while the socket closes waits for the next connection', async () => {
+  const host = await startHost({ shipped: ['echo'] });
+  const alice = await join(host, 'alice@x');
+  alice.sockets[0].close();
+  const asked = alice.request('MESSAGE', 'any@x', { slp: 'echo', body: 'kept' });
+  expect(await next(alice, 'state')).toBe('reconnecting');
+  await host.advance(250);
+  expect(await asked).toMatchObject({ Code: 200, Body: 'kept' });
+});
+
+describe('the keys of a phone', () => {
+  const SDP = 'v=0\r\no=a 1 7 IN IP4 127.0.0.1\r\na=sendrecv\r\nm=audio 4000 RTP/AVP 0\r\nm=video 4002 RTP/AVP 31\r\n';
+
+  /** Each answers all that comes with its own name, and keeps what it has been offered. */
+  async function start() {
+    const host = await startHost({ shipped: ['b2bua'], config: { defaultSlp: 'b2bua' } });
+    const parties = await Promise.all(['alice@x', 'bob@x', 'carol@x'].map((id) => join(host, id)));
+    for (const party of parties) {
+      const body = party.userid;
+      party.offers = [];
+      party.follow = (call) => {
+        call.on('request', ({ message, respond }) => (party.offers.push(message.Body), respond(200, { body })));
+        return (party.last = call);
+      };
+      party.on('call', (call) => (party.offers.push(call.invite.Body), party.follow(call).answer({ body })));
+      party.dial = async (to, offer = body) => {
+        const call = party.follow(party.call(to, { body: offer }));
+        await call.response;
+        await host.settle();
+        return call;
+      };
+    }
+    return { host, parties };
+  }
+
+  test('hold and resume send the last SDP again, with another direction', async () => {
+    const [alice, bob] = (await start()).parties;
+    const call = await alice.dial('bob@x', SDP);
+    const states = [(await call.hold()).Code, call.isHeld, (await call.resume()).Code, call.isHeld];
+    expect(states).toEqual([200, true, 200, false]);
+    const expected = (version, direction) =>
+      `v=0\r\no=a 1 ${version} IN IP4 127.0.0.1\r\nm=audio 4000 RTP/AVP 0\r\na=${direction}\r\nm=video 4002 RTP/AVP 31\r\na=${direction}\r\n`;
+    expect(bob.offers).toEqual([SDP, expected(8, 'sendonly'), expected(9, 'sendrecv')]);
+  });
+
+  test.each(['blind', 'attended'])('a %s transfer resolves to its outcome', async (kind) => {
+    const { host, parties } = await start();
+    const [alice, bob, carol] = parties;
+    const call = await alice.dial('bob@x');
+    const bobs = bob.last;
+    expect([await bobs.transfer('nobody@x'), bobs.state]).toEqual([480, 'established']);
+    expect(await bobs.transfer(kind === 'blind' ? 'carol@x' : await bob.dial('carol@x'))).toBe(200);
+    await host.settle();
+    expect([bobs.state, bob.last.state, alice.offers, carol.offers.at(-1)]).toEqual([
+      'ended',
+      'ended',
+      ['carol@x'],
+      'alice@x',
+    ]);
+    call.hangUp();
+    expect(await carol.last.ended).toEqual({ cause: 'remote' });
+  });
 });

@@ -243,7 +243,7 @@ describe('requests within a dialogue', () => {
     alice.follow({ ...a, From: '<sip:alice@localhost>;tag=other' }, 'BYE');
     alice.follow({ ...a, 'Call-ID': 'other' }, 'BYE');
     alice.follow({ ...a, To: a.To.replace(tagIn(a.To), 'other') }, 'BYE');
-    alice.follow(a, 'REFER');
+    alice.follow(a, 'PUBLISH');
     expect([await got(alice), await got(bob)]).toEqual([[500, 481, 481, 481, 405], []]);
   });
 

@@ -14,8 +14,17 @@ test('Allow and Supported name only what the leg can carry', async () => {
   const { alice, bob, call } = await start();
   const claims = { Allow: 'INVITE, ACK, BYE, PUBLISH, INFO', Supported: 'gruu, precondition, timer' };
   for (const message of Object.values(await call(alice, bob, claims, claims))) {
-    expect(message.Allow.split(', ').sort()).toEqual(['ACK', 'BYE', 'CANCEL', 'INFO', 'INVITE', 'PRACK', 'UPDATE']);
-    expect(message.Supported).toBe('100rel, timer');
+    expect(message.Allow.split(', ').sort()).toEqual([
+      'ACK',
+      'BYE',
+      'CANCEL',
+      'INFO',
+      'INVITE',
+      'PRACK',
+      'REFER',
+      'UPDATE',
+    ]);
+    expect(message.Supported).toBe('100rel, timer, replaces, norefersub');
   }
 });
 

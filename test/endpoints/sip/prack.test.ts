@@ -8,7 +8,7 @@ describe('reliable provisional responses', () => {
   test('are acknowledged once and in order, and a caller who knows no PRACK has the answer in the 200', async () => {
     const { alice, bob, dial, got } = await start();
     dial();
-    const b = await bob.next({ Supported: '100rel, timer' });
+    const b = await bob.next({ Supported: /^100rel, timer/ });
     bob.send(bob.answer(b, 183, { ...RELIABLE, body: sdp('b') }));
     bob.answer(b, 180, { ...RELIABLE, RSeq: 9 });
     bob.answer(await bob.next({ CSeq: '2 PRACK', RAck: '7 1 INVITE' }), 200);

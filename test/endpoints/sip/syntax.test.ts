@@ -291,7 +291,7 @@ describe('on the wire', () => {
         { method: 'FLY', CSeq: '1 FLY' },
         { code: 501, Allow: /INVITE/ },
       ],
-      [{ method: 'NOTIFY', CSeq: '1 NOTIFY' }, { code: 481 }],
+      [{ method: 'INFO', CSeq: '1 INFO' }, { code: 481 }],
     ]) {
       alice.send({ ...alice.build('MESSAGE', 'sip:echo'), ...change });
       await alice.next(wanted);
