@@ -51,8 +51,8 @@ const answer: Check = (value) =>
 const recordOrder: Check = (value) =>
   Array.isArray(value) &&
   (value[0] === 'open' || value[0] === 'answered'
-    ? integer(value[1])
-    : oneOf('describe', 'reserve', 'release', 'close')(value[0]));
+    ? integer(value[1]) && integer(value[2] ?? 0)
+    : oneOf('describe', 'reserve', 'reserveAgain', 'release', 'close')(value[0]));
 const bridgedLeg: Check = (value) => Array.isArray(value) && integer(value[0]) && typeof value[1] === 'boolean';
 const transferDecision: Check = (value) =>
   value === null || (typeof value === 'string' ? isUri(value) : isFailureCode(value));

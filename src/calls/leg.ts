@@ -53,6 +53,10 @@ export class Leg implements Owner {
   rewritesOrigin = false;
   /** The call record whose time ends with this leg. */
   record: CallRecord | undefined;
+  /** The call record that charges for the time with this leg's peer. */
+  ratedIn: CallRecord | undefined;
+  /** The host has followed a redirection, in a call on the callee's behalf. */
+  isForwarded = false;
   /** The peer's messages that the plugin has been given and has not passed on, oldest first. */
   inTransit: readonly Arrival[] = NONE;
   /** Our open requests on this leg that the relay may have to finish. */
@@ -158,6 +162,7 @@ export class Leg implements Owner {
     this.listener = undefined;
     listener?.ended();
     this.record?.ended();
+    this.ratedIn?.ended();
     this.call.legEnded(this);
   }
 

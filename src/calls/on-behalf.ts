@@ -3,7 +3,7 @@ import type { Request } from '../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
 import { readUri } from '../../sandbox/contract/protocol/uri.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
-import type { Peer } from '../dialogue/interfaces.ts';
+import type { Principal } from '../dialogue/interfaces.ts';
 import { LegTap } from '../trace/taps.ts';
 import type { Call } from './call.ts';
 
@@ -13,12 +13,7 @@ export interface CallRouter {
    * Makes the dialogue for an INVITE that is routed as if `user` had sent it. `callee` names the dialogue's peer. `slp` takes
    * the call if the tenant has no default SLP.
    */
-  openFor(
-    user: Pick<Peer, 'id' | 'tenant' | 'loopbacks'>,
-    invite: Request,
-    callee: string,
-    slp: string,
-  ): Dialogue | Refusal;
+  openFor(user: Principal, invite: Request, callee: string, slp: string): Dialogue | Refusal;
 }
 
 /** The fields of an INVITE for an address in `Refer-To` or `Contact`. As in a dial string, `;type=` names an SLP. */

@@ -50,6 +50,7 @@ export function follow(leg: Leg, invite: Request, response: Response, contact: u
   );
   traceIn(call, opened);
   leg.moveTo(opened);
+  leg.isForwarded = true;
   opened.send(next);
   return responseTo(response, 181);
 }

@@ -84,7 +84,8 @@ class Replacement implements Owner, LegChange {
       if (code >= 300) return this.#refuse({ code: code === 487 ? 481 : code });
       // The new party's own ACK goes to the plugin, with the answer if the 2xx has made the offer.
       const { 'P-Asserted-Identity': identity, Privacy } = response;
-      this.#accept({ ...contentOf(response), 'P-Asserted-Identity': identity, Privacy });
+      const role = this.#dialogue.peer.loopbacks && !leg.isOutgoing ? { [SipField.replacesCaller]: true } : {};
+      this.#accept({ ...contentOf(response), 'P-Asserted-Identity': identity, Privacy, ...role });
       this.#takeOver();
       this.#old.terminate(487);
     });

@@ -73,6 +73,8 @@ class Transfer implements LegChange, Owner {
   /** What the target has been offered. */
   #offer: Content = {};
   #isAttended = false;
+  /** Whether the call with the target is the transferor's own. A call to the transferor is then charged no further. */
+  #paysForTarget = false;
   /** The transferor has hung up, and the leg has the target's dialogue already. */
   #hasLeft = false;
   #timer: Timer | undefined;
@@ -151,6 +153,7 @@ class Transfer implements LegChange, Owner {
     if (message.Type !== 'BYE' || !this.#to) return false;
     // Many phones hang up as soon as a blind transfer has been accepted.
     this.#hasLeft = true;
+    if (!this.#isAttended) this.#leg.ratedIn?.passedOn('transferred');
     this.#leg.moveTo(this.#to);
     return true;
   }
@@ -190,6 +193,7 @@ class Transfer implements LegChange, Owner {
     if (redialled && this.#to) this.#to.owner = undefined;
     if (redialled) return this.#call(redialled);
     if (code >= 300) return this.#finish(code, 'failed');
+    this.#paysForTarget = !this.#isAttended || response[SipField.replacesCaller] === true;
     this.#state = 'connecting';
     queueMicrotask(() => {
       if (this.#offer.Body != null) this.#acknowledge({});
@@ -220,6 +224,7 @@ class Transfer implements LegChange, Owner {
   #connected(response: Response): void {
     const [leg, from, answer] = [this.#leg, this.#from, contentOf(response)];
     if (!this.#hasLeft) leg.moveTo(this.#to as Dialogue);
+    if (this.#paysForTarget) leg.ratedIn?.passedOn('transferred');
     this.#finish(200, 'connected');
     leg.acknowledgeToOwner(response.CSeq);
     if (this.#offer.Body == null) this.#acknowledge(answer);

@@ -1,18 +1,20 @@
 import { randomInt } from 'node:crypto';
 import { join } from 'node:path';
 import type { BillingReading } from '../../metrics/stats.ts';
-import { wallTime, type Clock } from '../base/clock.ts';
+import { wallTime, type Clock, type Timer } from '../base/clock.ts';
 import type { Log } from '../base/log/log.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import { CDR_FOLDER, type OpenCall } from './cdr/cdr.ts';
 import { readRemains } from './cdr/journal.ts';
 import { CdrWriter } from './cdr/writer.ts';
 import { DiameterClient } from './diameter/client.ts';
-import { closeBooks, terminate } from './ledger.ts';
-import { TerminationCause } from './requests.ts';
+import { closeBooks, terminate, unconfirmedIn } from './ledger.ts';
+import { CauseCode, TerminationCause } from './requests.ts';
 
 /** In real time, for the last credit sessions to be ended when the host stops. */
 const FAREWELL_MS = 2000;
+
+const isInDoubt = ({ credit }: OpenCall): boolean => credit?.isOpen === true && unconfirmedIn(credit) > 0;
 
 /** What all calls' records share: the charging server, if there is one, and the CDR files. */
 export class Billing {
@@ -23,6 +25,8 @@ export class Billing {
   readonly #log: Log;
   readonly #epoch = `${Math.floor(Date.now() / 1000)};`;
   readonly #instance = randomInt(2 ** 32).toString(16);
+  /** The calls whose session CDRs wait for the answer to their last request. */
+  readonly #held = new Map<OpenCall, Timer>();
   #lastSession = 0;
 
   constructor(dataFolder: string, config: LiveConfig, clock: Clock, log: Log) {
@@ -50,6 +54,28 @@ export class Billing {
     return `${originHost};${this.#epoch}${++this.#lastSession};${this.#instance}`;
   }
 
+  /**
+   * Writes the session CDR of a call that has ended. It waits for the charging server's last answer, for `diameter.timeout`
+   * at most, so that it can say whether the last seconds have been taken.
+   */
+  finish(call: OpenCall): void {
+    const { peers = [], config } = this.diameter ?? {};
+    const timeout = peers.some(({ state }) => state !== 'down') ? config?.timeout : undefined;
+    if (!call.details.sessionCdr || call.isRecorded) return this.writer.track(call);
+    if (timeout === undefined || !isInDoubt(call)) return this.#write(call);
+    this.#held.set(
+      call,
+      this.#clock.after(timeout, () => this.#write(call)),
+    );
+    this.writer.track(call);
+  }
+
+  /** Call for each change to a call that is in the journal. */
+  changed(call: OpenCall): void {
+    if (this.#held.has(call) && !isInDoubt(call)) this.#write(call);
+    else this.writer.track(call);
+  }
+
   reading(): BillingReading {
     const { writer, diameter } = this;
     return {
@@ -63,21 +89,29 @@ export class Billing {
 
   async close(): Promise<void> {
     await this.diameter?.close(FAREWELL_MS);
+    for (const call of [...this.#held.keys()]) this.#write(call);
     await this.writer.close();
+  }
+
+  #write(call: OpenCall): void {
+    this.#held.get(call)?.cancel();
+    this.#held.delete(call);
+    this.writer.write(call, wallTime(this.#clock));
   }
 
   #closeRemains(call: OpenCall, aliveAt: number): void {
     const { diameter } = this;
-    const { credit, answeredAt } = call;
+    const { credit, formerCredits = [], answeredAt } = call;
     const time = wallTime(this.#clock);
     const endedAt = (call.endedAt ??= Math.max(aliveAt, answeredAt ?? call.startedAt));
     call.ending ??= { cause: 'hostCrash', closedBy: 'recovery' };
-    if (credit?.isOpen) {
-      closeBooks(credit, Math.ceil((endedAt - (answeredAt ?? endedAt)) / 1000), TerminationCause.linkBroken);
-      if (diameter) terminate(diameter, credit, { time, mayRepeat: true }, () => this.writer.track(call));
-      else credit.isOpen = false;
+    const reasons = { cause: TerminationCause.linkBroken, causeCode: CauseCode.internalError };
+    for (const ledger of [...formerCredits, credit]) {
+      if (!ledger?.isOpen) continue;
+      closeBooks(ledger, Math.ceil((endedAt - (answeredAt ?? endedAt)) / 1000), reasons);
+      if (diameter) terminate(diameter, ledger, { time, mayRepeat: true }, () => this.changed(call));
+      else ledger.isOpen = false;
     }
-    if (call.details.sessionCdr && !call.isRecorded) this.writer.write(call, time);
-    else this.writer.track(call);
+    this.finish(call);
   }
 }

@@ -11,7 +11,8 @@ import type { Billing } from './billing.ts';
 import type { Ending, OpenCall } from './cdr/cdr.ts';
 import { CreditSession } from './credit-session.ts';
 import type { DiameterTap } from './diameter/tap.ts';
-import { TerminationCause } from './requests.ts';
+import type { Reasons } from './ledger.ts';
+import { CauseCode, TerminationCause } from './requests.ts';
 
 /** The plugin that a record is kept for. */
 export interface RecordedPlugin {
@@ -30,6 +31,7 @@ export interface RecordListener {
 
 /** Roughly what a record takes of the host's memory, counted against its tenant. */
 const RECORD_BYTES = 1024;
+const MAX_FORMER_CREDITS = 128;
 
 /** The host's own account of one call: its times, its credit, and its CDRs. */
 export class CallRecord {
@@ -79,7 +81,10 @@ export class CallRecord {
   describe(details: CallDetails): void {
     const call = this.#call;
     const withoutCdrs = this.#plugin.tenant.settings.grants.cdrs ? {} : { sessionCdr: false, interimMs: null };
+    if (this.isClosed) return;
     Object.assign(call.details, details, withoutCdrs);
+    if (call.credit && details.serviceSpecificInfo)
+      call.credit.subject.serviceSpecificInfo = details.serviceSpecificInfo;
     if (!this.#interim) this.#writeInterims();
     this.#changed();
   }
@@ -91,19 +96,21 @@ export class CallRecord {
     const call = this.#call;
     if (this.#credit) return;
     if (!diameter || !tenant.settings.grants.charging || call.endedAt !== undefined) return this.#tell('notRequired');
-    const { callType, subscriber, caller, callee, serviceIdentifier, ratingGroup } = call.details;
+    const { callType, subscriber, caller, callee, serviceIdentifier, ratingGroup, icid } = call.details;
     const ids = { sessionId: billing.newSessionId(diameter.config.originHost), recordId: call.id };
-    const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup };
+    const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup, icid };
     const tell = (what: CreditOutcome | CreditEvent): void => {
-      if (!call.ending) this.#tell(what);
+      if (!call.ending && this.#credit === credit) this.#tell(what);
     };
-    const credit = (this.#credit = new CreditSession(diameter, clock, subject, {
+    const credit: CreditSession = (this.#credit = new CreditSession(diameter, clock, subject, {
       tap: this.#tap,
       decided: tell,
       reauthorised: () => tell('reauthorised'),
       stopped: () => tell('stopped'),
+      causeCode: () => causeCodeOf(call),
       changed: () => this.#changed(),
       exhausted: (cause) => {
+        if (this.#credit !== credit) return;
         this.#cause ??= cause;
         this.ended();
         tell('cutOff');
@@ -113,6 +120,17 @@ export class CallRecord {
     call.credit = credit.ledger;
     if (call.answeredAt !== undefined) credit.answered(clock.now());
     credit.start();
+  }
+
+  /** Gives back the credit for an earlier callee, and asks for the present one. */
+  reserveAgain(request: CreditRequest): void {
+    const call = this.#call;
+    const former = [...(call.formerCredits ?? []), call.credit ?? []].flat().filter(({ isOpen }) => isOpen);
+    if (call.answeredAt !== undefined || former.length > MAX_FORMER_CREDITS) return this.#tell('failed');
+    this.#credit?.close();
+    this.#credit = undefined;
+    call.formerCredits = former;
+    this.reserve(request);
   }
 
   answered(): void {
@@ -129,23 +147,31 @@ export class CallRecord {
     this.#credit?.close();
   }
 
-  /** The call itself is over, whether or not its plugin has noticed. */
-  ended(cause: number = TerminationCause.logout): void {
+  /** The parties talk no more, whether or not the plugin has noticed. */
+  ended(reasons?: Partial<Reasons>): void {
     const now = this.#plugin.context.clock.now();
     if (this.#call.endedAt !== undefined) return;
     this.#call.endedAt = this.#origin + now;
     this.#interim?.cancel();
-    this.#credit?.close(cause, now);
+    this.#credit?.close(reasons, now);
     this.#changed();
   }
 
   close({ cause, closedBy }: Ending): void {
     if (this.isClosed) return;
     this.#plugin.tenant.quota.bytes -= RECORD_BYTES;
-    this.ended(closedBy === 'plugin' ? TerminationCause.logout : TerminationCause.administrative);
+    this.ended({
+      cause: closedBy === 'plugin' ? TerminationCause.logout : TerminationCause.administrative,
+      causeCode: cause === 'pluginFailed' || cause === 'taskFailed' ? CauseCode.internalError : undefined,
+    });
     this.#call.ending = { cause: this.#cause ?? cause, closedBy };
-    if (this.#call.details.sessionCdr) this.#write();
-    else this.#plugin.context.billing.writer.track(this.#call);
+    this.#plugin.context.billing.finish(this.#call);
+  }
+
+  /** The callee has passed the call on, in a new call that has a record of its own. */
+  passedOn(cause: 'transferred' | 'forwarded'): void {
+    this.ended();
+    this.close({ cause, closedBy: 'host' });
   }
 
   #tell(what: CreditOutcome | CreditEvent): void {
@@ -158,17 +184,20 @@ export class CallRecord {
     const { details, answeredAt, endedAt } = this.#call;
     this.#interim = undefined;
     if (!details.interimMs || answeredAt === undefined || endedAt !== undefined) return;
-    this.#write();
-    this.#interim = this.#plugin.context.clock.after(details.interimMs, () => this.#writeInterims());
-  }
-
-  #write(): void {
     const { billing, clock } = this.#plugin.context;
     billing.writer.write(this.#call, this.#origin + clock.now());
+    this.#interim = clock.after(details.interimMs, () => this.#writeInterims());
   }
 
   #changed(): void {
     const call = this.#call;
-    if (call.details.sessionCdr === true || call.credit) this.#plugin.context.billing.writer.track(call);
+    if (call.details.sessionCdr === true || call.credit) this.#plugin.context.billing.changed(call);
   }
+}
+
+/** A call that nobody has answered has the status of its last failure. That of a redirection is negative. */
+function causeCodeOf({ answeredAt, details: { legs = [] } }: OpenCall): number {
+  if (answeredAt !== undefined) return CauseCode.normalEnd;
+  const status = legs.findLast(({ code = 0 }) => code >= 300 && code < 700)?.code;
+  return status === undefined ? CauseCode.unsuccessfulSetup : status < 400 ? -status : status;
 }

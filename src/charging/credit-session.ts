@@ -1,19 +1,12 @@
 import type { CreditOutcome } from '../../sandbox/contract/boundary/records.ts';
 import { wallTime, type Clock, type Timer } from '../base/clock.ts';
+import { FailureHandling, verdictOf, type Verdict } from './answers.ts';
 import type { Addressee, DiameterClient } from './diameter/client.ts';
+import { first, type Avps } from './diameter/dictionary.ts';
 import { newIdentifier, type Peer } from './diameter/peer.ts';
 import type { DiameterTap } from './diameter/tap.ts';
-import { closeBooks, terminate, type Ledger } from './ledger.ts';
-import {
-  ReportingReason,
-  requestAvps,
-  RequestType,
-  TerminationCause,
-  verdictOf,
-  type Report,
-  type Subject,
-  type Verdict,
-} from './requests.ts';
+import { closeBooks, terminate, type Ledger, type Reasons } from './ledger.ts';
+import { ReportingReason, requestAvps, RequestType, TerminationCause, type Report, type Subject } from './requests.ts';
 
 interface CreditListener {
   readonly tap: DiameterTap | undefined;
@@ -24,12 +17,15 @@ interface CreditListener {
   exhausted(cause: 'creditExhausted' | 'ocsFailure' | 'aborted'): void;
   /** Charging is over, and the call may go on. */
   stopped(): void;
+  /** The Cause-Code, if the session were to end now. */
+  causeCode(): number;
   /** {@link CreditSession.ledger} has changed. */
   changed(): void;
 }
 
-/** An update is sent this long before the credit runs out, or halfway through the grant if that is later. */
+/** Unless the server sets a threshold, an update is sent this long before the credit runs out, or halfway through the grant if that is later. */
 const MARGIN_MS = 5000;
+const MAX_HOST_LENGTH = 255;
 
 /** One call's session with the charging server (RFC 8506 §5). At most one request is outstanding. */
 export class CreditSession implements Addressee {
@@ -41,6 +37,8 @@ export class CreditSession implements Addressee {
   /** `waiting`: a request is outstanding. `open`: between two requests, whatever the last answer granted. */
   #state: 'waiting' | 'open' | 'idle' = 'waiting';
   #peer: Peer | undefined;
+  /** The server's last Credit-Control-Failure-Handling. It overrides the plugin's choice. */
+  #failureHandling: number | undefined;
   #answeredAt: number | undefined;
   /** `until` is in seconds since the call was answered. `validUntil` is a time on the host's clock. */
   #grant = { until: 0, renewAtMs: 0, validUntil: Infinity, isFinal: false };
@@ -67,11 +65,12 @@ export class CreditSession implements Addressee {
   }
 
   /** Ends charging; later calls do nothing. The termination request goes at once, or after the outstanding request. */
-  close(cause: number = TerminationCause.logout, at = this.#clock.now()): void {
+  close(reasons: Partial<Reasons> = {}, at = this.#clock.now()): void {
     const { ledger } = this;
     if (ledger.closing) return;
     const seconds = Math.ceil(this.#elapsedMs(at) / 1000);
-    closeBooks(ledger, this.#grant.isFinal ? Math.min(seconds, this.#grant.until) : seconds, cause);
+    const { cause = TerminationCause.logout, causeCode = this.#listener.causeCode() } = reasons;
+    closeBooks(ledger, this.#grant.isFinal ? Math.min(seconds, this.#grant.until) : seconds, { cause, causeCode });
     this.#listener.changed();
     this.#timer?.cancel();
     this.#client.sessions.delete(ledger.subject.sessionId);
@@ -88,7 +87,7 @@ export class CreditSession implements Addressee {
   }
 
   abort(): void {
-    this.close(TerminationCause.administrative);
+    this.close({ cause: TerminationCause.administrative });
     this.#listener.exhausted('aborted');
   }
 
@@ -105,7 +104,7 @@ export class CreditSession implements Addressee {
   #ask(report: Omit<Report, 'number' | 'time'>): void {
     const { ledger } = this;
     const { usedSeconds = 0 } = report;
-    const from = ledger.usedSeconds;
+    const { server, subject, usedSeconds: from } = ledger;
     const isFirst = report.type === RequestType.initial;
     let hasFailed = false;
     this.#state = 'waiting';
@@ -114,27 +113,40 @@ export class CreditSession implements Addressee {
     const numbered = { ...report, number: ledger.nextNumber++, time: wallTime(this.#clock) };
     this.#listener.changed();
     this.#client.request({
-      avps: requestAvps(this.#client.config, ledger.subject, numbered),
+      avps: requestAvps(this.#client.config, subject, numbered),
       peer: this.#peer,
+      // RFC 8506 §5.7: a call that is to end on a failure is not tried at another server first.
+      server:
+        server && this.#failureHandling === FailureHandling.terminate ? { ...server, mayFailOver: false } : server,
       tap: this.tap,
       answered: (answer, peer) => {
-        const verdict = verdictOf(answer);
+        const verdict = verdictOf(answer, subject);
         this.#peer = peer;
-        ledger.unconfirmedSeconds -= usedSeconds;
+        this.#noteServer(answer, verdict);
+        if (verdict.hasTakenSeconds) ledger.unconfirmedSeconds -= usedSeconds;
         if (!hasFailed) return this.#decide(verdict, isFirst, from);
         // This answer came after we gave up on it. The server may have reserved credit after all, so end its session.
         if (isFirst && verdict.isSessionOpen) this.#terminate();
         else if (isFirst) ledger.isOpen = false;
         this.#listener.changed();
       },
-      failed: (fate) => {
+      failed: (fate, code) => {
         hasFailed = true;
         if (fate === 'unsent') ledger.nextNumber--;
         if (fate !== 'unanswered') this.#takeBack(usedSeconds);
-        this.#decide(verdictOf({}), isFirst, from, fate === 'unanswered');
+        this.#decide(verdictOf({ 'Result-Code': code }, subject), isFirst, from, fate === 'unanswered');
       },
       lost: () => isFirst && this.#terminate(),
     });
+  }
+
+  /** A server that has the session gets its later requests. */
+  #noteServer(answer: Avps, { isSessionOpen }: Verdict): void {
+    const { ledger } = this;
+    const [host, failover] = [first(answer, 'Origin-Host'), first(answer, 'CC-Session-Failover')];
+    this.#failureHandling = first(answer, 'Credit-Control-Failure-Handling') ?? this.#failureHandling;
+    if (!isSessionOpen || !host || host.length > MAX_HOST_LENGTH) return;
+    ledger.server = { host, mayFailOver: failover === undefined ? ledger.server?.mayFailOver : failover === 1 };
   }
 
   /** No server has counted these seconds, so they are left for the termination request to report. */
@@ -147,7 +159,7 @@ export class CreditSession implements Addressee {
 
   /** `from` is the second of the call at which a grant begins. */
   #decide(
-    { kind, code, isSessionOpen, seconds, validitySeconds = Infinity, isFinal }: Verdict,
+    { kind, code, isSessionOpen, seconds, validitySeconds = Infinity, thresholdSeconds = Infinity, isFinal }: Verdict,
     isFirst: boolean,
     from: number,
     isInDoubt = false,
@@ -159,10 +171,11 @@ export class CreditSession implements Addressee {
     if (kind === 'granted') {
       const early = (ms: number): number => ms - Math.min(MARGIN_MS, ms / 2);
       const validUntil = this.#clock.now() + (validitySeconds === Infinity ? Infinity : early(validitySeconds * 1000));
+      const renewInMs = thresholdSeconds < seconds ? (seconds - thresholdSeconds) * 1000 : early(seconds * 1000);
       // Renew after 1 s at the earliest, so that each update has a second to report, however small the grant.
       this.#grant = {
         until: from + seconds,
-        renewAtMs: from * 1000 + Math.max(early(seconds * 1000), 1000),
+        renewAtMs: from * 1000 + Math.max(renewInMs, 1000),
         validUntil,
         isFinal,
       };
@@ -173,11 +186,23 @@ export class CreditSession implements Addressee {
     else this.close();
     this.#listener.changed();
 
-    if (isFirst) this.#listener.decided(kind);
+    if (isFirst) this.#reportFirst(kind);
     else if (wasClosing || kind === 'granted') return;
     else if (kind === 'refused') this.#listener.exhausted('creditExhausted');
-    else if (kind === 'failed' && !ledger.subject.continueOnFailure) this.#listener.exhausted('ocsFailure');
+    else if (kind === 'failed' && !this.#continuesOnFailure) this.#listener.exhausted('ocsFailure');
     else this.#listener.stopped();
+  }
+
+  get #continuesOnFailure(): boolean {
+    const handling = this.#failureHandling;
+    return handling === undefined ? this.ledger.subject.continueOnFailure : handling === FailureHandling.continue;
+  }
+
+  /** The plugin decides what a first failure means, unless the server has said otherwise. */
+  #reportFirst(kind: CreditOutcome): void {
+    const isOverruled = kind === 'failed' && this.#continuesOnFailure !== this.ledger.subject.continueOnFailure;
+    if (isOverruled && !this.#continuesOnFailure) this.#listener.exhausted('ocsFailure');
+    this.#listener.decided(isOverruled && this.#continuesOnFailure ? 'notRequired' : kind);
   }
 
   #plan(): void {
@@ -189,7 +214,8 @@ export class CreditSession implements Addressee {
     if (at === Infinity) return;
     this.#timer = this.#clock.after(Math.max(at - this.#clock.now(), 0), () => {
       if (at !== usedUpAt) return this.#update(ReportingReason.validityTime);
-      if (!isFinal) return this.#update(ReportingReason.threshold);
+      const isUsedUp = renewAtMs >= until * 1000;
+      if (!isFinal) return this.#update(isUsedUp ? ReportingReason.quotaExhausted : ReportingReason.threshold);
       this.close();
       this.#listener.exhausted('creditExhausted');
     });

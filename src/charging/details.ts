@@ -10,6 +10,8 @@ const time = z.number().min(0).max(8.64e15);
 const some = <Item extends z.ZodType>(item: Item) =>
   z.preprocess((value) => (Array.isArray(value) ? value.slice(0, MAX_ITEMS) : value), z.array(item));
 
+const serviceSpecificInfo = some(z.object({ type: z.uint32(), data: text }));
+
 export const detailsSchema = z
   .object({
     sessionCdr: z.boolean(),
@@ -25,8 +27,11 @@ export const detailsSchema = z
         requestedAt: time.optional(),
         concludedAt: time.optional(),
         code: z.int().optional(),
+        callId: text.optional(),
       }),
     ),
+    icid: text,
+    serviceSpecificInfo,
     ringingAt: time,
     serviceIdentifier: z.uint32(),
     ratingGroup: z.uint32(),
@@ -37,7 +42,7 @@ export const detailsSchema = z
 export const creditRequestSchema = z.object({
   requestSeconds: z.uint32().min(1),
   continueOnFailure: z.boolean(),
-  serviceSpecificInfo: some(z.object({ type: z.uint32(), data: text })).optional(),
+  serviceSpecificInfo: serviceSpecificInfo.optional(),
 }) satisfies z.ZodType<CreditRequest>;
 
 export const causeSchema = text;

@@ -1,11 +1,15 @@
-/** Credit-Control-Requests for a call (TS 32.299 §6.4.2), and what their answers mean. */
-import type { CallDetails, CreditOutcome, CreditRequest } from '../../sandbox/contract/boundary/records.ts';
+/** Credit-Control-Requests for a call (TS 32.299 §6.4.2). */
+import type { CallDetails, CreditRequest } from '../../sandbox/contract/boundary/records.ts';
+import { readParty } from '../../sandbox/contract/protocol/address.ts';
 import type { DiameterConfig } from '../config/schema.ts';
-import { CREDIT_CONTROL_APPLICATION, first, isSuccess, ResultCode, type Avps } from './diameter/dictionary.ts';
+import { CREDIT_CONTROL_APPLICATION, type Avps } from './diameter/dictionary.ts';
 
 export const RequestType = { initial: 1, update: 2, termination: 3 } as const;
 export const TerminationCause = { logout: 1, administrative: 4, linkBroken: 5 } as const;
-export const ReportingReason = { threshold: 0, final: 2, validityTime: 4, forced: 7 } as const;
+export const ReportingReason = { threshold: 0, final: 2, quotaExhausted: 3, validityTime: 4, forced: 7 } as const;
+
+/** TS 32.299 §7.2.35. The status of a failed INVITE is a Cause-Code too. */
+export const CauseCode = { normalEnd: 0, unsuccessfulSetup: 2, internalError: 3 } as const;
 
 const [E164, SIP_URI] = [0, 2];
 const [ORIGINATING, TERMINATING] = [0, 1];
@@ -15,7 +19,7 @@ const APPLICATION_SERVER = 6;
 export interface Subject
   extends
     CreditRequest,
-    Pick<CallDetails, 'callType' | 'subscriber' | 'caller' | 'callee' | 'serviceIdentifier' | 'ratingGroup'> {
+    Pick<CallDetails, 'callType' | 'subscriber' | 'caller' | 'callee' | 'serviceIdentifier' | 'ratingGroup' | 'icid'> {
   sessionId: string;
   recordId: string;
 }
@@ -28,22 +32,40 @@ export interface Report {
   usedSeconds?: number;
   reason?: number;
   cause?: number;
+  causeCode?: number;
 }
 
-const asUri = (party = ''): string =>
-  /^(sips?|tel):/i.test(party) ? party : `${/^\+?\d+$/.test(party) ? 'tel' : 'sip'}:${party}`;
+/** A shorter number in a domain is an extension, which means nothing outside that domain. */
+const PUBLIC_NUMBER = /^(\+\d+|\d{7,})$/;
+
+/** The party's number, if it has one, and its SIP URI, if it has a domain. */
+function identitiesOf(party = ''): { number: string | undefined; uri: string | undefined } {
+  const { user = '' } = readParty(party, 'any') ?? {};
+  const isNumber = /^\+?\d+$/.test(user) && !party.includes('@');
+  const uri = /^(sips?|tel):/i.test(party) ? party : `sip:${party}`;
+  return { number: isNumber || PUBLIC_NUMBER.test(user) ? user : undefined, uri: isNumber ? undefined : uri };
+}
+
+function addressOf(party: string | undefined): string | undefined {
+  const { number, uri } = identitiesOf(party);
+  return number === undefined ? uri : `tel:${number}`;
+}
+
+function subscriptionsOf(party: string | undefined): Avps[] {
+  const { number, uri } = identitiesOf(party);
+  const entry = (type: number, data: string | undefined): Avps[] =>
+    data === undefined ? [] : [{ 'Subscription-Id-Type': type, 'Subscription-Id-Data': data }];
+  return [...entry(E164, number?.replace('+', '')), ...entry(SIP_URI, uri)];
+}
 
 export function requestAvps(
   config: DiameterConfig,
   subject: Subject,
-  { type, number, time, usedSeconds, reason, cause }: Report,
+  { type, number, time, usedSeconds, reason, cause, causeCode }: Report,
 ): Avps {
-  const subscriber = asUri(subject.subscriber ?? subject.caller);
-  const digits = /^tel:\+?([\d().-]+)/i.exec(subscriber)?.[1]?.replace(/\D/g, '');
-  const subscription = {
-    'Subscription-Id-Type': digits ? E164 : SIP_URI,
-    'Subscription-Id-Data': digits || subscriber,
-  };
+  const subscription = subscriptionsOf(subject.subscriber ?? subject.caller);
+  // TS 32.299 §7.2.175: only a reason that concerns one kind of unit goes inside Used-Service-Unit.
+  const isAboutUnits = reason === ReportingReason.threshold || reason === ReportingReason.quotaExhausted;
   return {
     'Session-Id': subject.sessionId,
     'Origin-Host': config.originHost,
@@ -62,11 +84,10 @@ export function requestAvps(
       'Used-Service-Unit':
         usedSeconds === undefined
           ? undefined
-          : { 'Reporting-Reason': reason === ReportingReason.threshold ? reason : undefined, 'CC-Time': usedSeconds },
+          : { 'Reporting-Reason': isAboutUnits ? reason : undefined, 'CC-Time': usedSeconds },
       'Service-Identifier': subject.serviceIdentifier,
       'Rating-Group': subject.ratingGroup,
-      // TS 32.299 §7.2.175: only a reason that concerns one kind of unit goes inside Used-Service-Unit.
-      'Reporting-Reason': reason === ReportingReason.threshold ? undefined : reason,
+      'Reporting-Reason': isAboutUnits ? undefined : reason,
     },
     'Service-Information': {
       'Subscription-Id': subscription,
@@ -74,8 +95,10 @@ export function requestAvps(
         'Role-Of-Node': subject.callType === 'MobileTerminating' ? TERMINATING : ORIGINATING,
         'Node-Functionality': APPLICATION_SERVER,
         'User-Session-Id': subject.recordId,
-        'Calling-Party-Address': asUri(subject.caller),
-        'Called-Party-Address': asUri(subject.callee),
+        'Calling-Party-Address': addressOf(subject.caller),
+        'Called-Party-Address': addressOf(subject.callee),
+        'IMS-Charging-Identifier': subject.icid,
+        'Cause-Code': causeCode,
         'Service-Specific-Info': subject.serviceSpecificInfo?.map(({ type, data }) => ({
           'Service-Specific-Data': data,
           'Service-Specific-Type': type,
@@ -83,35 +106,4 @@ export function requestAvps(
       },
     },
   };
-}
-
-export interface Verdict {
-  kind: CreditOutcome;
-  code: number | undefined;
-  /** Whether the answer as a whole is a success, so that the server has a session. */
-  isSessionOpen: boolean;
-  seconds: number;
-  validitySeconds: number | undefined;
-  isFinal: boolean;
-}
-
-const REFUSALS: unknown[] = [
-  ResultCode.endUserServiceDenied,
-  ResultCode.creditLimitReached,
-  ResultCode.authorizationRejected,
-  ResultCode.userUnknown,
-];
-
-export function verdictOf(answer: Avps): Verdict {
-  const isSessionOpen = isSuccess(first(answer, 'Result-Code'));
-  const service = first(answer, 'Multiple-Services-Credit-Control') ?? answer;
-  const code = (isSessionOpen ? first(service, 'Result-Code') : undefined) ?? first(answer, 'Result-Code');
-  const seconds = first(first(service, 'Granted-Service-Unit'), 'CC-Time') ?? 0;
-  let kind: CreditOutcome = 'failed';
-  if (isSuccess(code)) kind = seconds > 0 ? 'granted' : 'refused';
-  else if (REFUSALS.includes(code)) kind = 'refused';
-  else if (code === ResultCode.creditControlNotApplicable) kind = 'notRequired';
-  const validitySeconds = (first(service, 'Validity-Time') ?? first(answer, 'Validity-Time')) || undefined;
-  const isFinal = Boolean(service['Final-Unit-Indication'] ?? answer['Final-Unit-Indication']);
-  return { kind, code, isSessionOpen, seconds, validitySeconds, isFinal };
 }

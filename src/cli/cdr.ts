@@ -66,14 +66,18 @@ export async function cdr(options: CdrOptions): Promise<void> {
   const latest: Cdr[] = [];
   let count = 0;
   // The byte order mark makes spreadsheets read the file as UTF-8.
-  if (options.csv) await write(`\ufeff${csvLine([...FIELDS, ...CHARGING_FIELDS])}`);
+  if (options.csv) await write(`\ufeff${csvLine([...FIELDS, ...CHARGING_FIELDS, 'icid'])}`);
   for await (const record of records(join(options.root, DATA_FOLDER, CDR_FOLDER))) {
     if (!isWanted(record, options)) continue;
     count++;
     if (options.json) await write(`${JSON.stringify(record)}\n`);
     else if (options.csv)
       await write(
-        csvLine([...FIELDS.map((field) => record[field]), ...CHARGING_FIELDS.map((field) => record.charging?.[field])]),
+        csvLine([
+          ...FIELDS.map((field) => record[field]),
+          ...CHARGING_FIELDS.map((field) => record.charging?.[field]),
+          record.icid,
+        ]),
       );
     else if (latest.push(record) > TABLE_ROWS) latest.shift();
   }

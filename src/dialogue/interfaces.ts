@@ -55,6 +55,8 @@ export interface Peer {
   readonly isRemote?: boolean;
   /** A SIP peer detects a dead session by itself, so the stack runs no session timer for it. */
   readonly speaksSip?: boolean;
+  /** Set for a loopback that makes a call on a JSIP user's behalf. */
+  readonly standsForJsip?: boolean;
   /** Set for an end of a `Loopback`: how many of those its call has passed through. */
   readonly loopbacks?: number | undefined;
   /** The dialogue has been given a tap. */
@@ -69,6 +71,11 @@ export interface Peer {
   /** Reports a message from the peer that got no response and reached no plugin. */
   dropped(reason: DropReason, detail: string): void;
 }
+
+/** On whose behalf a dialogue is made. */
+export type Principal = Pick<Peer, 'id' | 'tenant' | 'loopbacks' | 'speaksSip' | 'standsForJsip'>;
+
+export const isSipParty = ({ speaksSip, standsForJsip }: Principal): boolean => speaksSip === true && !standsForJsip;
 
 export const isTrunk = ({ id }: Pick<Peer, 'id'>): boolean => id.startsWith('trunk:') && !id.includes('@');
 

@@ -2,7 +2,7 @@ import type { DropReason } from '../../metrics/stats.ts';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Message } from '../../sandbox/contract/protocol/message.ts';
 import type { Dialogue } from './dialogue.ts';
-import type { Peer, ProxiedDialogue, TenantRef } from './interfaces.ts';
+import { isSipParty, type Peer, type Principal, type ProxiedDialogue, type TenantRef } from './interfaces.ts';
 import type { Stack } from './stack.ts';
 
 /**
@@ -18,15 +18,17 @@ export class Loopback implements Peer {
   readonly loopbacks: number;
   /** It needs no session timer, and has SIP's longer time-outs, since SIP may be behind it. */
   readonly speaksSip = true;
+  standsForJsip = false;
   readonly #stack: Stack;
   #other: Loopback = this;
 
   /** Returns the end to send to, which has the name `callee`. The other end is the `caller`. */
-  static to(callee: string, caller: Pick<Peer, 'id' | 'tenant' | 'loopbacks'>, stack: Stack): Loopback {
+  static to(callee: string, caller: Principal, stack: Stack): Loopback {
     const loopbacks = (caller.loopbacks ?? 0) + 1;
     const near = new Loopback(callee, caller.tenant, loopbacks, stack);
     near.#other = new Loopback(caller.id, caller.tenant, loopbacks, stack);
     near.#other.#other = near;
+    near.#other.standsForJsip = !isSipParty(caller);
     return near;
   }
 

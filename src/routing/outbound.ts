@@ -1,5 +1,6 @@
 import { readParty } from '../../sandbox/contract/protocol/address.ts';
 import { firstRoute, type Request } from '../../sandbox/contract/protocol/message.ts';
+import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import { readUri, type JsipUri } from '../../sandbox/contract/protocol/uri.ts';
 import { unbracketed } from '../base/addresses.ts';
 import type { Callee } from '../dialogue/interfaces.ts';
@@ -27,6 +28,10 @@ export class Outbound {
   select(tenant: Tenant, request: Request, cluster: ClusterRouting | undefined): Callee | undefined {
     const uri = destinationOf(request);
     if (!uri) return undefined;
+    if (request[SipField.nextHop] === true) {
+      request[SipField.nextHop] = undefined;
+      if (firstRoute(request) !== undefined) return this.#outside(tenant, request, `@${uri.host}`, cluster);
+    }
     const named = uri.host === '' ? `${uri.user}@${tenant.settings.homeDomain}` : uri.userWithHost;
     const plain = this.#useridOf(tenant, request, uri) ?? named;
     const user = cluster?.pendingLookup(tenant, plain) ?? this.#user(tenant, named, plain);

@@ -5,7 +5,7 @@ import { readUri } from '../../sandbox/contract/protocol/uri.ts';
 import type { CallRouter } from '../calls/on-behalf.ts';
 import type { RelidTable } from '../calls/relids.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
-import type { Peer } from '../dialogue/interfaces.ts';
+import type { Peer, Principal } from '../dialogue/interfaces.ts';
 import { Loopback } from '../dialogue/loopback.ts';
 import { mayTake, NO_TLS } from '../dialogue/security.ts';
 import type { Destination, NodeForward, Stack } from '../dialogue/stack.ts';
@@ -46,9 +46,6 @@ const TOO_MANY_HOPS: Refusal = {
   code: 483,
   reason: `A call may pass through ${MAX_LOOPBACKS} SLPs, within its Max-Forwards`,
 };
-
-/** On whose behalf a dialogue is made. */
-type Principal = Pick<Peer, 'id' | 'tenant' | 'loopbacks'>;
 
 /** The router, as a plugin's dialogues use it. */
 export interface OutboundRouter extends CallRouter {
@@ -144,11 +141,11 @@ export class Router implements OutboundRouter {
     tenant: Tenant,
     invite: Request,
     slp: string,
-    { id, loopbacks, tenant: own }: Principal,
+    { id, loopbacks, speaksSip, standsForJsip, tenant: own }: Principal,
   ): Dialogue | Refusal {
     const grants = this.#tenants.get(own.name)?.settings.grants.slps;
     if (own.name !== tenant.name && !grants?.includes(`${tenant.name}/${slp}`)) return NO_SUCH_SLP;
-    return this.#loopBack({ id, tenant, loopbacks }, invite, `slp:${slp}`);
+    return this.#loopBack({ id, tenant, loopbacks, speaksSip, standsForJsip }, invite, `slp:${slp}`);
   }
 
   #loopBack(user: Principal, invite: Request, callee: string): Dialogue | Refusal {

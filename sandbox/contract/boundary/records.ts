@@ -14,7 +14,11 @@ export interface CallDetails {
   caller?: string;
   callee?: string;
   /** Times are in milliseconds since 1970. */
-  legs?: { name: string; party: string; requestedAt?: number; concludedAt?: number; code?: number }[];
+  legs?: { name: string; party: string; requestedAt?: number; concludedAt?: number; code?: number; callId?: string }[];
+  /** The IMS charging identifier, from `P-Charging-Vector`. */
+  icid?: string;
+  /** For the next requests to the charging server. It takes the place of what `reserve` was given. */
+  serviceSpecificInfo?: { type: number; data: string }[];
   ringingAt?: number;
   serviceIdentifier?: number;
   ratingGroup?: number;
@@ -41,7 +45,7 @@ export type CreditEvent = 'reauthorised' | 'stopped' | 'cutOff';
 export type RecordOrder =
   | [op: 'open', task: number]
   | [op: 'describe', details: CallDetails]
-  | [op: 'reserve', request: CreditRequest]
-  | [op: 'answered', handle: number]
+  | [op: 'reserve' | 'reserveAgain', request: CreditRequest]
+  | [op: 'answered', handle: number, calleeHandle: number | null]
   | [op: 'release']
   | [op: 'close', cause: string];

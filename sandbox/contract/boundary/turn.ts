@@ -58,7 +58,15 @@ export type Event =
   | [kind: 'save']
   | [kind: 'retire']
   // A peer starts a dialogue, for a new task or for the task that made the relid. A traced task may send `note`.
-  | [kind: 'open', handle: number, userid: string, relid: string | null, request: Request, isTraced: boolean]
+  | [
+      kind: 'open',
+      handle: number,
+      userid: string,
+      relid: string | null,
+      request: Request,
+      isTraced: boolean,
+      isSip: boolean,
+    ]
   // `method` and `cseq` identify the request. `cseq` is the number that the plugin knows, which may differ on the wire.
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]

@@ -17,4 +17,10 @@ export const SipField = {
   redirect: 'SIP:Redirect',
   /** In a REFER: its `CSeq` on the wire, by which its NOTIFYs name it (RFC 3515 §2.4.6). */
   referId: 'SIP:Refer-Id',
+  /** `true` in the host's 2xx to its own INVITE with `Replaces`, if the party that is replaced has placed that call. */
+  replacesCaller: 'SIP:Replaces-Caller',
+  /** `true` in a first request whose first `Router` entry names a trunk or a server, whatever its user part says. */
+  nextHop: 'SIP:Next-Hop',
+  /** In an INVITE: option tags for `Supported`, beside the host's own. */
+  supported: 'SIP:Supported',
 } as const;

@@ -16,8 +16,17 @@ export interface CallRecord {
    * Replaces the `onEvent` that was given to `reserve`. A resumed call's record has no listener until this is called.
    */
   listen(onEvent: (event: CreditEvent) => unknown): void;
+
+  /**
+   * Gives back the credit, and asks again with the present details, in a new session with the charging server. Call it
+   * before another callee rings. After the answer it fails: open another record then.
+   */
+  reserveAgain(request: CreditRequest): Promise<CreditOutcome>;
+
   /** Starts timing the call. `dialogueId` is the paying party's dialogue, and timing stops when it ends. */
   answered(dialogueId: string): void;
+  /** Timing also stops when the callee hangs up, or passes the call on in a call of its own. */
+  answered(dialogueId: string, calleeDialogueId: string): void;
 
   /** Reports the time used so far, and charges no more. The record stays open. */
   release(): void;

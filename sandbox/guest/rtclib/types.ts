@@ -94,6 +94,8 @@ export interface JsipSession {
   readonly from: string;
   /** The peer's address: `To` in the requests that we send. */
   readonly to: string;
+  /** Set if the caller is a SIP phone or a trunk. A resumed call does not have it. */
+  readonly isFromSip?: true;
 }
 
 /** A request and its responses. They all have the same object as their `transaction`, so it can be a key in a `Map`. */

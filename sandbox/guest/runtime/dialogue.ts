@@ -40,6 +40,8 @@ export class GuestDialogue implements Scope {
   isEnding = false;
   /** The dialogue's events are ignored until the host answers `attach`, because they are out of date. */
   isMuted = false;
+  /** Whether a SIP party has started the dialogue. */
+  isSip = false;
   session: Writable<JsipSession> | undefined;
   /** Set once the plugin sees each early dialogue under a separate id. */
   forks: Forks | undefined;
@@ -146,6 +148,7 @@ export class GuestDialogue implements Scope {
 
   #startSession(direction: JsipSession['direction'], requestUri: string, from: string, to: string): void {
     this.session = { dialogueId: this.id, direction, state: 'early', requestUri, from, to };
+    if (this.isSip) this.session.isFromSip = true;
   }
 
   #advanceSession({ type, code }: Jsip, direction: JsipSession['direction']): void {

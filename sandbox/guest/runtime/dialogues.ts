@@ -55,7 +55,14 @@ export class Dialogues {
 
   // From the host.
 
-  open(handle: number, userid: string, relid: string | null, request: Request, isTraced: boolean): void {
+  open(
+    handle: number,
+    userid: string,
+    relid: string | null,
+    request: Request,
+    isTraced: boolean,
+    isSip: boolean,
+  ): void {
     const { tasks, relids, lifecycle, outbox } = this.#runtime;
     const id = `${request.DialogueID}~${handle}`;
     const related = relid === null ? undefined : relids.find(relid);
@@ -63,6 +70,7 @@ export class Dialogues {
     if (request.Type === 'NOTIFY' && !lifecycle.handlesNotify) return outbox.tell(['release', handle, 481, 1]);
     const task = related?.task ?? tasks.create(handle, id, isTraced);
     const dialogue = this.#add(new GuestDialogue(handle, id, task, related?.entry, 'live'));
+    dialogue.isSip = isSip;
     this.#hold(dialogue);
     if (!related) tasks.run(dialogue, lifecycle.instantiate, task);
     this.receive(handle, userid, request.Type, request.CSeq, request);

@@ -1,4 +1,4 @@
-import type { CreditEvent, CreditOutcome, RecordOrder } from '../../contract/boundary/records.ts';
+import type { CreditEvent, CreditOutcome, CreditRequest, RecordOrder } from '../../contract/boundary/records.ts';
 import type { CallRecord } from '../rtclib/records.ts';
 import type { Runtime } from './runtime.ts';
 import { ScopedPromise } from './scope.ts';
@@ -50,13 +50,27 @@ export class Records {
       onEvent = listener ?? onEvent;
       tasks.touch(task);
     };
+    const ask = (op: 'reserve' | 'reserveAgain', request: CreditRequest, listener?: typeof onEvent) =>
+      new ScopedPromise<CreditOutcome>((resolve) => {
+        if (!isOpen) return resolve('notRequired');
+        const waiting = (): void => undefined;
+        order(op, request);
+        tasks.hold(task, waiting);
+        listen(listener);
+        decide = (outcome) => {
+          tasks.letGo(task, waiting);
+          task.step = this.#runtime.step;
+          resolve(outcome);
+        };
+      });
     // An open record does not keep its task alive, except while it waits for credit.
     task.weakHolds++;
     task.silentHolds++;
     tasks.hold(task, undo);
     return {
       describe: (details) => order('describe', details),
-      answered: (dialogueId) => order('answered', dialogues.handleOf(dialogueId)),
+      answered: (dialogueId: string, callee?: string) =>
+        order('answered', dialogues.handleOf(dialogueId), callee === undefined ? null : dialogues.handleOf(callee)),
       release: () => order('release'),
       listen,
       close(cause) {
@@ -66,19 +80,10 @@ export class Records {
         if (!onEvent) task.silentHolds--;
         tasks.letGo(task, undo);
       },
-      reserve: (request, listener) =>
-        (credit ??= new ScopedPromise((resolve) => {
-          if (!isOpen) return resolve('notRequired');
-          const waiting = (): void => undefined;
-          order('reserve', request);
-          tasks.hold(task, waiting);
-          listen(listener);
-          decide = (outcome) => {
-            tasks.letGo(task, waiting);
-            task.step = this.#runtime.step;
-            resolve(outcome);
-          };
-        })),
+      reserve: (request, listener) => (credit ??= ask('reserve', request, listener)),
+      // One question at a time, so that no outcome is taken for that of another.
+      reserveAgain: (request) =>
+        (credit = credit ? credit.then(() => ask('reserveAgain', request)) : ask('reserve', request)),
     };
   }
 

@@ -109,7 +109,7 @@ export class Runtime {
   #handle(event: Event): void {
     switch (event[0]) {
       case 'open':
-        return this.dialogues.open(event[1], event[2], event[3], event[4], event[5]);
+        return this.dialogues.open(event[1], event[2], event[3], event[4], event[5], event[6]);
       case 'message':
         return this.dialogues.receive(event[1], event[2], event[3], event[4], event[5]);
       case 'end':

@@ -1,5 +1,5 @@
 import type { CallDetails } from '../../../sandbox/contract/boundary/records.ts';
-import type { Ledger } from '../ledger.ts';
+import { unconfirmedIn, type Ledger } from '../ledger.ts';
 
 /** Under the root's `data/`. */
 export const CDR_FOLDER = 'cdr';
@@ -17,14 +17,17 @@ export interface OpenCall {
   /** How many interim CDRs have been written for the call. */
   written: number;
   credit?: Ledger;
+  /** The sessions for earlier callees, until their servers have been told of their end. They have no seconds. */
+  formerCredits?: Ledger[];
   ending?: Ending;
   /** Whether the call's session CDR is on disk. */
   isRecorded?: boolean;
 }
 
 /** Whether the call needs no recovery after a crash: it has ended, is recorded, and has no open credit session. */
-export function isSettled({ ending, isRecorded, details, credit }: OpenCall): boolean {
-  return ending !== undefined && (isRecorded === true || !details.sessionCdr) && !credit?.isOpen;
+export function isSettled({ ending, isRecorded, details, credit, formerCredits }: OpenCall): boolean {
+  const isCharging = credit?.isOpen === true || formerCredits?.some(({ isOpen }) => isOpen) === true;
+  return ending !== undefined && (isRecorded === true || !details.sessionCdr) && !isCharging;
 }
 
 export interface Ending {
@@ -72,8 +75,8 @@ export function cdrOf(
     durationSeconds: answeredAt === undefined ? 0 : Math.max(Math.round((endedAt ?? now) - answeredAt), 0) / 1000,
     cause: ending?.cause ?? null,
     closedBy: ending?.closedBy ?? null,
-    legs: (details.legs ?? []).map(({ name, party, requestedAt, concludedAt, code = null }) => {
-      return { name, party, requestedAt: iso(requestedAt), concludedAt: iso(concludedAt), code };
+    legs: (details.legs ?? []).map(({ name, party, requestedAt, concludedAt, code = null, callId = null }) => {
+      return { name, party, requestedAt: iso(requestedAt), concludedAt: iso(concludedAt), code, callId };
     }),
     serviceIdentifier: details.serviceIdentifier ?? null,
     ratingGroup: details.ratingGroup ?? null,
@@ -84,9 +87,10 @@ export function cdrOf(
           resultCode: credit.resultCode ?? null,
           grantedSeconds: credit.grantedSeconds,
           usedSeconds: credit.usedSeconds,
-          unconfirmedSeconds: credit.unconfirmedSeconds,
+          unconfirmedSeconds: unconfirmedIn(credit),
         }
       : null,
     announcements: details.announcements ?? [],
+    icid: details.icid ?? null,
   };
 }

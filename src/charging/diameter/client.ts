@@ -5,14 +5,23 @@ import type { Log } from '../../base/log/log.ts';
 import { ThrottledLog } from '../../base/log/throttled-log.ts';
 import type { DiameterConfig } from '../../config/schema.ts';
 import { Flag, type DiameterMessage } from './codec.ts';
-import { CommandCode, CREDIT_CONTROL_APPLICATION, first, ResultCode, type Avps } from './dictionary.ts';
+import {
+  CommandCode,
+  CREDIT_CONTROL_APPLICATION,
+  first,
+  isProtocolError,
+  ResultCode,
+  type Avps,
+} from './dictionary.ts';
 import { newIdentifier, Peer } from './peer.ts';
+import { routesTo, type Route, type Server } from './routes.ts';
 import type { DiameterTap } from './tap.ts';
 
 export interface Exchange {
   avps: Avps;
   /** The peer to try first. */
   peer: Peer | undefined;
+  server: Server | undefined;
   /** Whether the request waits for a peer to come back up. A session's termination request must. */
   isPatient?: boolean;
   tap?: DiameterTap | undefined;
@@ -21,8 +30,8 @@ export interface Exchange {
   mayRepeat?: boolean | undefined;
   /** Takes the answer. A late answer may still arrive after `failed` has been called. */
   answered(avps: Avps, peer: Peer | undefined): void;
-  /** A server may have acted on the request only if its fate is `unanswered`. */
-  failed(fate: 'unsent' | 'declined' | 'unanswered'): void;
+  /** A server may have acted on the request only if its fate is `unanswered`. `code` is the last protocol error. */
+  failed(fate: 'unsent' | 'declined' | 'unanswered', code: number | undefined): void;
   /** Called after `failed('unanswered')`, once not even a late answer can come. */
   lost?(): void;
 }
@@ -38,11 +47,12 @@ export interface Addressee {
 
 interface Pending extends Exchange {
   id: number;
-  tried: Peer[];
+  tried: (Route & { hasDeclined?: boolean })[];
   at: Peer | undefined;
-  /** How many times the request has been sent, and how many times a peer has declined it with 3002 or 3004. */
+  /** How many times the request has been sent, and how many times a peer has declined it with a protocol error. */
   sent: number;
   declined: number;
+  lastError?: number | undefined;
   deadline: number;
   hasFailed: boolean;
   timer: Timer | undefined;
@@ -53,7 +63,7 @@ const MAX_WAIT_MS = 600_000;
 const MAX_PENDING = 200_000;
 const DISCONNECT_MS = 500;
 
-/** Sends credit-control requests to the first peer that is up, and to the next if that one fails (RFC 6733 §5.5.4). */
+/** Sends a credit-control request by its first route that is up, and by the next if that one fails (RFC 6733 §5.5.4). */
 export class DiameterClient {
   readonly config: DiameterConfig;
   readonly log: Log;
@@ -77,11 +87,11 @@ export class DiameterClient {
       lost: (peer: Peer, why: string) => {
         throttled.warn(peer.name, { peer: peer.name }, `a Diameter peer is down: ${why}`);
         for (const pending of this.#underWay) {
-          if (pending.isPatient) pending.tried = pending.tried.filter((other) => other !== peer);
+          if (pending.isPatient) pending.tried = pending.tried.filter((route) => route.peer !== peer);
           if (pending.at === peer || (!pending.at && !pending.isPatient)) this.#dispatch(pending);
         }
         for (const pending of [...this.#pending.values()])
-          if (pending.hasFailed && pending.tried.includes(peer)) this.#forget(pending);
+          if (pending.hasFailed && pending.tried.some((route) => route.peer === peer)) this.#forget(pending);
       },
       answered: (answer: DiameterMessage, peer: Peer) => this.#answered(answer, peer),
       asked: (request: DiameterMessage, peer: Peer) => this.#asked(request, peer),
@@ -132,14 +142,21 @@ export class DiameterClient {
   }
 
   #dispatch(pending: Pending): void {
-    const untried = [pending.peer ?? [], this.peers].flat().filter((peer) => !pending.tried.includes(peer));
-    const peer = untried.find(({ state }) => state === 'open');
+    const { tried } = pending;
+    // A peer that has not answered still has the request, so it cannot be given it again under the same identifier.
+    const isUntried = ({ peer, host }: Route): boolean =>
+      tried.every((old) => old.peer !== peer || (old.hasDeclined === true && old.host !== host));
+    const untried = routesTo(pending.server, pending.peer, this.peers).filter(isUntried);
+    const { peer, host } = untried.find(({ peer }) => peer.state === 'open') ?? {};
     pending.at = peer;
     if (peer) {
-      const flags = Flag.request | Flag.proxiable | (pending.sent > 0 || pending.mayRepeat ? Flag.retransmitted : 0);
-      const { id, endToEnd = id, avps } = pending;
+      // RFC 6733 §3: the T flag is for a request that a server may have, and so not after an error.
+      const isRepeat = pending.sent > pending.declined || pending.mayRepeat;
+      const flags = Flag.request | Flag.proxiable | (isRepeat ? Flag.retransmitted : 0);
+      const { id, endToEnd = id } = pending;
+      const avps = { ...pending.avps, 'Destination-Host': host };
       if (pending.sent++ > 0) this.results.add('failover');
-      pending.tried.push(peer);
+      tried.push({ peer, host });
       pending.tap?.('out', peer.name, CommandCode.creditControl, avps);
       this.#wait(pending, this.config.timeout, () => this.#dispatch(pending));
       peer.send({
@@ -152,7 +169,7 @@ export class DiameterClient {
       });
     } else if (pending.isPatient && this.#clock.now() < pending.deadline) {
       this.#wait(pending, this.config.watchdog, () => this.#dispatch(Object.assign(pending, { tried: [] })));
-    } else if (!pending.isPatient && untried.some(({ state }) => state === 'connecting')) {
+    } else if (!pending.isPatient && untried.some(({ peer }) => peer.state === 'connecting')) {
       this.#wait(pending, this.config.timeout, () => this.#fail(pending));
     } else {
       this.#fail(pending);
@@ -166,7 +183,7 @@ export class DiameterClient {
     this.results.add('failed');
     if (sent > declined) this.#wait(pending, MAX_WAIT_MS, () => this.#forget(pending));
     else this.#pending.delete(pending.id);
-    pending.failed(sent > declined ? 'unanswered' : sent > 0 ? 'declined' : 'unsent');
+    pending.failed(sent > declined ? 'unanswered' : sent > 0 ? 'declined' : 'unsent', pending.lastError);
   }
 
   #forget(pending: Pending): void {
@@ -183,10 +200,13 @@ export class DiameterClient {
   #answered({ hopByHop, avps }: DiameterMessage, peer: Peer): void {
     const pending = this.#pending.get(hopByHop);
     const code = first(avps, 'Result-Code');
-    if (!pending) return;
+    const sessionId = first(avps, 'Session-Id');
+    if (!pending || (sessionId !== undefined && sessionId !== pending.avps['Session-Id'])) return;
     pending.tap?.('in', peer.name, CommandCode.creditControl, avps);
-    if (code === ResultCode.unableToDeliver || code === ResultCode.tooBusy) {
+    if (isProtocolError(code)) {
+      for (const route of pending.tried) if (route.peer === peer) route.hasDeclined = true;
       pending.declined++;
+      pending.lastError = code;
       if (!pending.hasFailed && pending.at === peer) this.#dispatch(pending);
       return;
     }
@@ -197,8 +217,10 @@ export class DiameterClient {
   }
 
   /** Handles RAR (RFC 8506 §5.5) and ASR (RFC 6733 §8.5). */
-  #asked({ command, avps }: DiameterMessage, peer: Peer): [code: number, then?: () => void] {
+  #asked({ command, application, avps }: DiameterMessage, peer: Peer): [code: number, then?: () => void] {
     if (command !== CommandCode.reAuth && command !== CommandCode.abortSession) return [ResultCode.commandUnsupported];
+    // Some servers send these commands as the base protocol's.
+    if (application !== CREDIT_CONTROL_APPLICATION && application !== 0) return [ResultCode.applicationUnsupported];
     const session = this.sessions.get(first(avps, 'Session-Id') ?? '');
     if (!session) return [ResultCode.unknownSessionId];
     const isAbort = command === CommandCode.abortSession;

@@ -59,6 +59,10 @@ function encodeValue(type: AvpType, value: unknown): Buffer {
   switch (type) {
     case 'number':
       return words(value as number);
+    case 'integer':
+      return words((value as number) >>> 0);
+    case 'opaque':
+      return Buffer.from(value as string, 'hex');
     case 'time':
       return words((Math.floor((value as number) / 1000) + NTP_OFFSET) % 2 ** 32);
     case 'text':
@@ -120,10 +124,12 @@ function decodeAvps(bytes: Buffer, depth: number): Avps {
 function decodeValue(name: AvpName, data: Buffer, depth: number): unknown {
   const [, type] = DEFINITIONS[name];
   if (type === 'text') return data.toString();
+  if (type === 'opaque') return data.toString('hex');
   if (type === 'group') return decodeAvps(data, depth + 1);
   if (type === 'address')
     return data.length === 6 || data.length === 18 ? ipaddr.fromByteArray([...data.subarray(2)]).toString() : '';
   if (data.length !== 4) throw new DiameterError(`${name} must be 4 bytes long`);
+  if (type === 'integer') return data.readInt32BE();
   const number = data.readUInt32BE();
   return type === 'number' ? number : (number + (number < 2 ** 31 ? 2 ** 32 : 0) - NTP_OFFSET) * 1000;
 }

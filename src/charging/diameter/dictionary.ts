@@ -2,6 +2,7 @@
 
 export const VENDOR_3GPP = 10415;
 export const CREDIT_CONTROL_APPLICATION = 4;
+export const RELAY_APPLICATION = 0xffffffff;
 
 export const CommandCode = {
   capabilitiesExchange: 257,
@@ -16,8 +17,7 @@ export const ResultCode = {
   success: 2001,
   limitedSuccess: 2002,
   commandUnsupported: 3001,
-  unableToDeliver: 3002,
-  tooBusy: 3004,
+  applicationUnsupported: 3007,
   endUserServiceDenied: 4010,
   creditControlNotApplicable: 4011,
   creditLimitReached: 4012,
@@ -29,8 +29,14 @@ export const ResultCode = {
 /** RFC 6733 §7.1.2 */
 export const isSuccess = (code = 0): boolean => code >= 2000 && code < 3000;
 
-/** `number` is Unsigned32 or Enumerated, and `time` is in milliseconds since 1970. */
-export type AvpType = 'number' | 'text' | 'address' | 'time' | 'group';
+/** RFC 6733 §7.1.3: the request has not reached a server that could act on it. */
+export const isProtocolError = (code = 0): boolean => code >= 3000 && code < 4000;
+
+/**
+ * `number` is Unsigned32 or Enumerated, `integer` is Integer32, and `time` is in milliseconds since 1970. `opaque` is in
+ * hexadecimal, and is only passed back.
+ */
+export type AvpType = 'number' | 'integer' | 'opaque' | 'text' | 'address' | 'time' | 'group';
 
 /** The vendor is 0 unless it is given. Only `Product-Name` goes without the M flag. */
 export const AVPS = {
@@ -46,11 +52,17 @@ export const AVPS = {
   'Product-Name': [269, 'text'],
   'Disconnect-Cause': [273, 'number'],
   'Destination-Realm': [283, 'text'],
+  'Proxy-Info': [284, 'opaque'],
+  'Destination-Host': [293, 'text'],
   'Termination-Cause': [295, 'number'],
   'Origin-Realm': [296, 'text'],
+  'Experimental-Result': [297, 'group'],
+  'Experimental-Result-Code': [298, 'number'],
   'CC-Request-Number': [415, 'number'],
   'CC-Request-Type': [416, 'number'],
+  'CC-Session-Failover': [418, 'number'],
   'CC-Time': [420, 'number'],
+  'Credit-Control-Failure-Handling': [427, 'number'],
   'Final-Unit-Indication': [430, 'group'],
   'Granted-Service-Unit': [431, 'group'],
   'Rating-Group': [432, 'number'],
@@ -69,8 +81,11 @@ export const AVPS = {
   'User-Session-Id': [830, 'text', VENDOR_3GPP],
   'Calling-Party-Address': [831, 'text', VENDOR_3GPP],
   'Called-Party-Address': [832, 'text', VENDOR_3GPP],
+  'IMS-Charging-Identifier': [841, 'text', VENDOR_3GPP],
+  'Cause-Code': [861, 'integer', VENDOR_3GPP],
   'Node-Functionality': [862, 'number', VENDOR_3GPP],
   'Service-Specific-Data': [863, 'text', VENDOR_3GPP],
+  'Time-Quota-Threshold': [868, 'number', VENDOR_3GPP],
   'Reporting-Reason': [872, 'number', VENDOR_3GPP],
   'Service-Information': [873, 'group', VENDOR_3GPP],
   'IMS-Information': [876, 'group', VENDOR_3GPP],
@@ -82,7 +97,9 @@ export type AvpName = keyof typeof AVPS;
 
 type ValueOf<Name extends AvpName> = {
   number: number;
+  integer: number;
   time: number;
+  opaque: string;
   text: string;
   address: string;
   group: Avps;
@@ -95,3 +112,11 @@ export function first<Name extends AvpName>(avps: Avps | undefined, name: Name):
   const value: unknown = avps?.[name];
   return (Array.isArray(value) ? value[0] : value) as ValueOf<Name> | undefined;
 }
+
+export function all<Name extends AvpName>(avps: Avps, name: Name): ValueOf<Name>[] {
+  return [avps[name] ?? []].flat() as ValueOf<Name>[];
+}
+
+/** A vendor's own result comes in a group of its own (RFC 6733 §7.6). */
+export const resultOf = (answer: Avps): number | undefined =>
+  first(answer, 'Result-Code') ?? first(first(answer, 'Experimental-Result'), 'Experimental-Result-Code');

@@ -4,7 +4,17 @@ import type { Clock, Timer } from '../../base/clock.ts';
 import type { DiameterConfig } from '../../config/schema.ts';
 import { showAddress, type Address } from '../../config/units.ts';
 import { DiameterError, encode, Flag, MessageReader, type DiameterMessage } from './codec.ts';
-import { CommandCode, CREDIT_CONTROL_APPLICATION, first, ResultCode, VENDOR_3GPP, type Avps } from './dictionary.ts';
+import {
+  all,
+  CommandCode,
+  CREDIT_CONTROL_APPLICATION,
+  first,
+  isProtocolError,
+  RELAY_APPLICATION,
+  ResultCode,
+  VENDOR_3GPP,
+  type Avps,
+} from './dictionary.ts';
 
 interface PeerEvents {
   opened(peer: Peer): void;
@@ -22,10 +32,16 @@ const REBOOTING = 0;
 let lastId = ((Math.floor(Date.now() / 1000) % 2 ** 12) * 2 ** 20 + randomInt(2 ** 20)) >>> 0;
 export const newIdentifier = (): number => (lastId = (lastId + 1) >>> 0);
 
+const originOf = (avps: Avps): string | undefined => first(avps, 'Origin-Host')?.toLowerCase();
+
 /** The connection to one Diameter peer. We open it, run its watchdog (RFC 3539), and reconnect (RFC 6733 §5). */
 export class Peer {
   readonly name: string;
   state: 'connecting' | 'open' | 'down' | 'closed' = 'down';
+  /** Its Origin-Host, in lower case. */
+  identity: string | undefined;
+  /** Whether it is a relay or a proxy: it has said so, or has passed on another host's answer. */
+  isAgent = false;
   readonly #address: Address;
   readonly #config: DiameterConfig;
   readonly #clock: Clock;
@@ -113,10 +129,15 @@ export class Peer {
     this.#wasHeard = true;
     if (flags & Flag.request) return this.#serve(message);
     if (command === CommandCode.disconnectPeer) return void this.#socket?.destroy();
-    if (command === CommandCode.creditControl) return this.#events.answered(message, this);
+    if (command === CommandCode.creditControl) {
+      this.isAgent ||= (originOf(avps) ?? this.identity) !== this.identity;
+      return this.#events.answered(message, this);
+    }
     if (command !== CommandCode.capabilitiesExchange || this.state !== 'connecting') return;
     const code = first(avps, 'Result-Code');
     if (code !== ResultCode.success) return this.#lose(`it has refused our capabilities with ${code}`);
+    this.identity = originOf(avps);
+    this.isAgent = all(avps, 'Auth-Application-Id').includes(RELAY_APPLICATION);
     this.state = 'open';
     this.#watch();
     this.#events.opened(this);
@@ -125,11 +146,17 @@ export class Peer {
   #serve(request: DiameterMessage): void {
     const isBase = request.command === CommandCode.deviceWatchdog || request.command === CommandCode.disconnectPeer;
     const [code, then] = isBase ? [ResultCode.success] : this.#events.asked(request, this);
-    const flags = (request.flags & Flag.proxiable) | (code >= 3000 && code < 4000 ? Flag.error : 0);
+    const flags = (request.flags & Flag.proxiable) | (isProtocolError(code) ? Flag.error : 0);
     this.send({
       ...request,
       flags,
-      avps: { 'Session-Id': first(request.avps, 'Session-Id'), 'Result-Code': code, ...this.#origin },
+      avps: {
+        'Session-Id': first(request.avps, 'Session-Id'),
+        'Result-Code': code,
+        ...this.#origin,
+        // RFC 6733 §6.2
+        'Proxy-Info': request.avps['Proxy-Info'],
+      },
     });
     if (request.command === CommandCode.disconnectPeer) this.#lose('it has asked to disconnect');
     then?.();

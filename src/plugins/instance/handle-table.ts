@@ -11,7 +11,7 @@ import {
 import { refusalOf, type Refusal } from '../../../sandbox/contract/protocol/status.ts';
 import type { Leg, LegListener } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
-import type { Owner, Peer } from '../../dialogue/interfaces.ts';
+import { isSipParty, type Owner, type Peer, type Principal } from '../../dialogue/interfaces.ts';
 import { Subscription } from '../../dialogue/subscription.ts';
 import type { OutboundRouter } from '../../routing/router.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
@@ -35,7 +35,7 @@ export interface DialogueOwner {
   readonly isBehind: boolean;
   watchesTransfers(task: number): boolean;
   /** On whose behalf the task hands a call over to another SLP. */
-  callerOf(task: number): Pick<Peer, 'id' | 'tenant' | 'loopbacks'>;
+  callerOf(task: number): Principal;
   /** Returns a refusal if the instance may not start another dialogue now. */
   outboundRefusal(request: Request): Refusal | undefined;
   /** Makes an INVITE dialogue a leg of its task's call. */
@@ -116,7 +116,15 @@ class HandleEntry implements LegListener {
     const trace = owner.tracer.adopted(this.task, this.dialogue, request, this.#opening === null);
     this.leg?.call.traceIn(trace);
     owner.post(
-      eventText('open', this.#handle, userid, json(this.#opening), json(request, text), trace !== undefined),
+      eventText(
+        'open',
+        this.#handle,
+        userid,
+        json(this.#opening),
+        json(request, text),
+        trace !== undefined,
+        isSipParty(peer),
+      ),
       peer,
     );
     this.#opening = undefined;

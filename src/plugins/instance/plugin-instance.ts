@@ -22,7 +22,7 @@ import type { Timer } from '../../base/clock.ts';
 import { Mutex } from '../../base/mutex.ts';
 import type { Leg, LegListener } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
-import type { Owner, Peer, Quota } from '../../dialogue/interfaces.ts';
+import type { Owner, Peer, Principal, Quota } from '../../dialogue/interfaces.ts';
 import type { Target } from '../../routing/target.ts';
 import { fixedSettings } from '../../tenants/settings.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
@@ -304,7 +304,7 @@ export class PluginInstance implements Target, DialogueOwner, SandboxClient {
     return this.resources.transferWatchers.has(task);
   }
 
-  callerOf(task: number): Pick<Peer, 'id' | 'tenant' | 'loopbacks'> {
+  callerOf(task: number): Principal {
     const caller = this.calls.ofTask(task)?.legs.find(({ isOutgoing }) => !isOutgoing)?.dialogue.peer;
     return caller ?? { id: `slp:${this.scope.name}`, tenant: this.tenant };
   }

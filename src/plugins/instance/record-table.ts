@@ -33,9 +33,10 @@ export class RecordTable {
     switch (order[0]) {
       case 'describe':
         return record.describe(this.#checked(detailsSchema, order[1]) ?? {});
-      case 'reserve': {
+      case 'reserve':
+      case 'reserveAgain': {
         const request = this.#checked(creditRequestSchema, order[1]);
-        return request ? record.reserve(request) : this.#instance.tell(['credit', id, 'failed']);
+        return request ? record[order[0]](request) : this.#instance.tell(['credit', id, 'failed']);
       }
       case 'answered': {
         const leg = this.#instance.handles.legOf(order[1]);
@@ -43,7 +44,7 @@ export class RecordTable {
         if (entry.leg || !leg || leg.record?.isClosed === false) return;
         entry.leg = leg;
         leg.record = record;
-        return record.answered();
+        return order[2] == null ? record.answered() : this.#timeTalk(record, order[2]);
       }
       case 'release':
         return record.release();
@@ -87,6 +88,14 @@ export class RecordTable {
     this.#all.set(id, {
       record: new CallRecord(instance.scope, this.#listenerFor(id, task), trace && tapDiameter(trace)),
     });
+  }
+
+  #timeTalk(record: CallRecord, calleeHandle: number): void {
+    const callee = this.#instance.handles.legOf(calleeHandle);
+    if (callee?.isForwarded) return record.passedOn('forwarded');
+    record.answered();
+    if (callee?.isEstablished) callee.ratedIn = record;
+    else record.ended();
   }
 
   #listenerFor(id: number, task: number): RecordListener {

@@ -29,3 +29,15 @@ export function checkSupported({ method, headers }: SipMessage): SipRefusal | un
   const unknown = headers.list('Require').filter((tag) => !EXTENSIONS.includes(tag.toLowerCase()));
   return unknown.length > 0 ? { code: 420, lines: header('Unsupported', unknown.join(', ')) } : undefined;
 }
+
+const WITHOUT_100REL = SUPPORTED.replace('100rel, ', '');
+const MAX_FURTHER_TAGS = 16;
+
+/** The `Supported` of an INVITE of ours. `further` has option tags that a plugin answers for. */
+export function supportedFor(takesReliable: boolean, further: unknown): Bytes {
+  const own = takesReliable ? SUPPORTED : WITHOUT_100REL;
+  if (typeof further !== 'string') return own;
+  const known = SUPPORTED.split(/[\s,]+/);
+  const tags = further.split(/[\s,]+/).filter((tag) => /^[\w.+-]{1,64}$/.test(tag) && !known.includes(tag));
+  return `${[own.trimEnd(), ...tags.slice(0, MAX_FURTHER_TAGS)].join(', ')}\r\n`;
+}

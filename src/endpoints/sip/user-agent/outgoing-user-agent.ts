@@ -9,7 +9,7 @@ import type { IncomingRequest } from '../transaction/incoming-request.ts';
 import { newToken } from '../transaction/layer.ts';
 import type { Flow } from '../transport/flow.ts';
 import { OwedAck } from './acks.ts';
-import { allowFor, SUPPORTED } from './capabilities.ts';
+import { allowFor, supportedFor } from './capabilities.ts';
 import { MAX_FORKS, type SipDialogue } from './dialogue.ts';
 import { Failover } from './failover.ts';
 import { OfferAnswer } from './offer-answer.ts';
@@ -21,8 +21,6 @@ import { SipUserAgent } from './user-agent.ts';
 
 /** RFC 3261 §25.1 */
 const CALL_ID = /^[\w.!%*+`'~()<>:\\"/[\]?{}@-]{1,256}$/;
-
-const WITHOUT_100REL = SUPPORTED.replace('100rel, ', '');
 
 /** What is known of one callee that has responded. */
 interface Fork {
@@ -55,7 +53,8 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
   #isConcluded = false;
 
   constructor(endpoint: SipEndpoint, request: Request) {
-    const wanted = request['SIP:Call-ID'];
+    // A plugin that records a call then knows the Call-ID of each of its legs.
+    const wanted = request['SIP:Call-ID'] ?? (request.Type === 'INVITE' ? request.DialogueID : undefined);
     const callId = typeof wanted === 'string' && CALL_ID.test(wanted) ? wanted : newToken();
     super(endpoint, request.DialogueID, callId, request.Expire);
     this.#asked = askedOf(request);
@@ -78,7 +77,7 @@ export class OutgoingUserAgent extends SipUserAgent implements Open {
     const { lines, body } = this.#content;
     // If we make no offer, a reliable response would bring one, and only a sender that knows PRACK could answer it.
     const takesReliable = body !== '' || listed(request.Supported, '100rel');
-    const own = method === 'INVITE' ? this.allow + (takesReliable ? SUPPORTED : WITHOUT_100REL) : '';
+    const own = method === 'INVITE' ? this.allow + supportedFor(takesReliable, request[SipField.supported]) : '';
     const maxForwards = Number.isInteger(hops) ? Math.max(0, Math.min(hops as number, MAX_FORWARDS)) : MAX_FORWARDS;
     const common = { method, callId: this.callId, cseq: this.nextCseq(), maxForwards, lines: own + lines, body };
     this.uac.add(this);
