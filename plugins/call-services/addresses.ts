@@ -11,14 +11,23 @@ export function participantOf(header: string): { uri: string; name: string } {
   };
 }
 
-/** Who is calling. The operator's own systems are told the identity of a caller whose `From` withholds it. */
-export function callerOf(invite: Jsip | undefined): { uri: string; name: string } {
-  const from = participantOf(invite?.from ?? '');
+/** Who is calling. The host vouches for the asserted identity, whereas `From` is the caller's own word. */
+export function callerOf(invite: Jsip | undefined): string {
   const [asserted] = valuesOf(invite?.getString('P-Asserted-Identity'));
-  const { user = '', domain } = (asserted !== undefined && normaliseAddress(from.uri)) || {};
-  return asserted && (user.toLowerCase() === 'anonymous' || domain === 'anonymous.invalid')
-    ? participantOf(asserted)
-    : from;
+  return participantOf(asserted ?? invite?.from ?? '').uri;
+}
+
+/** The address without its parameters, but for those that are a part of its number. */
+export function withoutParameters(address: string): string {
+  const user = /phone-context=/i.test(address) ? normaliseAddress(address)?.user : undefined;
+  return user?.startsWith('+') ? `tel:${user}` : address.replace(/;[^@]*$/, '');
+}
+
+/** A number as `tel:`, and any other party as a SIP URI. */
+export function asUri(party: string): string {
+  const { user = '' } = normaliseAddress(party) ?? {};
+  if (/^\+\d+$/.test(user)) return `tel:${user}`;
+  return /^(sips?|tel):/i.test(party) ? party : `sip:${party}`;
 }
 
 /** The values of a header that is a list. A comma in quotes or in angle brackets separates nothing. */

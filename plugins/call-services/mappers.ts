@@ -1,13 +1,16 @@
 /** How the HTTP trigger makes its two INVITEs and its answer. To do any of that otherwise, change it here. */
 import type { LegOptions } from 'slphost/calls';
 import { realm } from 'slphost/rtclib';
-import type { Mappers, TriggerSettings } from './features/sip-third-party-http-trigger.ts';
+import type { MapperLibrary, TriggerSettings } from './features/sip-third-party-http-trigger.ts';
 import { isRoutable } from './addresses.ts';
 
-export const mappers: Mappers = {
-  callingPartySipRequest: ({ cgpn, cdpn }, settings) => invite(cdpn, cgpn, settings),
-  calledPartySipRequest: ({ cgpn, cdpn }, settings) => invite(cgpn, cdpn, settings),
-  httpResponse: (outcome) => ({ code: -1, body: outcome }),
+/** By selection key, as profiles are. A key needs only the mappers that differ from those of `::::`. */
+export const mappers: MapperLibrary = {
+  '::::': {
+    callingPartySipRequest: ({ cgpn, cdpn }, settings) => invite(cdpn, cgpn, settings),
+    calledPartySipRequest: ({ cgpn, cdpn }, settings) => invite(cgpn, cdpn, settings),
+    httpResponse: (outcome) => ({ code: -1, body: outcome }),
+  },
 };
 
 function invite(from: string, to: string, settings: TriggerSettings): LegOptions {
@@ -20,6 +23,7 @@ function invite(from: string, to: string, settings: TriggerSettings): LegOptions
       'Max-Forwards': settings.MaxForwardsHeader,
       Router: settings.RouteHeaderURI,
       Supported: settings.SupportedHeader,
+      'SIP:Supported': settings.SupportedHeader,
       'User-Agent': settings.UserAgentHeader,
     },
   };

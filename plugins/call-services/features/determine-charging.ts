@@ -1,5 +1,5 @@
 import { defineFeature, readTable, setting } from 'slphost/features';
-import type { CallRecord, CallType } from 'slphost/rtclib';
+import type { CallDetails, CallRecord, CallType } from 'slphost/rtclib';
 import { determineCallType } from './determine-call-type.ts';
 
 const identifier = setting.integer(0, 2 ** 32 - 1);
@@ -11,6 +11,21 @@ const serviceSpecificInfo = [
     ServiceSpecificDataSessionStateFieldName: setting.text(),
   }).values(),
 ];
+
+export const hasServiceSpecificInfo = serviceSpecificInfo.length > 0;
+
+/** The present values of the state fields that are named there. One that is not set is left out. */
+export function serviceSpecificInfoOf(session: {
+  DiameterServiceSpecificInfoConfigList: typeof serviceSpecificInfo | undefined;
+}): CallDetails['serviceSpecificInfo'] {
+  return session.DiameterServiceSpecificInfoConfigList?.flatMap((entry) => {
+    const value: unknown = Reflect.get(session, entry.ServiceSpecificDataSessionStateFieldName);
+    if (value === undefined || value === null) return [];
+    const data =
+      typeof value === 'string' ? value : JSON.stringify(value instanceof Map ? Object.fromEntries(value) : value);
+    return { type: entry.ServiceSpecificTypeValue, data };
+  });
+}
 
 const SUFFIXES = {
   MobileOriginating: 'MOC',
@@ -45,6 +60,8 @@ export const determineCharging = defineFeature({
     SessionCdrsEnabled: undefined as boolean | undefined,
     ContinueCallOnOCSFailure: undefined as boolean | undefined,
     MonitorCallOnly: false,
+    /** `MonitorCallOnly` is set for the present callee alone, as for a free number. The next callee needs credit again. */
+    isWaived: false,
     ServiceIdentifier: undefined as number | undefined,
     RatingGroup: undefined as number | undefined,
     RequestUnitsSeconds: undefined as number | undefined,
@@ -60,7 +77,7 @@ export const determineCharging = defineFeature({
     session.ServiceIdentifier = settings[`ServiceIdFor${suffix}`];
     session.RatingGroup = settings[`RatingGroupFor${suffix}`];
     session.RequestUnitsSeconds = settings.RoRequestUnitsSeconds;
-    session.DiameterServiceSpecificInfoConfigList = serviceSpecificInfo.length > 0 ? serviceSpecificInfo : undefined;
+    session.DiameterServiceSpecificInfoConfigList = hasServiceSpecificInfo ? serviceSpecificInfo : undefined;
     if (DisableCharging) monitorOnly(session);
   },
 });
@@ -72,7 +89,12 @@ export const doNotChargeSipSession = defineFeature({
   run: ({ session }) => monitorOnly(session),
 });
 
-function monitorOnly(session: { MonitorCallOnly: boolean; callRecord: CallRecord | undefined }): void {
+function monitorOnly(session: {
+  MonitorCallOnly: boolean;
+  isWaived: boolean;
+  callRecord: CallRecord | undefined;
+}): void {
   session.MonitorCallOnly = true;
+  session.isWaived = false;
   session.callRecord?.release();
 }

@@ -1,8 +1,12 @@
-import { CannotStart, defineFeature, type FeatureContext } from 'slphost/features';
-import type { CreditEvent } from 'slphost/rtclib';
-import { determineCharging } from './determine-charging.ts';
+import { CannotStart, defineFeature, type FeatureContext, type StateOf } from 'slphost/features';
+import type { CallRecord, CreditEvent } from 'slphost/rtclib';
+import { calleeOf, destinationOf } from '../callee.ts';
+import { serviceSpecificInfoOf } from './determine-charging.ts';
+import { recordCall, recordInputs, updateRecord } from './record-call.ts';
 
 const DEFAULT_REQUEST_SECONDS = 60;
+/** Beyond any time-out of the host's, with fail-over. */
+const TIMEOUT_MS = 600_000;
 
 const RESULTS = {
   granted: 'CreditAllocated',
@@ -11,58 +15,103 @@ const RESULTS = {
   notRequired: undefined,
 } as const;
 
-/** Asks for credit before the callee rings. From then on the host renews it, and ends the call when there is none. */
+const counters = ['CreditAllocated', 'CreditLimitReached', 'OCSFailure', 'Reauthorised'] as const;
+const uses = [recordCall, ...recordInputs] as const;
+
+const state = () => ({
+  /** Whether a script has asked for credit. */
+  isCharged: false,
+});
+
+type Context = FeatureContext<
+  unknown,
+  ReturnType<typeof state> & StateOf<(typeof uses)[number]>,
+  (typeof counters)[number]
+>;
+
+/** The callee for whom each record has last asked for credit, and the question while it is open. */
+const asked = new WeakMap<CallRecord, { callee: string; answer?: Promise<void> }>();
+
+/** Asks for credit before each callee rings. From then on the host renews it, and ends the call when there is none. */
 export const onlineCharging = defineFeature({
   name: 'OnlineCharging',
-  counters: ['CreditAllocated', 'CreditLimitReached', 'OCSFailure', 'Reauthorised'],
-  uses: [determineCharging],
-  // Beyond any time-out of the host's, with fail-over.
-  timeoutMs: () => 600_000,
-
+  counters,
+  uses,
+  state,
+  timeoutMs: () => TIMEOUT_MS,
   resume: (context, record) => record?.listen((event) => follow(context, event)),
-  run(context) {
-    const { session, count } = context;
-    if (session.DisableCharging === undefined || session.MonitorCallOnly) return undefined;
-    if (!session.callRecord) throw new CannotStart('RecordCall has not run');
-    const continueOnFailure = session.ContinueCallOnOCSFailure === true;
-    const serviceSpecificInfo = session.DiameterServiceSpecificInfoConfigList?.flatMap((entry) => {
-      const data = textOf(Reflect.get(session, entry.ServiceSpecificDataSessionStateFieldName));
-      return data === undefined ? [] : { type: entry.ServiceSpecificTypeValue, data };
-    });
-    const request = {
-      requestSeconds: session.RequestUnitsSeconds ?? DEFAULT_REQUEST_SECONDS,
-      continueOnFailure,
-      serviceSpecificInfo,
-    };
+  run: charge,
 
-    const reserved = session.callRecord.reserve(request, (event) => follow(context, event));
-    return reserved.then((outcome) => {
-      const result = RESULTS[outcome];
-      if (result) count(result);
-      if (!result || (result === 'OCSFailure' && continueOnFailure)) session.MonitorCallOnly = true;
-      else session.CreditOutcome = result;
+  beforeRinging(context, leg) {
+    const { session, call } = context;
+    if (!session.isCharged || leg !== calleeOf(call, session.BPartyLegName)) return undefined;
+    // A script that lets a refused call go on, as to a top-up line, has decided that it needs no credit.
+    if (refusalCodeOf(session) !== undefined) return undefined;
+    return askForCallee(context)?.then(() => {
+      const refusal = refusalCodeOf(session);
+      if (refusal !== undefined) call.end(refusal);
     });
   },
 });
 
-function follow(
-  { session, call, count, raise }: FeatureContext<unknown, { MonitorCallOnly: boolean }, 'Reauthorised'>,
-  event: CreditEvent,
-): void {
-  if (event === 'stopped') session.MonitorCallOnly = true;
-  if (event === 'cutOff') call.end();
-  if (event !== 'reauthorised') return;
-  count('Reauthorised');
-  raise('ChargingReauth');
-}
+/** Sentinel's name for the same in a third-party call. */
+export const sipThirdPartyCharging = defineFeature({
+  name: 'SipThirdPartyCharging',
+  counters,
+  uses: [onlineCharging, ...uses],
+  timeoutMs: () => TIMEOUT_MS,
+  run: (context) => (updateRecord(context), charge(context)),
+});
 
 /** Ends a call that has been given no credit. */
 export const refuseUnchargedCall = defineFeature({
   name: 'RefuseUnchargedCall',
-  run: ({ session, endSession }) => endSession(session.CreditOutcome === 'CreditLimitReached' ? 402 : 503),
+  run: ({ session, endSession }) => endSession(refusalCodeOf(session) ?? 503),
 });
 
-function textOf(value: unknown): string | undefined {
-  if (value === undefined || value === null) return undefined;
-  return typeof value === 'string' ? value : JSON.stringify(value instanceof Map ? Object.fromEntries(value) : value);
+function refusalCodeOf({ CreditOutcome: outcome }: { CreditOutcome: string }): number | undefined {
+  return outcome === 'CreditLimitReached' ? 402 : outcome === 'OCSFailure' ? 503 : undefined;
+}
+
+function charge(context: Context): Promise<void> | undefined {
+  const { session } = context;
+  if (session.DisableCharging === undefined || session.MonitorCallOnly) return undefined;
+  if (!session.callRecord) throw new CannotStart('RecordCall has not run');
+  session.isCharged = true;
+  return askForCallee(context);
+}
+
+/** Returns nothing if the present callee has been asked about already, or needs no credit. */
+function askForCallee(context: Context): Promise<void> | undefined {
+  const { session, call, count } = context;
+  const { callRecord: record } = session;
+  const leg = calleeOf(call, session.BPartyLegName);
+  const callee = leg ? destinationOf(leg) : '';
+  const earlier = record && asked.get(record);
+  if (earlier?.answer) return earlier.answer;
+  if (!record || earlier?.callee === callee || (session.MonitorCallOnly && !session.isWaived)) return undefined;
+
+  const continueOnFailure = session.ContinueCallOnOCSFailure === true;
+  const requestSeconds = session.RequestUnitsSeconds ?? DEFAULT_REQUEST_SECONDS;
+  const request = { requestSeconds, continueOnFailure, serviceSpecificInfo: serviceSpecificInfoOf(session) };
+  const reserved = earlier ? record.reserveAgain(request) : record.reserve(request, (event) => follow(context, event));
+  const answer = reserved.then((outcome) => {
+    const result = RESULTS[outcome];
+    const isFree = !result || (result === 'OCSFailure' && continueOnFailure);
+    asked.set(record, { callee });
+    if (result) count(result);
+    session.isWaived = !result;
+    session.MonitorCallOnly = isFree;
+    if (!isFree) session.CreditOutcome = result;
+  });
+  asked.set(record, { callee, answer });
+  return answer;
+}
+
+function follow({ session, call, count, raise }: Context, event: CreditEvent): void {
+  if (event === 'stopped') session.isWaived = session.MonitorCallOnly = true;
+  if (event === 'cutOff') call.end();
+  if (event !== 'reauthorised') return;
+  count('Reauthorised');
+  raise('ChargingReauth');
 }

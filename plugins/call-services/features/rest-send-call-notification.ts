@@ -1,7 +1,8 @@
-import { defineFeature, setting, type FeatureContext, type StateOf, type Values } from 'slphost/features';
+import { defineFeature, setting, type FeatureContext, type StateOf, type Trigger, type Values } from 'slphost/features';
 import { RestError } from 'slphost/rest';
-import { isRoutable, participantOf, valuesOf } from '../addresses.ts';
+import { asUri, callerOf, isRoutable, participantOf } from '../addresses.ts';
 import { createClient, type Action, type CallEvents, type CallNotificationTypes } from '../call-notification.ts';
+import { calleeOf, destinationOf } from '../callee.ts';
 import { sipPlayAnnouncement } from './sip-play-announcement.ts';
 
 const client = createClient();
@@ -48,6 +49,7 @@ const state = () => ({
   disconnection: undefined as 'asked' | 'owed' | 'told' | undefined,
   hasToldOfAnswer: false,
   routes: 0,
+  isSipCall: false,
 });
 
 type Context = FeatureContext<
@@ -55,6 +57,9 @@ type Context = FeatureContext<
   ReturnType<typeof state> & StateOf<typeof sipPlayAnnouncement>,
   (typeof counters)[number]
 >;
+
+/** A script of the operator's and a system script may both run the feature for one trigger. */
+const reported = new WeakSet<Trigger>();
 
 /** Tells a server of a call's events, and at some of them follows its direction. */
 export const restSendCallNotification = defineFeature({
@@ -67,10 +72,12 @@ export const restSendCallNotification = defineFeature({
   timeoutMs: ({ Timeout }) => 3 * Timeout * 1000,
 
   run(context) {
-    const { session, settings, call, point } = context;
+    const { session, settings, call, point, trigger } = context;
     const found = occasionOf(context);
+    if (!found || reported.has(trigger)) return undefined;
+    reported.add(trigger);
+    session.isSipCall ||= call.caller?.invite.session?.isFromSip === true;
     if (point === 'SipAccess_SessionStart') call.caller?.linked?.giveUpAfter(settings.NoAnswerTimeout * 1000);
-    if (!found) return undefined;
     const [type, event] = found;
     const isTold = type === 'CallEvent' || (settings.EventsOnly as readonly string[]).includes(event);
     if (event === 'Answer') session.hasToldOfAnswer = true;
@@ -107,17 +114,15 @@ function notify(
   notificationType: CallNotificationTypes,
   callEvent: CallEvents,
 ) {
-  const invite = (call.leg('callee') ?? call.caller)?.invite;
-  const { from = '', to = '' } = invite ?? {};
-  const calling = participantOf(from);
-  const [asserted] = valuesOf(invite?.getString('P-Asserted-Identity'));
+  const leg = calleeOf(call) ?? call.caller;
+  const invite = leg?.invite;
+  const shown = (party: string): string => (session.isSipCall ? asUri(party) : party);
   const body = {
     notificationType,
     eventDescription: { callEvent },
-    // The host vouches for this of a caller who has authenticated, whereas `From` is the caller's own word.
-    callingParticipant: asserted === undefined ? calling.uri : participantOf(asserted).uri,
-    callingParticipantName: calling.name || (invite?.getString('From-Name') ?? ''),
-    calledParticipant: participantOf(to).uri,
+    callingParticipant: shown(callerOf(invite)),
+    callingParticipantName: participantOf(invite?.from ?? '').name || (invite?.getString('From-Name') ?? ''),
+    calledParticipant: shown(leg ? destinationOf(leg) : ''),
   };
   const send = async (): Promise<Action | undefined> => {
     const options = { baseUrl: settings.DestinationUrl, signal: AbortSignal.timeout(settings.Timeout * 1000) };
@@ -142,10 +147,22 @@ async function direct(context: Context, event: CallEvents): Promise<void> {
       error instanceof RestError && (error.kind === 'response' || error.status === 204) && hasNoAction(error.body);
     if (isEmpty) count('CallDirectionResponseWithNoActionToTake');
     problem = isEmpty ? 'the response has no action' : countFailure(context, error);
+    const action = error instanceof RestError && error.kind === 'response' ? clearActionIn(error.body) : undefined;
+    if (action) context.warn(problem);
+    if (action) problem = signal.aborted ? undefined : follow(context, action);
   }
   if (problem === undefined) return;
   context.warn(problem);
   if (settings.OnFailure === 'EndCall' && !signal.aborted) endCall(context, 503);
+}
+
+/** An action that is clear, though its announcement is not as the API describes. A barred call must not ring for that. */
+function clearActionIn(body: unknown): Action | undefined {
+  const { actionToPerform, routingAddress, announcementId } = (body ?? {}) as Partial<Record<keyof Action, unknown>>;
+  if (actionToPerform === 'Route' && typeof routingAddress === 'string') return { actionToPerform, routingAddress };
+  if (actionToPerform !== 'EndCall') return undefined;
+  const isUsable = typeof announcementId === 'number' || typeof announcementId === 'string';
+  return { actionToPerform, announcementId: isUsable ? String(announcementId) : null };
 }
 
 function hasNoAction(body: unknown): boolean {

@@ -1,5 +1,6 @@
 import type { Call, Leg } from 'slphost/calls';
 import { defineFeature, setting } from 'slphost/features';
+import { MRF_LEG } from '../callee.ts';
 
 /** Plays the announcements that other features have queued to the caller, through a media server (RFC 4240 §3). */
 export const sipPlayAnnouncement = defineFeature({
@@ -53,7 +54,7 @@ async function play(call: Call, caller: Leg, to: string, signal: AbortSignal): P
   const { body, from, rawMsg } = caller.invite;
   const isEarly = caller.state === 'early';
   if (isEarly && !body) return 'the caller has made no offer that early media could answer';
-  const mrf = call.createLeg('mrf', { from, to, body, headers: { 'Content-Type': rawMsg['Content-Type'] } });
+  const mrf = call.createLeg(MRF_LEG, { from, to, body, headers: { 'Content-Type': rawMsg['Content-Type'] } });
   signal.addEventListener('abort', () => mrf.unlink().release());
   if (isEarly) {
     const response = await mrf.resume().response;

@@ -1,5 +1,13 @@
 import type { LegOptions } from 'slphost/calls';
-import { CannotStart, defineFeature, setting, type HttpTrigger, type Values } from 'slphost/features';
+import {
+  bySelectionKey,
+  CannotStart,
+  defineFeature,
+  setting,
+  type HttpTrigger,
+  type SelectionKey,
+  type Values,
+} from 'slphost/features';
 import type { ApiRequest, ApiResult, CallType } from 'slphost/rtclib';
 
 const settings = {
@@ -25,10 +33,29 @@ interface CallOrder {
   request: ApiRequest;
 }
 
-export interface Mappers {
+interface Mappers {
   callingPartySipRequest(order: CallOrder, settings: TriggerSettings): LegOptions;
   calledPartySipRequest(order: CallOrder, settings: TriggerSettings): LegOptions;
   httpResponse(outcome: CallOutcome): ApiResult;
+}
+
+export type MapperLibrary = { '::::': Mappers } & Record<string, Partial<Mappers>>;
+
+function finderOf(library: MapperLibrary): (key: SelectionKey) => Mappers {
+  const finder = <Name extends keyof Mappers>(name: Name) => {
+    const find = bySelectionKey(Object.fromEntries(Object.entries(library).map(([key, each]) => [key, each[name]])));
+    return (key: SelectionKey) => find(key) as Mappers[Name];
+  };
+  const [calling, called, response] = [
+    finder('callingPartySipRequest'),
+    finder('calledPartySipRequest'),
+    finder('httpResponse'),
+  ];
+  return (key) => ({
+    callingPartySipRequest: calling(key),
+    calledPartySipRequest: called(key),
+    httpResponse: response(key),
+  });
 }
 
 export const thirdPartyState = () => ({
@@ -41,14 +68,16 @@ export const thirdPartyState = () => ({
 });
 
 /** Its first run makes the two legs of a call that an HTTP request asks for, suspended and linked. Its next answers the request. */
-export const sipThirdPartyHttpTrigger = (mappers: Mappers) =>
-  defineFeature({
+export function sipThirdPartyHttpTrigger(library: MapperLibrary) {
+  const findMappers = finderOf(library);
+  return defineFeature({
     name: 'SipThirdPartyHttpTrigger',
     settings,
     counters: ['APartyLegCreated', 'BPartyLegCreated', 'LegsLinked'],
     state: thirdPartyState,
 
     run({ session, call, trigger, settings, count, warn, endSession }) {
+      const mappers = findMappers(session.SentinelSelectionKey);
       const respond = (outcome: CallOutcome): void => {
         session.HttpAci?.respond(mappers.httpResponse(outcome));
         session.HttpAci = undefined;
@@ -79,6 +108,7 @@ export const sipThirdPartyHttpTrigger = (mappers: Mappers) =>
       }
     },
   });
+}
 
 function orderOf(request: ApiRequest): CallOrder {
   // People type a number's + as it is, and no number has a space.

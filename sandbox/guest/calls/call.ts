@@ -35,6 +35,8 @@ export class Call {
   onOver: (() => void) | undefined;
   /** @internal Defers an action until the logic has seen every message that has arrived so far. */
   defer: ((action: () => void) => void) | undefined;
+  /** @internal Called before a leg's first INVITE is sent. If it returns a promise, the INVITE waits, and it is called again. */
+  beforeRinging: ((leg: Leg) => PromiseLike<unknown> | undefined) | undefined;
   /** @internal The task's `process` function, if this library created it. */
   handler: Handler | undefined;
   /** @internal Returns the state to save at the end of each turn. It is used instead of {@link save}. */
@@ -275,10 +277,12 @@ export class Call {
       peer.respond(100);
       return this.createLeg(leg.name, { like: peer, to }).link(peer).resume();
     }
-    const next = this.createLeg(leg.name, {
-      from: peer.direction === 'incoming' ? peer.invite.from : peer.invite.to,
-      to,
-    });
+    const { from, to: called, rawMsg } = peer.invite;
+    const identity = { 'P-Asserted-Identity': rawMsg['P-Asserted-Identity'], Privacy: rawMsg.Privacy };
+    const next = this.createLeg(
+      leg.name,
+      peer.direction === 'incoming' ? { from, to, headers: identity } : { from: called, to },
+    );
     void join(peer, next);
     return next;
   }

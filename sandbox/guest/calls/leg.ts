@@ -299,6 +299,11 @@ export class Leg {
     if (this.state === 'ended') return open && abandon(open);
     this.call.touch();
     if (this.#waiting) return void this.#waiting.push([message, open]);
+    const clearance = this.state === 'new' ? this.call.beforeRinging?.(this) : undefined;
+    if (clearance) {
+      this.#waiting = [[message, open]];
+      return void clearance.then(() => this.resume());
+    }
     const original = open?.origin?.request;
     if (original && original.body !== message.body) this.call.passingOn(original);
     this.#transmit(message);

@@ -31,9 +31,13 @@ export class Installed {
   }
 }
 
+type Hook = 'resume' | 'beforeRinging' | 'whenIdle';
+
 /** A plugin's features. */
 export class Catalogue {
   readonly features = new Map<string, Installed>();
+  /** The features that have each of the functions which no script runs. */
+  readonly having: Record<Hook, Installed[]>;
   /** The names of the session's state fields. */
   readonly fields: string[];
   /** Each state field with its initial value. This object is never changed. */
@@ -47,6 +51,8 @@ export class Catalogue {
       if (this.features.has(feature.name)) throw new TypeError(`two features are named ${feature.name}`);
       this.features.set(feature.name, new Installed(feature));
     }
+    const having = (hook: Hook): Installed[] => [...this.features.values()].filter(({ feature }) => feature[hook]);
+    this.having = { resume: having('resume'), beforeRinging: having('beforeRinging'), whenIdle: having('whenIdle') };
     const all = new Set(features.flatMap((feature) => [feature, ...(feature.uses ?? [])]));
     this.#states = [...all].flatMap(({ state }) => state ?? []);
     this.fields = Object.keys(this.newState('sipcall'));

@@ -105,6 +105,13 @@ export interface FeatureDefinition<
     context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>,
     record: CallRecord | undefined,
   ): void;
+  /**
+   * Runs before any leg's first INVITE is sent, whichever feature has made or re-routed the leg, and without any script. If it
+   * returns a promise, the INVITE waits for that, and then this runs again.
+   */
+  beforeRinging?(context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>, leg: Leg): unknown;
+  /** Runs without any script, whenever the session has handled all its triggers. It must not be async. */
+  whenIdle?(context: FeatureContext<Values<Of>, NoInfer<State & StateOf<Used>>, Counter>): void;
 }
 
 /** A feature with its types erased, except for the type of its state fields. */
@@ -119,6 +126,8 @@ export interface Feature<State = unknown> {
   timeoutMs?: (settings: Values<Shape>) => number;
   run(context: FeatureContext<Values<Shape>, object, string>): unknown;
   resume?(context: FeatureContext<Values<Shape>, object, string>, record: CallRecord | undefined): void;
+  beforeRinging?(context: FeatureContext<Values<Shape>, object, string>, leg: Leg): unknown;
+  whenIdle?(context: FeatureContext<Values<Shape>, object, string>): void;
 }
 
 /** The state fields of these features together. */

@@ -18,7 +18,7 @@ export type {
   Trigger,
 } from './feature.ts';
 export type { CreditOutcome, ExecutionPoint } from './points.ts';
-export { isSelectionKey, type SelectionKey } from './selection-key.ts';
+export { bySelectionKey, isSelectionKey, type SelectionKey } from './selection-key.ts';
 export { setting, type PartyMap, type Setting, type Values } from './settings.ts';
 
 export interface Service {

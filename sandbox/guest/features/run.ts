@@ -1,13 +1,16 @@
 import type { Call } from '../calls/call.ts';
 import type { Outgoing } from '../calls/relay.ts';
-import type { CallRecord, Task } from '../rtclib/index.ts';
-import { CannotStart, type BaseState, type FeatureContext, type Trigger } from './feature.ts';
+import type { Task } from '../rtclib/index.ts';
+import { CannotStart, type BaseState, type Feature, type FeatureContext, type Trigger } from './feature.ts';
 import type { ExecutionPoint } from './points.ts';
 import type { FeatureFacts, RunStep } from './scripts.ts';
 import type { Session } from './session.ts';
 import type { Shape, Values } from './settings.ts';
 
 const DEFAULT_TIMEOUT_MS = 10_000;
+
+const isPromise = (value: unknown): value is PromiseLike<unknown> =>
+  typeof value === 'object' && value !== null && 'then' in value;
 
 /** One run of one feature. */
 export class Run implements FeatureContext<Values<Shape>, object, string> {
@@ -87,7 +90,7 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     } catch (error) {
       this.#failed(error);
     }
-    if (typeof result !== 'object' || result === null || !('then' in result)) return true;
+    if (!isPromise(result)) return true;
 
     const timer = setTimeout(() => this.#timedOut(), installed.feature.timeoutMs?.(settings) ?? DEFAULT_TIMEOUT_MS);
     this.#stopWaiting = () => {
@@ -105,16 +108,17 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
     return false;
   }
 
-  /** Calls the feature's `resume`. A failure is counted and logged, and the session goes on. */
-  resume(record: CallRecord | undefined): void {
+  /** Calls one of the feature's functions that no script runs. A failure is counted and logged, and the session goes on. */
+  invoke(hook: (feature: Feature, context: Run) => unknown): PromiseLike<unknown> | undefined {
     const { installed } = this.#step;
     const settings = installed.settingsFor(this.session.SentinelSelectionKey);
-    if (!settings) return;
+    if (!settings) return undefined;
     this.settings = settings;
     try {
-      installed.feature.resume?.(this, record);
+      const result = hook(installed.feature, this);
+      return isPromise(result) ? result : undefined;
     } catch (error) {
-      this.#failed(error);
+      return void this.#failed(error);
     }
   }
 

@@ -46,7 +46,12 @@ export class Scripts {
   constructor(catalogue: Catalogue) {
     this.#catalogue = catalogue;
     for (const file of listFiles().filter((path) => path.endsWith('.featurescript'))) {
-      for (const { name, headers, body } of parseScripts(readFile(file), file)) {
+      const scripts = parseScripts(readFile(file), file);
+      this.#checkFeatures(scripts.flatMap(({ body }) => featuresIn(body)));
+      for (const { name, headers, body } of scripts) {
+        // Sentinel names a point's default script after the point.
+        const point = POINTS.find((each) => each.replace('_', '') === name.text);
+        if (headers.length === 0 && point) headers.push({ ...name, text: point });
         if (headers.length === 0)
           throw mistakeAt(name, `${name.text} runs nowhere: put a line such as SipAccess_SessionStart::: before it`);
         const steps = this.#compile(body);
@@ -83,6 +88,15 @@ export class Scripts {
     if (twin) throw mistakeAt(header, `${twin.header.place} has a script for that point and key already`);
   }
 
+  /** Names all that are missing at once, since a script from elsewhere may need several. */
+  #checkFeatures(wanted: Token[]): void {
+    const { features } = this.#catalogue;
+    const missing = wanted.filter(({ text }) => !features.has(text));
+    if (!missing[0]) return;
+    const names = [...new Set(missing.map(({ text }) => text))].join(', and no ');
+    throw mistakeAt(missing[0], `there is no feature ${names}; the plugin has ${[...features.keys()].join(', ')}`);
+  }
+
   #compile(statements: Statement[]): Step[] {
     return statements.flatMap((statement): Step[] => {
       if (statement.kind === 'return') return [{ unless: NEVER, skip: Infinity }];
@@ -94,13 +108,7 @@ export class Scripts {
   }
 
   #run({ feature, isCritical, parameters }: Extract<Statement, { kind: 'run' }>): RunStep {
-    const { features } = this.#catalogue;
-    const installed = features.get(feature.text);
-    if (!installed)
-      throw mistakeAt(
-        feature,
-        `there is no feature ${feature.text}; the plugin has ${[...features.keys()].join(', ')}`,
-      );
+    const installed = this.#catalogue.features.get(feature.text) as Installed;
     const allowed = new Map(Object.entries(installed.feature.parameters ?? {}));
     for (const [name, value] of parameters) {
       const values = allowed.get(name.text);
@@ -146,6 +154,13 @@ export class Scripts {
     const fields = [known(this.#catalogue.fields, path[0] ?? ''), ...path.slice(1)];
     return ({ state }) => Boolean(fields.reduce<unknown>(inside, state));
   }
+}
+
+function featuresIn(statements: Statement[]): Token[] {
+  return statements.flatMap((statement) => {
+    if (statement.kind === 'if') return featuresIn([...statement.then, ...statement.otherwise]);
+    return statement.kind === 'run' ? statement.feature : [];
+  });
 }
 
 /** Reads a field of an object. For a string, tests if it equals `name`, as in `session.CallType.NetworkInitiated`. */

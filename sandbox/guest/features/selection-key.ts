@@ -45,3 +45,19 @@ export class Selector<Value> {
 function matches(fields: (string | undefined)[], key: SelectionKey | null | undefined): boolean {
   return fields.every((field, index) => field === undefined || field === key?.[FIELDS[index] ?? 'platform']);
 }
+
+/**
+ * Makes a look-up for values of your own, such as mappers, which works as that for profiles does. Each key of `values` is a
+ * selection key, such as `::::`.
+ */
+export function bySelectionKey<Value>(
+  values: Record<string, Value | undefined>,
+): (key: SelectionKey) => Value | undefined {
+  const selector = new Selector<Value>();
+  for (const [key, value] of Object.entries(values)) {
+    const fields = key.split(':');
+    if (fields.length !== FIELDS.length) throw new TypeError(`"${key}" must be a selection key, ${KEY_FORM}`);
+    if (value !== undefined) selector.add(fields, value);
+  }
+  return (key) => selector.find(key);
+}

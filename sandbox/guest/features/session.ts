@@ -2,7 +2,7 @@ import { Call } from '../calls/call.ts';
 import type { Leg } from '../calls/leg.ts';
 import { badRoute, copyFor, pass, type Arrival, type Outgoing } from '../calls/relay.ts';
 import { jsipMsgReq, jsipMsgRes, sendMsg, type Jsip, type ResumedCall, type Task } from '../rtclib/index.ts';
-import type { Catalogue } from './catalogue.ts';
+import type { Catalogue, Installed } from './catalogue.ts';
 import type { BaseState, HttpTrigger, Trigger } from './feature.ts';
 import { SIP_OPENING, THIRD_PARTY_OPENING, type ExecutionPoint, type RaisedEvent } from './points.ts';
 import { Run } from './run.ts';
@@ -56,6 +56,7 @@ export class Session implements Facts {
     this.call.intercept = (arrival) => this.#arrived(arrival);
     this.call.defer = (action) => this.#add({ next: () => (action(), { done: true }) });
     this.call.stateToSave = () => this.#save();
+    this.call.beforeRinging = (leg) => this.#beforeRinging(leg);
     this.call.onOver = () => this.#add(this.#closing());
   }
 
@@ -86,13 +87,28 @@ export class Session implements Facts {
       const installed = features.get(feature);
       if (installed) this.setTimer({ ...step, installed }, dueAt - Date.now());
     }
-    for (const installed of features.values()) {
-      const step = { installed, parameters: {}, isCritical: false };
-      if (installed.feature.resume)
-        new Run(this, step, 'SipMidSession_ServiceTimer', { time: Date.now() }).resume(record);
-    }
+    for (const installed of this.#catalogue.having.resume)
+      void this.#unscripted(installed).invoke((feature, context) => feature.resume?.(context, record));
     call.legEnded();
     if (saved?.endCode !== undefined) this.requestEnd(saved.endCode);
+  }
+
+  #unscripted(installed: Installed): Run {
+    const step = { installed, parameters: {}, isCritical: false };
+    return new Run(this, step, this.#pointOf('ServiceTimer'), { time: Date.now() });
+  }
+
+  /** A promise that is rejected ends the call, since the feature has not cleared the leg. */
+  #beforeRinging(leg: Leg): PromiseLike<unknown> | undefined {
+    for (const installed of this.#catalogue.having.beforeRinging) {
+      const waiting = this.#unscripted(installed).invoke((feature, context) => feature.beforeRinging?.(context, leg));
+      if (!waiting) continue;
+      return waiting.then(undefined, (error: unknown) => {
+        console.error('%s has failed before %s rings:', installed.feature.name, leg.name, error);
+        this.call.end(500);
+      });
+    }
+    return undefined;
   }
 
   #save(): SavedSession {
@@ -164,6 +180,9 @@ export class Session implements Facts {
     this.#isWorking = true;
     while (this.#queue[0]?.next().done) this.#queue.shift();
     this.#isWorking = false;
+    if (this.#queue.length > 0 || this.call.isOver) return;
+    for (const installed of this.#catalogue.having.whenIdle)
+      void this.#unscripted(installed).invoke((feature, context) => feature.whenIdle?.(context));
   };
 
   readonly #resume = (): void => {
