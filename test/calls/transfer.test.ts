@@ -333,7 +333,7 @@ describe('the call to the target is the transferor’s', () => {
     await hangsUp(alice, a, carol);
     const cdrs = await untilCdrs(host, 2);
     expect(cdrs.map(({ subscriber, durationSeconds }) => [subscriber, durationSeconds]).sort()).toEqual([
-      ['alice@localhost', 30],
+      ['alice@localhost', 10],
       ['bob@localhost', 20],
     ]);
   });

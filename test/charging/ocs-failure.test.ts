@@ -61,9 +61,10 @@ describe('when the server fails', () => {
   });
 
   test.each([
-    ['is silent', (ocs) => ocs.answers.push(null)],
-    ['is too busy', (ocs) => ocs.answers.push(result(3004))],
-  ])('a request goes to the second peer, marked as sent before, if the first %s', async (_, fail) => {
+    ['is silent', (ocs) => ocs.answers.push(null), Flag.retransmitted],
+    ['is too busy', (ocs) => ocs.answers.push(result(3004)), 0],
+    ['has found a loop', (ocs) => ocs.answers.push(result(3005)), 0],
+  ])('a request goes to the second peer if the first %s, marked if that one may have it', async (_, fail, flag) => {
     const { ocs, second, alice, call, pass, over } = await startCharging({ servers: 2 });
     const { a } = await call();
     fail(ocs);
@@ -71,7 +72,7 @@ describe('when the server fails', () => {
     alice.follow(a, 'BYE', 3);
     expect(await over('I0', 'U1 25')).toMatchObject({ charging: { usedSeconds: 29, unconfirmedSeconds: 0 } });
     expect(second.briefs).toEqual(['U1 25', 'T2 4']);
-    expect(second.requests.map(({ flags }) => flags & Flag.retransmitted)).toEqual([Flag.retransmitted, 0]);
+    expect(second.requests.map(({ flags }) => flags & Flag.retransmitted)).toEqual([flag, 0]);
     expect(second.requests[0].endToEnd).toBe(ocs.requests[1].endToEnd);
   });
 
@@ -145,7 +146,7 @@ describe('when the server fails', () => {
     ocs.socket.destroy();
     await host.untilMetric('diameter_peer_up', {}, 0);
     alice.follow(a, 'BYE', 3);
-    await over('I0');
+    expect(await over('I0')).toMatchObject({ charging: { usedSeconds: 4, unconfirmedSeconds: 4 } });
     await host.advance(5000);
     await host.untilMetric('diameter_peer_up', {}, 1);
     await over('I0', 'T1 4');

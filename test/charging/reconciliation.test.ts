@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
 import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
+import { CONTINUE, route } from '../shipped/call-services.ts';
 import { killRunner } from '../support/neighbours.ts';
-import { finalGrant, grant, result, usedIn } from '../support/ocs.ts';
+import { finalGrant, grant, imsOf, result, usedIn } from '../support/ocs.ts';
+import { webServer } from '../support/web.ts';
 import { startCharging, untilCdrs } from './scene.ts';
 
 const [ROUNDS, AT_ONCE] = [10, 100];
@@ -95,5 +97,118 @@ test('over 1,000 calls with random endings and runner kills, sessions, CDRs and 
     expect([reported, charging.usedSeconds, durationSeconds], `${number} ${cause}`).toEqual([talked, talked, talked]);
   }
   expect(new Set([...cdrs.values()].map(([{ cause }]) => cause)).size).toBe(9);
+  expect(await host.metric('credit_sessions')).toBe(0);
+}, 180_000);
+
+test('with forwards, re-routes, transfers and plugin deaths, each number is charged the seconds that its party talked', async () => {
+  let seed = 8506;
+  const pick = (choices) => choices[(seed = (seed * 48271) % (2 ** 31 - 1)) % choices.length];
+  const NUMBERS = Array.from({ length: 8 }, (_, index) => `+4400${index}`);
+  const anyone = () => `${pick(NUMBERS)}@x`;
+  const web = await webServer(({ body }, response) => {
+    const { notificationType, eventDescription } = JSON.parse(body);
+    const isRouted =
+      notificationType === 'CallDirection' &&
+      { Busy: true, Disconnected: pick([true, false]) }[eventDescription.callEvent];
+    response
+      .writeHead(200, { 'Content-Type': 'application/json' })
+      .end(JSON.stringify(isRouted ? route(anyone()) : CONTINUE));
+  });
+  const { host, ocs, alice, dial, pass, settle } = await startCharging({
+    profile: { RestSendCallNotification: { DestinationUrl: web.origin, Timeout: 60 } },
+    config: {
+      egress: [web.origin],
+      defaultSlp: 'call-services',
+      tenants: { default: { limits: { queueTime: '20d' } } },
+    },
+  });
+  ocs.answers = Array.from({ length: 20_000 }, () =>
+    pick([grant(4), grant(30), grant(30), grant(30), grant(30), grant(30), finalGrant(3), result(4012)]),
+  );
+  const quiet = async () => {
+    for (let before; before !== (before = `${web.requests.length} ${ocs.requests.length}`);) await settle();
+  };
+
+  /** The called parties' own view: the calls that each is in, and its seconds in those that have ended. */
+  const [ringing, talks, seen] = [new Map(), new Map(), {}];
+  function leave(id) {
+    const { party, since } = talks.get(id) ?? {};
+    const number = party?.id.replace('@x', '');
+    if (talks.delete(id)) seen[number] = (seen[number] ?? 0) + (host.clock.now() - since) / 1000;
+  }
+  function hangUp(id) {
+    talks.get(id)?.party.follow({ DialogueID: id }, 'BYE', 99);
+    leave(id);
+  }
+  for (const number of NUMBERS) {
+    const party = await host.connect(`${number}@x`);
+    party.onMessage = (message) => {
+      const { Type, DialogueID: id, Body } = message;
+      if (Type === 'INVITE' && !talks.has(id))
+        ringing.set(id, { party, message: (party.answer(message, 180), message) });
+      else if (Type !== 'RESPONSE' && Type !== 'ACK')
+        party.answer(message, 200, { Body: Type === 'INVITE' ? 'media' : undefined });
+      if (Type === 'CANCEL' && ringing.has(id)) party.answer(ringing.get(id).message, 487);
+      if (Type === 'CANCEL') ringing.delete(id);
+      if (Type === 'BYE') leave(id);
+      if (Type === 'NOTIFY' && Body.startsWith('SIP/2.0 200')) hangUp(id);
+      return true;
+    };
+  }
+  const calls = new Set();
+  alice.onMessage = (message) => {
+    const { Type, Code, CSeq } = message;
+    if (Code >= 200 && CSeq === 1) alice.follow(message, 'ACK', 2, { RelatedID: 1 });
+    if (Type !== 'RESPONSE' && Type !== 'ACK')
+      alice.answer(message, 200, { Body: Type === 'INVITE' ? 'offer' : undefined });
+    return true;
+  };
+
+  let cseq = 100;
+  for (let second = 0; second < 40; second++) {
+    for (let count = 0; count < 6; count++) calls.add(dial({ 'Request-URI': anyone() }));
+    await quiet();
+    for (const [id, { party, message }] of [...ringing]) {
+      const code = pick([180, 200, 200, 486]);
+      if (code === 180) continue;
+      ringing.delete(id);
+      party.answer(message, code, { Body: 'media' });
+      if (code === 200) talks.set(id, { party, since: host.clock.now() });
+    }
+    await quiet();
+    await pass(1);
+    for (const [id, { party }] of [...talks]) {
+      const step = pick(['talk', 'talk', 'talk', 'talk', 'hang up', 'transfer']);
+      if (step === 'hang up') hangUp(id);
+      if (step === 'transfer') party.follow({ DialogueID: id }, 'REFER', ++cseq, { 'Refer-To': anyone() });
+    }
+    await quiet();
+    if (second % 9 === 8) await killRunner(host).then(quiet);
+  }
+  for (const call of calls) alice.follow(call, 'BYE', 3);
+  await quiet();
+  await host.untilTablesEmpty();
+  await quiet();
+
+  const sum = (pairs) => pairs.reduce((sums, [key, seconds]) => ({ ...sums, [key]: (sums[key] ?? 0) + seconds }), {});
+  const charged = sum(
+    ocs.requests.map((request) => [imsOf(request)['Called-Party-Address'].slice(4), usedIn(request) ?? 0]),
+  );
+  const cdrs = await untilCdrs(host, new Set(ocs.requests.map((request) => imsOf(request)['User-Session-Id'])).size);
+  expect(talks.size).toBe(0);
+  expect(charged).toEqual(seen);
+  expect(sum(cdrs.map(({ callee, durationSeconds }) => [callee.replace('@x', ''), durationSeconds]))).toEqual(seen);
+  expect(cdrs.map(({ cause }) => cause)).toEqual(
+    expect.arrayContaining([
+      'transferred',
+      'calleeHungUp',
+      'callerHungUp',
+      'noCredit',
+      'creditExhausted',
+      'pluginFailed',
+    ]),
+  );
+  expect(cdrs.filter(({ legs }) => legs.some(({ code }) => code === 486)).length).toBeGreaterThan(20);
+  expect(cdrs.filter(({ legs }) => legs.filter(({ code }) => code === 200).length > 2).length).toBeGreaterThan(5);
   expect(await host.metric('credit_sessions')).toBe(0);
 }, 180_000);

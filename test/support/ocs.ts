@@ -4,7 +4,6 @@ import { onTestFinished } from 'vitest';
 import { encode, Flag, MessageReader } from '../../src/charging/diameter/codec.ts';
 import { CommandCode } from '../../src/charging/diameter/dictionary.ts';
 
-const ORIGIN = { 'Origin-Host': 'ocs.test', 'Origin-Realm': 'test' };
 export const MSCC = 'Multiple-Services-Credit-Control';
 
 export const grant = (seconds, more) => ({
@@ -36,6 +35,9 @@ class Ocs {
   heard = [];
   /** The next answers to initial and update requests. `null` is silence, and then it grants 30 s. */
   answers = [];
+  /** The same for termination requests, which by default get 2001. */
+  lastAnswers = [];
+  origin = { 'Origin-Host': 'ocs.test', 'Origin-Realm': 'test' };
   capabilities = 2001;
   isDeaf = false;
   #waiting = new Map();
@@ -56,22 +58,24 @@ class Ocs {
   answer(request, avps) {
     const flags = request.flags & Flag.proxiable;
     this.socket.write(
-      encode({ ...request, flags, avps: { 'Session-Id': request.avps['Session-Id'], ...ORIGIN, ...avps } }),
+      encode({ ...request, flags, avps: { 'Session-Id': request.avps['Session-Id'], ...this.origin, ...avps } }),
     );
   }
 
   /** Resolves to the Result-Code, or to nothing if the connection ends. */
-  async ask(command, sessionId) {
+  async ask(command, sessionId, more) {
     const { socket } = this;
     const id = ++this.#lastId;
     if (!socket?.writable || this.isDeaf) return undefined;
-    const avps = { 'Session-Id': sessionId, ...ORIGIN };
-    socket.write(encode({ flags: Flag.request, command, application: 4, hopByHop: id, endToEnd: id, avps }));
+    const avps = { 'Session-Id': sessionId, ...this.origin, ...more };
+    const flags = Flag.request | (more ? Flag.proxiable : 0);
+    socket.write(encode({ flags, command, application: 4, hopByHop: id, endToEnd: id, avps }));
     const { promise, resolve } = Promise.withResolvers();
     this.#waiting.set(id, resolve);
     socket.once('close', resolve);
     const answer = await promise;
     socket.off('close', resolve);
+    this.lastReply = answer;
     return answer.avps?.['Result-Code'];
   }
 
@@ -85,16 +89,31 @@ class Ocs {
     if (!(message.flags & Flag.request)) return this.#waiting.get(message.hopByHop)(message);
     if (message.command !== CommandCode.creditControl) {
       this.heard.push(message.command);
-      return this.answer(message, result(this.capabilities));
+      const own = { 'Host-IP-Address': '127.0.0.1', 'Vendor-Id': 0, 'Product-Name': 'test', 'Auth-Application-Id': 4 };
+      const isExchange = message.command === CommandCode.capabilitiesExchange;
+      return this.answer(message, { ...result(this.capabilities), ...(isExchange && own) });
     }
     this.requests.push(message);
-    const [answer = grant(30)] = message.avps['CC-Request-Type'] === 3 ? [result(2001)] : this.answers.splice(0, 1);
-    if (answer) this.answer(message, answer);
+    const [answer = grant(30)] =
+      message.avps['CC-Request-Type'] === 3
+        ? [...this.lastAnswers.splice(0, 1), result(2001)]
+        : this.answers.splice(0, 1);
+    const { 'CC-Request-Type': type, 'CC-Request-Number': number } = message.avps;
+    if (answer)
+      this.answer(message, {
+        'Auth-Application-Id': 4,
+        'CC-Request-Type': type,
+        'CC-Request-Number': number,
+        ...answer,
+      });
   }
 }
 
-export async function startOcs() {
+export const imsOf = ({ avps }) => avps['Service-Information']['IMS-Information'];
+
+export async function startOcs(_, index = 0) {
   const ocs = new Ocs();
+  if (index > 0) ocs.origin['Origin-Host'] = `ocs${index + 1}.test`;
   const server = createServer({ noDelay: true }, (socket) => ocs.accept(socket)).listen(0, '127.0.0.1');
   await once(server, 'listening');
   ocs.address = `127.0.0.1:${server.address().port}`;

@@ -7,6 +7,8 @@ const SEEDED = { seed: 6733, numRuns: 500 };
 const word = fc.nat(2 ** 32 - 1).map((number) => number >>> 0);
 const VALUES = {
   number: word,
+  integer: fc.integer(),
+  opaque: fc.uint8Array().map((bytes) => Buffer.from(bytes).toString('hex')),
   text: fc.string({ unit: 'grapheme' }),
   address: fc.oneof(fc.ipV4(), fc.constant('2001:db8::1')),
   // To beyond 2036, when the count wraps.
