@@ -100,6 +100,8 @@ export class Leg implements Owner {
   // As the owner of its dialogue.
 
   get handlesCancel(): boolean {
+    // A new party's first INVITE is not one that the plugin has seen.
+    if (this.change?.holdsLeg) return false;
     return this.listener?.handlesCancel === true && !this.call.relays(this) && !isInviteRelayed(this);
   }
 
@@ -182,8 +184,9 @@ export class Leg implements Owner {
   }
 
   /** Gives the plugin a re-INVITE, as if the peer had sent it. `report` gets the final response. */
-  offerToOwner(content: Partial<Request>, report: (response: Response) => void): void {
-    OwnOffer.make(this.dialogue, { ...content, Body: inSuccession(this.media.received?.body, content.Body) }, report);
+  offerToOwner(content: Partial<Request>, report: (response: Response) => void): OwnOffer | undefined {
+    const Body = inSuccession(this.media.received?.body, content.Body);
+    return OwnOffer.make(this.dialogue, { ...content, Body }, report);
   }
 
   acknowledgeToOwner(cseq: number, content?: Partial<Request>): void {

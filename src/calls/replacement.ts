@@ -14,6 +14,7 @@ import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import { refusalOf, responseTo, type Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
 import { isTrunk, type Owner, type Peer } from '../dialogue/interfaces.ts';
+import type { OwnOffer } from '../dialogue/own-offer.ts';
 import type { Destination } from '../dialogue/stack.ts';
 import { Leg, type LegChange } from './leg.ts';
 import { traceIn } from './on-behalf.ts';
@@ -39,12 +40,16 @@ export function replacing(
 
 /** The owner of the new dialogue, until the leg takes that dialogue over. */
 class Replacement implements Owner, LegChange {
-  /** The call has been answered to the plugin, and the new party waits for the answer in the plugin's ACK. */
-  holdsLeg = false;
   readonly #leg: Leg;
   readonly #old: Dialogue;
   readonly #dialogue: Dialogue;
   readonly #invite: Request;
+  /** The re-INVITE for the other party of an established call. */
+  #reinvite: OwnOffer | undefined;
+  /** The call has been answered to the plugin, and the new party waits for the answer in the plugin's ACK. */
+  #awaitsAck = false;
+  /** The old party has hung up before the re-INVITE was answered, and the leg has the new dialogue already. */
+  #hasLeft = false;
 
   constructor(leg: Leg, dialogue: Dialogue, invite: Request) {
     this.#leg = leg;
@@ -54,6 +59,10 @@ class Replacement implements Owner, LegChange {
     leg.change = this;
     traceIn(leg.call, dialogue, invite);
     queueMicrotask(() => this.#start());
+  }
+
+  get holdsLeg(): boolean {
+    return this.#awaitsAck || this.#hasLeft;
   }
 
   get #isCurrent(): boolean {
@@ -78,9 +87,10 @@ class Replacement implements Owner, LegChange {
   #retrieve(): void {
     const leg = this.#leg;
     const before = { Body: leg.media.received?.body, 'Content-Type': leg.media.received?.type };
-    leg.offerToOwner({ ...this.#identity, ...contentOf(this.#invite) }, (response) => {
+    this.#reinvite = leg.offerToOwner({ ...this.#identity, ...contentOf(this.#invite) }, (response) => {
       const { Code: code, CSeq } = response;
       if (!this.#isCurrent) return code < 300 ? this.#undo(CSeq, before) : undefined;
+      if (code >= 300 && this.#hasLeft) this.#hangUp();
       if (code >= 300) return this.#refuse({ code: code === 487 ? 481 : code });
       // The new party's own ACK goes to the plugin, with the answer if the 2xx has made the offer.
       const { 'P-Asserted-Identity': identity, Privacy } = response;
@@ -107,7 +117,7 @@ class Replacement implements Owner, LegChange {
     const [callers, theirs] = [contentOf(ours), contentOf(this.#invite)];
     const identity = { 'P-Asserted-Identity': ours['P-Asserted-Identity'] ?? ours.From, Privacy: ours.Privacy };
     if (!hasBody(ours) && hasBody(this.#invite)) {
-      this.holdsLeg = true;
+      this.#awaitsAck = true;
       return this.#answerCaller(theirs);
     }
     this.#accept({ ...asAnswer(callers, theirs, 'passive'), ...identity });
@@ -145,10 +155,16 @@ class Replacement implements Owner, LegChange {
 
   #takeOver(): void {
     const leg = this.#leg;
-    if (!this.holdsLeg) leg.change = undefined;
-    leg.moveTo(this.#dialogue);
+    if (!this.#awaitsAck) leg.change = undefined;
+    if (!this.#hasLeft) leg.moveTo(this.#dialogue);
     leg.call.table.plugin.reporter.stats.callsReplaced++;
     leg.call.trace?.note('log', `${this.#dialogue.peer.id} takes over`, `It takes the place of ${this.#old.peer.id}`);
+  }
+
+  /** The leg has lost both its old party and its new one. */
+  #hangUp(): void {
+    this.#leg.change = undefined;
+    this.#leg.deliver(this.#dialogue.fromPeer('BYE'), 'BYE', 1);
   }
 
   #refuse(refusal: Refusal): void {
@@ -162,13 +178,24 @@ class Replacement implements Owner, LegChange {
 
   // As the change of the leg.
 
-  takes(): boolean {
-    return false;
+  takes(message: Message): boolean {
+    if (this.#hasLeft) {
+      if (message.Type === 'BYE' || message.Type === 'RESPONSE') return false;
+      if (message.Type === 'CANCEL') this.#hangUp();
+      else this.deliver(message);
+      return true;
+    }
+    if (message.Type !== 'BYE' || !this.#reinvite) return false;
+    // A transferor may hang up both of its calls as soon as its REFER has been accepted.
+    this.#hasLeft = true;
+    this.#reinvite.moveTo(this.#dialogue);
+    this.#leg.moveTo(this.#dialogue);
+    return true;
   }
 
   acknowledged(ack: Request): void {
-    if (!this.holdsLeg) return;
-    this.holdsLeg = false;
+    if (!this.#awaitsAck) return;
+    this.#awaitsAck = false;
     this.#leg.change = undefined;
     this.#accept(contentOf(ack));
   }

@@ -18,6 +18,7 @@ import { refusalOf, responseTo, type Refusal } from '../../sandbox/contract/prot
 import type { Timer } from '../base/clock.ts';
 import { HIGHEST_ADOPTED_CSEQ, type Dialogue } from '../dialogue/dialogue.ts';
 import { isTrunk, LONGEST_RING_MS, type Owner } from '../dialogue/interfaces.ts';
+import type { OwnOffer } from '../dialogue/own-offer.ts';
 import type { Leg, LegChange } from './leg.ts';
 import { addressedTo, traceIn } from './on-behalf.ts';
 import { ReferProgress } from './refer-progress.ts';
@@ -72,6 +73,8 @@ class Transfer implements LegChange, Owner {
   #progress: ReferProgress | undefined;
   /** What the target has been offered. */
   #offer: Content = {};
+  /** The re-INVITE for the other party. */
+  #reinvite: OwnOffer | undefined;
   #isAttended = false;
   /** Whether the call with the target is the transferor's own. A call to the transferor is then charged no further. */
   #paysForTarget = false;
@@ -154,6 +157,7 @@ class Transfer implements LegChange, Owner {
     // Many phones hang up as soon as a blind transfer has been accepted.
     this.#hasLeft = true;
     if (!this.#isAttended) this.#leg.ratedIn?.passedOn('transferred');
+    this.#reinvite?.moveTo(this.#to);
     this.#leg.moveTo(this.#to);
     return true;
   }
@@ -208,12 +212,11 @@ class Transfer implements LegChange, Owner {
   /** Offers the other party the target's description. The transferor keeps the call until that has been accepted. */
   #connect(answer: Response, retries: number): void {
     if (this.#state !== 'connecting') return;
-    const hadLeft = this.#hasLeft;
     const identity = { 'P-Asserted-Identity': answer['P-Asserted-Identity'], Privacy: answer.Privacy };
-    this.#leg.offerToOwner({ ...identity, ...asOffer(contentOf(answer)) }, (response) => {
+    this.#reinvite = this.#leg.offerToOwner({ ...identity, ...asOffer(contentOf(answer)) }, (response) => {
       if (this.#state !== 'connecting') return;
       if (response.Code < 300) return this.#connected(response);
-      if (retries === GLARE_RETRIES || (response.Code !== 491 && response.Code !== 500 && hadLeft === this.#hasLeft))
+      if (retries === GLARE_RETRIES || (response.Code !== 491 && response.Code !== 500))
         return this.#finish(response.Code, 'failed');
       this.#timer = this.#from.context.clock.after(GLARE_PAUSE_MS * (retries + 1), () =>
         this.#connect(answer, retries + 1),

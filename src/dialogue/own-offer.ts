@@ -7,28 +7,52 @@ let lastNumber = 0;
 
 /** A re-INVITE that the host gives a dialogue's owner, as if the peer had sent it. The peer sees nothing of it. */
 export class OwnOffer extends ServerTransaction {
-  readonly #report: (response: Response) => void;
+  readonly #dialogue: Dialogue;
+  /** Unset once the offer has been answered, or has moved. */
+  #report: ((response: Response) => void) | undefined;
 
   /** `report` gets the final response, and never synchronously. The caller gives the owner the ACK. */
-  static make(dialogue: Dialogue, content: Partial<Request>, report: (response: Response) => void): void {
+  static make(
+    dialogue: Dialogue,
+    content: Partial<Request>,
+    report: (response: Response) => void,
+  ): OwnOffer | undefined {
     // The peer's own numbers are lower, unless it has chosen to start this high. A clash then gets 491 or 400.
     const CSeq = HIGHEST_ADOPTED_CSEQ + 1 + (lastNumber++ % 2 ** 20);
     const invite: Request = { ...dialogue.fromPeer('INVITE'), ...content, CSeq };
     const isFree =
       dialogue.session?.state === 'established' && !dialogue.hasPendingInvite && !dialogue.served.find(CSeq);
-    if (!isFree) return queueMicrotask(() => report(responseTo(invite, 491)));
-    dialogue.served.add(new OwnOffer(dialogue, invite, report));
+    if (!isFree) {
+      queueMicrotask(() => report(responseTo(invite, 491)));
+      return undefined;
+    }
+    const offer = new OwnOffer(dialogue, invite, report);
     dialogue.passOn(invite, undefined);
+    return offer;
   }
 
   private constructor(dialogue: Dialogue, invite: Request, report: (response: Response) => void) {
     super(dialogue, invite, 0);
+    this.#dialogue = dialogue;
     this.#report = report;
+    dialogue.served.add(this);
+  }
+
+  /** Call when the peer has hung up, and the owner goes on with `next`. The owner can then still answer the offer. */
+  moveTo(next: Dialogue): void {
+    const report = this.#report;
+    this.#report = undefined;
+    this.discard();
+    if (report) new OwnOffer(next, this.request, report);
   }
 
   override respond(response: Response): void {
     if (response.Code < 200) return;
+    const report = this.#report;
     this.discard();
-    queueMicrotask(() => this.#report(response));
+    // A session that ends refuses its open requests before its owner hears of the BYE, so this one may yet be moved.
+    const mayMove = this.#dialogue.session?.state === 'ended';
+    if (!mayMove) this.#report = undefined;
+    queueMicrotask(() => (mayMove ? this.#report : report)?.(response));
   }
 }

@@ -201,6 +201,63 @@ describe('an attended transfer', () => {
   });
 });
 
+describe.each(['b2bua', 'kept'])('a transferor who hangs up during a re-INVITE of %s', (defaultSlp) => {
+  /** `termNotify` keeps the call in its plugin. */
+  const kept = callPlugin('(call, _, task) => ((task.termNotify = true), call.bridge())');
+  const start = () => startDesks({ plugins: { kept }, config: { defaultSlp } });
+
+  async function leavesBoth() {
+    const scene = await start();
+    const { alice, bob, carol } = scene;
+    const [first, second] = [await connect(alice, bob), await connect(bob, carol)];
+    await refer(bob, first.b, consulted(bob, second.a));
+    const reinvite = await carol.next({ method: 'INVITE', body: leadsTo('alice') });
+    await hangsUp(bob, first.b);
+    await hangsUp(bob, second.a);
+    return { ...scene, a: first.a, reinvite };
+  }
+
+  test('leaves a blind transfer to complete', async () => {
+    const { host, alice, bob, carol, got, nothingLeft } = await start();
+    const { a, b } = await connect(alice, bob);
+    await refer(bob, b, CAROL);
+    await picksUp(carol);
+    const reinvite = await alice.next({ method: 'INVITE' });
+    await hangsUp(bob, b);
+    alice.answer(reinvite, 200, { body: mediaOf('alice') });
+    await alice.next({ method: 'ACK' });
+    await host.advance(2000);
+    expect([await got(alice), await got(carol)]).toEqual([[], []]);
+    await hangsUp(alice, a, carol);
+    await nothingLeft();
+  });
+
+  test('on both calls leaves an attended transfer to complete', async () => {
+    const { host, alice, carol, a, reinvite, got, nothingLeft } = await leavesBoth();
+    carol.answer(reinvite, 200, { body: mediaOf('carol') });
+    await Promise.all([carol.next({ method: 'ACK' }), turnsTo(alice, 'carol')]);
+    await host.advance(2000);
+    expect([await got(alice), await got(carol)]).toEqual([[], []]);
+    await hangsUp(alice, a, carol);
+    await nothingLeft();
+  });
+
+  test('on both calls ends them if the target refuses', async () => {
+    const { alice, carol, reinvite, nothingLeft } = await leavesBoth();
+    carol.answer(reinvite, 488);
+    await carol.next({ method: 'ACK' });
+    await Promise.all([isHungUpOn(alice), isHungUpOn(carol)]);
+    await nothingLeft();
+  });
+
+  test('on both calls ends them if the other party hangs up too', async () => {
+    const { alice, carol, a, got, nothingLeft } = await leavesBoth();
+    await hangsUp(alice, a);
+    expect(await got(carol)).toContain('BYE');
+    await nothingLeft();
+  });
+});
+
 describe('in JSIP', () => {
   const progress = async (party, code) =>
     party.answer(await party.next({ Type: 'NOTIFY', Body: new RegExp(`^SIP/2.0 ${code}`) }), 200);
