@@ -23,7 +23,8 @@ export function addressedTo(header: unknown): Pick<Request, 'Request-URI' | 'To'
   if (!uri) return undefined;
   const { type } = uri.paras;
   return {
-    'Request-URI': text.replace(/;type=[^;]*/, ''),
+    // A Request-URI may not have `method` (RFC 3261 §19.1.1).
+    'Request-URI': text.replace(/;(type=[^;]*|method=INVITE\b)/gi, ''),
     To: text.split(';', 1).join(),
     Router: typeof type === 'string' ? `host;type=${type}` : undefined,
   };

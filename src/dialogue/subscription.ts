@@ -16,6 +16,9 @@ const LONGEST_SECONDS = 86_400;
 const grantedSeconds = (asked: unknown): number =>
   Math.min(typeof asked === 'number' ? Math.ceil(asked) : DEFAULT_SECONDS, LONGEST_SECONDS);
 
+const idOf = (event: unknown): string | undefined =>
+  typeof event === 'string' ? /;\s*id\s*=\s*([^;\s]+)/i.exec(event)?.[1] : undefined;
+
 export type Notification = Pick<Request, 'Body'> & { 'Content-Type'?: string };
 
 /** A subscription as a usage of a dialogue (RFC 6665, RFC 5057). The dialogue lasts until the subscription has ended. */
@@ -51,7 +54,7 @@ export class Subscription {
   concluded(request: Request, response: Response): void {
     const { Type: method } = request;
     const { Code: code } = response;
-    if ((method !== 'SUBSCRIBE' && method !== 'NOTIFY') || eventOf(request) !== this.#package) return;
+    if ((method !== 'SUBSCRIBE' && method !== 'NOTIFY') || !this.#isOwn(request)) return;
     const { isTerminated, seconds } = readSubscriptionState(request);
     if (method === 'NOTIFY') {
       if (isTerminated || code === 408 || FATAL.has(code)) this.drop();
@@ -95,7 +98,8 @@ export class Subscription {
   /** Ends the subscription and tells the peer. A notifier gives the `reason`, and its last state. */
   end(reason: string, state?: Notification): void {
     const dialogue = this.#dialogue;
-    const isEnding = ({ request }: { request: Request }): boolean => readSubscriptionState(request).isTerminated;
+    const isEnding = ({ request }: { request: Request }): boolean =>
+      this.#isOwn(request) && readSubscriptionState(request).isTerminated;
     const isToTell = !this.isOver && this.#expiresAt !== undefined && !dialogue.sent.all.some(isEnding);
     this.drop();
     if (!isToTell) return;
@@ -112,6 +116,12 @@ export class Subscription {
     this.#timer?.cancel();
     this.#dialogue.subscription = undefined;
     this.#dialogue.tenant.quota.subscriptions--;
+  }
+
+  /** Each REFER of a dialogue has a subscription with an `id` of its own, and an earlier one's NOTIFY may still be open. */
+  #isOwn(request: Request): boolean {
+    const [ours, theirs] = [idOf(this.#event), idOf(request.Event)];
+    return eventOf(request) === this.#package && (ours === undefined || theirs === undefined || ours === theirs);
   }
 
   #notifyOf(state: string, content: Notification | undefined): Request {

@@ -55,6 +55,32 @@ describe('a blind transfer', () => {
     await nothingLeft();
   });
 
+  test.each(['late', 'never'])(
+    'is reported to its end if the last NOTIFY of the one before is answered %s',
+    async (when) => {
+      const { alice, bob, carol } = await startDesks();
+      const { b } = await connect(alice, bob);
+      await refer(bob, b, 'sip:nobody@localhost');
+      const last = await bob.next({ method: 'NOTIFY', body: /480/ });
+      await refer(bob, b, CAROL);
+      if (when === 'late') bob.answer(last, 200);
+      await picksUp(carol);
+      await Promise.all([turnsTo(alice, 'carol'), hears(bob, 200)]);
+    },
+  );
+
+  test.each([
+    '"Carol, C <x>" <sip:carol@localhost>',
+    'Carol <SIP:%63arol@LOCALHOST;transport=udp>;x=y',
+    'sip:carol@localhost;x=1',
+    '<sip:carol@localhost;method=INVITE>',
+    '<sip:carol@127.0.0.1?Subject=x&Replaces=>',
+  ])('takes the compact header "r: %s"', async (r) => {
+    const { alice, bob, carol } = await startDesks();
+    bob.follow((await connect(alice, bob)).b, 'REFER', { r });
+    await carol.next({ method: 'INVITE', uri: carol.contact, To: `<${CAROL}>` });
+  });
+
   test.each([200, 486])('goes on when the transferor hangs up at once, and the target answers %i', async (code) => {
     const { alice, bob, carol, got, nothingLeft } = await startDesks();
     const { a, b } = await connect(alice, bob);

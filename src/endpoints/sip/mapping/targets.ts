@@ -15,7 +15,7 @@ function toJsip(uri: Bytes, addresses: Addresses): string | undefined {
 export function copyReferTo({ headers, cseq }: SipMessage, message: Message, addresses: Addresses): void {
   const [only, other] = headers.all('Refer-To');
   const uri = (other === undefined && readAddress(only ?? '')?.uri) || '';
-  const replaces = /[?&]Replaces=([^&]*)/i.exec(uri)?.[1];
+  const replaces = /[?&]Replaces=([^&]+)/i.exec(uri)?.[1];
   message['Refer-To'] = toJsip(uri, addresses);
   message.Replaces =
     replaces && toText(replaces.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16))));
