@@ -38,8 +38,8 @@ const escaped = (text: string): string =>
 const uriOf = (party: string): string => escaped(/^(sips?|tel):/i.test(party) ? party : `sip:${party}`);
 
 /** Always the full state. */
-export function writeDialogInfo(userid: string, version: number, dialogs: DialogState[]): string {
-  const entity = uriOf(userid);
+export function writeDialogInfo(address: string, version: number, dialogs: DialogState[]): string {
+  const entity = uriOf(address);
   const elements = dialogs.map(({ id, callId, localTag, remoteTag, direction, state, remote }) =>
     [
       `<dialog id="${id}" call-id="${escaped(callId)}" local-tag="${escaped(localTag)}" remote-tag="${escaped(remoteTag)}" direction="${direction}">`,

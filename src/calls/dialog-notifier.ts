@@ -73,12 +73,12 @@ export class DialogNotifier {
     return { watched, stop };
   }
 
-  /** Takes a SUBSCRIBE for the calls of one of the tenant's users. */
-  destination(tenant: Tenant, userid: string, traces: TraceRing, first: Request): Destination {
+  /** Takes a SUBSCRIBE for the calls of one of the tenant's users. `entity` is the address by which the watcher knows that user. */
+  destination(tenant: Tenant, userid: string, entity: string, traces: TraceRing, first: Request): Destination {
     return {
       adopt: (dialogue) => {
         const { watched, stop } = this.follow(tenant, userid, () => watcher.notify());
-        const watcher = new Watcher(dialogue, first, watched, () => {
+        const watcher = new Watcher(dialogue, first, watched, entity, () => {
           this.#watchers.delete(dialogue);
           if (--watched.watchers === 0) watched.stopAsking?.();
           stop();
@@ -135,14 +135,16 @@ class Watcher implements Owner {
   readonly ended: () => void;
   readonly #dialogue: Dialogue;
   readonly #watched: Watched;
+  readonly #entity: string;
   readonly #subscription: Subscription;
   #version = 0;
   /** The calls in the last document. */
   #shown: DialogState[] | undefined;
 
-  constructor(dialogue: Dialogue, first: Request, watched: Watched, ended: () => void) {
+  constructor(dialogue: Dialogue, first: Request, watched: Watched, entity: string, ended: () => void) {
     this.#dialogue = dialogue;
     this.#watched = watched;
+    this.#entity = entity;
     this.#subscription = new Subscription(dialogue, 'notifier', first);
     this.ended = ended;
   }
@@ -176,6 +178,6 @@ class Watcher implements Owner {
     const ended = (this.#shown ?? []).filter(({ id }) => !current.some((dialog) => dialog.id === id));
     const dialogs = [...current, ...ended.map((dialog) => ({ ...dialog, state: 'terminated' as const }))];
     this.#shown = current;
-    return { 'Content-Type': DIALOG_INFO, Body: writeDialogInfo(this.#watched.userid, this.#version++, dialogs) };
+    return { 'Content-Type': DIALOG_INFO, Body: writeDialogInfo(this.#entity, this.#version++, dialogs) };
   };
 }

@@ -65,13 +65,17 @@ export class HostServices {
   #watch(peer: Peer, tenant: Tenant, request: Request): Destination | Refusal | undefined {
     const { tenants, notifier, traces } = this.#parts;
     const { homeDomain, sip, servers } = tenant.settings;
-    const { user, domain = '' } = readParty(request['Request-URI'], homeDomain) ?? {};
+    const asked = readParty(request['Request-URI'], homeDomain);
+    // A lamp's key dials the number that it watches.
+    const owner = this.#inbound.userFor(peer, tenant, request);
+    const { user, domain = '' } = (owner === undefined ? asked : readParty(owner, homeDomain)) ?? {};
     const isOutside =
       Object.values(sip.trunks).some(({ domains }) => domains.includes(domain)) ||
       servers.some(({ address }) => address.host === domain);
     if (user === undefined || isOutside) return undefined;
     if (isTrunk(peer) || tenants.of(domain) !== tenant) return NOT_YOURS;
     const userid = `${user}@${domain === homeDomain.toLowerCase() ? homeDomain : domain}`;
-    return notifier.destination(tenant, userid, traces.of(tenant), request);
+    const entity = asked && owner !== undefined ? `${asked.user}@${asked.domain}` : userid;
+    return notifier.destination(tenant, userid, entity, traces.of(tenant), request);
   }
 }

@@ -18,6 +18,9 @@ const MAX_KEPT_ROUTE = 128;
 
 const NO_SUCH_RELID: Refusal = { code: 404, reason: 'No task has that relid' };
 
+const useridOf = ({ settings }: Tenant, user: string): string =>
+  user.includes('@') ? user : `${user}@${settings.homeDomain}`;
+
 /**
  * Selects the target of a dialogue that a tenant's user starts. Another tenant's SLPs and relids look as if they did
  * not exist, unless they are granted.
@@ -50,11 +53,15 @@ export class Inbound {
     if (relid !== undefined)
       return this.#related(tenant, String(relid)) ?? cluster?.byRelid(String(relid)) ?? NO_SUCH_RELID;
     if (type === true) return NO_SUCH_SLP;
+    const { 'Request-URI': dialled } = request;
     const label = type ?? uri.host.split('.', 1).join();
     const plugin = this.#slp(tenant, label) ?? (type === undefined ? this.#unnamed(peer, tenant, request) : undefined);
     if (!plugin) return NO_SUCH_SLP;
     const partition = plugin.partitionOf(request);
-    return (partition === undefined ? undefined : cluster?.byPartition(partition)) ?? plugin.target(partition);
+    const elsewhere = partition === undefined ? undefined : cluster?.byPartition(partition);
+    // The request will be routed again, and only the dialled number leads to this SLP.
+    if (elsewhere) request['Request-URI'] = dialled;
+    return elsewhere ?? plugin.target(partition);
   }
 
   /** Whether the request says which SLP or task it is for. */
@@ -70,11 +77,16 @@ export class Inbound {
     return this.#slp(tenant, this.#number(peer, tenant, request)?.slp ?? tenant.settings.defaultSlp) !== undefined;
   }
 
+  /** The user that the dialled number leads to, if it leads to one. */
+  userFor(peer: Peer, tenant: Tenant, request: Request): string | undefined {
+    const { user } = this.#number(peer, tenant, request) ?? {};
+    return user === undefined ? undefined : useridOf(tenant, user);
+  }
+
   /** The SLP of the dialled number, or else the default one. A number that leads to a user is replaced by that user. */
   #unnamed(peer: Peer, tenant: Tenant, request: Request): RoutablePlugin | undefined {
-    const { defaultSlp, homeDomain } = tenant.settings;
-    const { slp = defaultSlp, user } = this.#number(peer, tenant, request) ?? {};
-    if (user !== undefined) request['Request-URI'] = user.includes('@') ? user : `${user}@${homeDomain}`;
+    const { slp = tenant.settings.defaultSlp, user } = this.#number(peer, tenant, request) ?? {};
+    if (user !== undefined) request['Request-URI'] = useridOf(tenant, user);
     return this.#slp(tenant, slp);
   }
 

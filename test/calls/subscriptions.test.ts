@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { killRunner } from '../support/neighbours.ts';
-import { Phone } from '../support/phone.ts';
+import { Phone, startSip } from '../support/phone.ts';
 import { keys, mediaOf, startDesks } from './desk.ts';
 
 const BOB = 'sip:bob@localhost';
@@ -192,6 +192,28 @@ describe('the dialog package', () => {
     await erin.next({ Code: 200, Expire: 3600 });
     const { Body } = await erin.next({ Type: 'NOTIFY', Body: /<state>early/ });
     expect(Body).not.toContain('alice');
+  });
+
+  test('shows the calls of the user that a number leads to', async () => {
+    const { alice, bob, carol } = await startDesks({ config: { numbers: { 200: { user: 'bob' } } } });
+    await keys.connect(alice, bob);
+    await carol.ask('SUBSCRIBE', 'sip:200@localhost', { o: 'dialog' });
+    expect(states(await notified(carol, { body: /entity="sip:200@localhost"/ }))).toEqual(['recipient confirmed']);
+  });
+
+  test('ends for a watcher whose password a reload has taken away', async () => {
+    const { host, settings, phone, got } = await startSip({ sip: { users: { bob: 'b', carol: 'c' } } });
+    const [bob, carol] = [
+      await phone('bob@localhost', { password: 'b' }),
+      await phone('carol@localhost', { password: 'c' }),
+    ];
+    for (const watcher of [bob, carol]) {
+      await watcher.ask('SUBSCRIBE', BOB, { Event: 'dialog' });
+      await notified(watcher);
+    }
+    await host.reload({ ...settings, sip: { ...settings.sip, users: { bob: 'b' } } });
+    await notified(carol, { 'Subscription-State': 'terminated;reason=deactivated' });
+    expect([await got(bob), await host.metric('tenant_subscriptions')]).toEqual([[], 1]);
   });
 
   test('is for the user’s own tenant, unless the request names an SLP', async () => {

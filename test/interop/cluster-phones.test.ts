@@ -2,6 +2,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { keys, leadsTo, mediaOf, replacesOf } from '../calls/desk.ts';
 import { SOON, startCluster, untilNothingLeft } from '../support/cluster.ts';
 import { ANY, Phone } from '../support/phone.ts';
+import { answering } from '../support/root.ts';
 
 const { connect, refer, hears, picksUp, turnsTo, hangsUp } = keys;
 
@@ -53,6 +54,19 @@ test.each(['bob', 'carol'])(
     await untilNothingLeft(...nodes);
   },
 );
+
+test('a number leads to a plugin with partitions, whichever node has the partition', async () => {
+  const files = {
+    'plugins/p/plugin.json': '{ "partitionBy": "To" }',
+    'plugins/p/index.ts': answering('msg.requestUri'),
+  };
+  const numbers = { '5*': { slp: 'p', user: 'room' } };
+  const { nodes } = await startCluster({ count: 2, files, config: { numbers, sip: { udp: ANY } } });
+  for (const node of nodes) {
+    const phone = await node.phone(`${node.name}@localhost`);
+    expect(await phone.ask('MESSAGE', 'sip:500@localhost')).toMatchObject({ code: 200, body: 'room@localhost' });
+  }
+});
 
 test('a lamp shows a call that another node keeps, and its watcher picks the call up', async () => {
   const { phones } = await start();

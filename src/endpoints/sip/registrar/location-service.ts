@@ -121,11 +121,16 @@ export class LocationService {
     return this.enter({ id: trunkId(trunk), tenant, trunk });
   }
 
-  /** Call after a reload. Endpoints that would no longer be admitted lose their registrations. Their calls go on. */
+  /**
+   * Call after a reload. Endpoints that would no longer be admitted lose their registrations, and their subscriptions, which
+   * could be refreshed for ever without a password. Their calls go on.
+   */
   review(): void {
     for (const endpoint of this.all) {
       if (this.#authenticator.stillAdmits(endpoint.identity)) continue;
       for (const binding of endpoint.bindings) binding.remove();
+      for (const dialogue of [...endpoint.dialogues.values()])
+        if (dialogue.subscription && !dialogue.session) dialogue.terminate(503);
       this.#forget(endpoint);
     }
   }
