@@ -33,7 +33,8 @@ export function follow(leg: Leg, invite: Request, response: Response, contact: u
   if (!target) return response;
   const earlier = typeof invite.Diversion === 'string' ? splitAt(invite.Diversion, ',') : [];
   const keyOf = (address: string): string | undefined => readParty(address, call.tenant.settings.homeDomain)?.key;
-  const isLoop = [peer.id, ...earlier].some((address) => keyOf(address) === keyOf(target.To));
+  // The same address at another SLP, such as the user's own voicemail, is another destination.
+  const isLoop = !target.Router && [peer.id, ...earlier].some((address) => keyOf(address) === keyOf(target.To));
   if (isLoop || earlier.length >= MAX_DIVERSIONS) return refusalOf(response, LOOP);
 
   const reason =

@@ -5,9 +5,9 @@ import { killRunner } from '../support/neighbours.ts';
 import { Phone } from '../support/phone.ts';
 import { answering } from '../support/root.ts';
 
-async function start({ sip, ...options } = {}) {
+async function start({ sip, trunk, ...options } = {}) {
   const carrier = await Phone.open('+4420@carrier.test');
-  const trunks = { carrier: { address: carrier.place } };
+  const trunks = { carrier: { address: carrier.place, ...trunk } };
   const scene = await startDesks({
     ...options,
     sip: { trunks, dialPlan: [{ prefix: '+', trunk: 'carrier' }], ...sip },
@@ -132,6 +132,26 @@ describe('a phone’s 302', () => {
     await host.logged('from bob@localhost');
     await host.settle();
     expect(carrier.inbox.find(({ method }) => method)).toMatchObject({ uri: expect.stringContaining('sip:+4477@') });
+  });
+
+  test('to an outside number has the trunk’s callerId in Diversion', async () => {
+    const { carrier, bob } = await start({ trunk: { callerId: '+15550100' } });
+    carrier.start('INVITE', 'sip:bob@localhost', { Diversion: '<sip:+4430@carrier.test>;reason=no-answer' });
+    await forwards(bob, 'sip:+4477@localhost');
+    const both = [await carrier.next(), await carrier.next()];
+    expect(both.find(({ method }) => method)).toMatchObject({
+      From: expect.stringContaining('+4420@'),
+      Diversion: '<sip:+15550100@localhost>;reason=unconditional;counter=1, <sip:+4430@carrier.test>;reason=no-answer',
+    });
+  });
+
+  test('to its own address at another SLP is no loop', async () => {
+    const { host, carrier, bob } = await start({
+      plugins: { mailbox: callPlugin(`(_, { invite }) => console.log('mailbox of', invite.requestUri)`) },
+    });
+    carrier.start('INVITE', 'sip:bob@localhost');
+    await forwards(bob, 'sip:bob@localhost;type=mailbox');
+    await host.logged('mailbox of bob@localhost');
   });
 
   test('ends with 482 in a loop', async () => {

@@ -10,7 +10,7 @@ const PUBLIC_NUMBER = /^(\+\d+|\d{7,})$/;
 export function presented<Sent extends Message>(message: Sent, trunk: TrunkConfig, realm: string): Sent {
   const { callerId, fromUser, fromDomain } = trunk;
   if (message.Type === 'RESPONSE' || (callerId ?? fromUser ?? fromDomain) === undefined) return message;
-  const { From, 'P-Asserted-Identity': header } = message;
+  const { From, Diversion, 'P-Asserted-Identity': header } = message;
   const asserted = typeof header === 'string' ? splitAt(header, ',') : [];
   const userOf = (party: string): string => readParty(party, realm)?.user ?? '';
   const hasNumber = (party: string): boolean => PUBLIC_NUMBER.test(userOf(party));
@@ -21,5 +21,9 @@ export function presented<Sent extends Message>(message: Sent, trunk: TrunkConfi
   // Without an asserted identity, the number in `From` is all that names the caller.
   const number = asserted.length === 0 && hasNumber(From) ? userOf(From) : callerId;
   const identity = asserted.some(hasNumber) || number === undefined ? header : at(number);
-  return { ...message, From: user ? at(user) : From, 'P-Asserted-Identity': identity };
+  // A carrier lets a forwarded call keep its caller's number only if `Diversion` has a number of the account's.
+  const diverter = (entry: string): string =>
+    callerId === undefined || hasNumber(entry) ? entry : entry.replace(/^.*>/, `<sip:${at(callerId)}>`);
+  const diversion = typeof Diversion === 'string' && { Diversion: splitAt(Diversion, ',').map(diverter).join(', ') };
+  return { ...message, ...diversion, From: user ? at(user) : From, 'P-Asserted-Identity': identity };
 }
