@@ -27,10 +27,15 @@ const source = z.unknown().transform((value, context) => {
 
 const MAX_ADDRESSES = 8;
 
+const TRUNK_ADDRESS = 'must be a host with or without a port, and no URI: sip.example.com, 192.0.2.1:5060 or "[::1]"';
+
 /** Port 0 stands for a port that has been left out. */
 const trunkAddress = z.preprocess(
   (value) => (typeof value === 'string' && !/:\d+\s*$/.test(value) ? `${value.trim()}:0` : value),
-  address,
+  z
+    .unknown()
+    .refine((value) => address.safeParse(value).success, { error: TRUNK_ADDRESS })
+    .pipe(address),
 );
 
 const CALLER_ID = "must be a number in quotes, such as '+15555550100'";
@@ -53,7 +58,9 @@ const trunk = section({
     .transform((text) => normalUser(text.trim()) ?? '')
     .pipe(z.string().regex(/^\+?\d{1,20}$/, { error: CALLER_ID }))
     .optional(),
-  fromUser: word.optional(),
+  fromUser: word
+    .regex(/^[^\s@:;,<>"]+$/, { error: 'must be a user alone, such as account. Its domain is fromDomain' })
+    .optional(),
   fromDomain: hostName.toLowerCase().optional(),
   hairpin: flag.default(false),
   transport: z.enum(['udp', 'tcp', 'tls'], { error: 'must be udp, tcp or tls' }).default('udp'),

@@ -64,6 +64,38 @@ describe('registration', () => {
     await alice.next({ method: 'INVITE' });
   });
 
+  test('is refreshed in time though the carrier has rewritten the contact', async () => {
+    const { host, first } = await registering();
+    first.answer(await first.next(), 200, { Contact: '<sip:account@192.0.2.1:40000>;expires=60' });
+    await host.untilMetric('trunk_registered', { trunk: 'carrier' }, 1);
+    await host.advance(45_000);
+    await first.next({ method: 'REGISTER' });
+  });
+
+  test('is withdrawn by a reload that moves or removes the trunk, and not by one that changes something else', async () => {
+    const { host, settings, first, second, got } = await registering();
+    let { carrier } = settings.sip.trunks;
+    const reload = (trunks) => host.reload({ ...settings, sip: { ...settings.sip, trunks, dialPlan: [] } });
+    const change = (keys) => reload({ carrier: (carrier = { ...carrier, ...keys }) });
+    const accepts = async (server, Expires, user = 'account') => {
+      const register = await server.next({ method: 'REGISTER', Expires, To: new RegExp(`sip:${user}@`) });
+      expect([await got(first), await got(second)]).toEqual([[], []]);
+      server.answer(register, 200, { Contact: undefined });
+      await host.settle();
+    };
+    await accepts(first, '3600');
+    await change({ callerId: '+15550100' });
+    await accepts(first, '3600');
+    await change({ address: second.place });
+    await accepts(first, '0');
+    await accepts(second, '3600');
+    await change({ login: { ...login, username: 'other' } });
+    await accepts(second, '0');
+    await accepts(second, '3600', 'other');
+    await reload({});
+    await accepts(second, '0', 'other');
+  });
+
   test('obeys 423, backs off after each failure, and says why in the status', async () => {
     const { host, first, got } = await registering({ registerTime: '60s' });
     first.answer(await first.next({ Expires: '60' }), 423, { 'Min-Expires': 300 });
@@ -188,6 +220,26 @@ describe('failover', () => {
     await expect.poll(async () => (await state()).servers.map(({ address }) => address)).toEqual([first.place]);
   });
 
+  test('keeps the servers from SRV while DNS fails', async () => {
+    const zone = { 'carrier.test': '127.0.0.1', 'a.carrier.test': '127.0.0.1' };
+    const SERVICE = '_sip._udp.carrier.test';
+    const dns = ({ port }) => Object.assign(zone, { [SERVICE]: [[10, port, 'a.carrier.test']] });
+    const { host, alice, first, state } = await start(() => ({ address: 'carrier.test' }), { dns });
+    const reaches = async () => {
+      alice.start('MESSAGE', NUMBER);
+      first.answer(await first.next({ method: 'MESSAGE' }), 200);
+      await alice.next({ code: 200 });
+    };
+    await reaches();
+    zone[SERVICE] = null;
+    await host.advance(60_000);
+    await reaches();
+    await expect
+      .poll(state)
+      .toMatchObject({ isUp: true, problem: 'carrier.test cannot be looked up in DNS (ESERVFAIL)' });
+    await reaches();
+  });
+
   test('a name that DNS does not have fails the call, and is named in the state', async () => {
     const { alice, state } = await start(() => ({ address: 'carrier.test' }), { dns: () => ({}) });
     expect(await alice.ask('INVITE', NUMBER)).toMatchObject({ code: 503 });
@@ -229,4 +281,11 @@ test.each([
   const { first, dial } = await start(() => keys);
   dial(more);
   await first.next({ From, 'P-Asserted-Identity': identity });
+});
+
+test.each([
+  [{ address: 'sip:carrier.test' }, /carrier\.address must be a host with or without a port, and no URI/],
+  [{ fromUser: 'account@carrier.test' }, /carrier\.fromUser must be a user alone/],
+])('a trunk with %j is refused with its cause', async (keys, cause) => {
+  await expect(start(() => keys)).rejects.toThrow(cause);
 });

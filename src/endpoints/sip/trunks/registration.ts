@@ -57,6 +57,15 @@ export class Registration {
     check();
   }
 
+  /** Whether the trunk that takes this one's place will register the same contact for the same account, at the same address. */
+  isRenewedBy(next: Trunk): boolean {
+    const { origin } = this.#registrar ?? {};
+    const bindingOf = ({ account, config }: Trunk): string =>
+      [account, config.register, config.transport, config.fromDomain, config.domains[0]].join(' ');
+    const isKept = next.config.addresses.some(({ host, port }) => host === origin?.host && port === origin.port);
+    return isKept && bindingOf(next) === bindingOf(this.#trunk);
+  }
+
   stop(unregisters: boolean): Promise<void> {
     this.#dutyTimer?.cancel();
     return this.#withdraw(unregisters);
@@ -106,11 +115,15 @@ export class Registration {
 
   #registered(server: Server, { headers }: SipMessage, flow: Flow): void {
     const { tenant, context, line } = this.#trunk;
-    const ours = headers
-      .list('Contact')
-      .flatMap((value) => readAddress(value) ?? [])
-      .find(({ uri }) => uri.includes(line) && uri.includes(`@${flow.local.host}:${flow.local.port}`));
-    const granted = Number(ours?.params.expires) || (headers.number('Expires') ?? 0) || this.#seconds;
+    const contacts = headers.list('Contact').flatMap((value) => readAddress(value) ?? []);
+    const ours = contacts.filter(
+      ({ uri }) => uri.includes(line) && uri.includes(`@${flow.local.host}:${flow.local.port}`),
+    );
+    // A carrier may rewrite our contact, as for a host behind NAT. Any one may then be ours, so the shortest time counts.
+    const times = (ours.length > 0 ? ours : contacts)
+      .map(({ params }) => Number(params.expires))
+      .filter((time) => time > 0);
+    const granted = times.length > 0 ? Math.min(...times) : (headers.number('Expires') ?? 0) || this.#seconds;
     if (this.state !== 'registered') this.#trunk.log(`registered for ${granted} s`, false);
     [this.state, this.problem, this.#registrar, this.#failures] = ['registered', undefined, server, 0];
     this.#after(Math.max(Math.min(granted, this.#seconds), 1) * 1000 * REFRESH_SHARE);

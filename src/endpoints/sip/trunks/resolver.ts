@@ -12,21 +12,32 @@ const MAX_ADDRESSES_PER_TARGET = 4;
 export interface Located extends Address {
   priority: number;
   weight: number;
+  isFromSrv?: boolean;
 }
 
 const SERVICES: Partial<Record<SipTransport, string>> = { udp: '_sip._udp', tcp: '_sip._tcp', tls: '_sips._tcp' };
 
-/** `nameServers` take the place of the system's. It rejects if no server is found. */
+/** These errors say that there is no such record. Any other says that DNS could not tell. */
+const NO_RECORD = ['ENODATA', 'ENOTFOUND'];
+
+/** `nameServers` take the place of the system's. `hadSrv` says that the last look-up found SRV. It rejects if no server is found. */
 export async function locate(
   { host, port }: Address,
   transport: SipTransport,
   nameServers: Address[],
+  hadSrv: boolean,
 ): Promise<Located[]> {
   const resolver = new Resolver({ timeout: QUERY_MS, tries: 2 });
   if (nameServers.length > 0) resolver.setServers(nameServers.map(showAddress));
   const isLocal = isIP(host) !== 0 || host === 'localhost';
+  // The domain's own address is often a web server's, and must not displace the SIP servers because one query has failed.
+  const withoutSrv = (error: unknown): [] => {
+    const { code = '' } = error as NodeJS.ErrnoException;
+    if (hadSrv && !NO_RECORD.includes(code)) throw new Error(`${host} cannot be looked up in DNS (${code})`);
+    return [];
+  };
   const records =
-    port === 0 && !isLocal ? await resolver.resolveSrv(`${SERVICES[transport]}.${host}`).catch(() => []) : [];
+    port === 0 && !isLocal ? await resolver.resolveSrv(`${SERVICES[transport]}.${host}`).catch(withoutSrv) : [];
   const targets =
     records.length > 0
       ? records.sort((a, b) => a.priority - b.priority).slice(0, MAX_TARGETS)
@@ -44,7 +55,9 @@ export async function locate(
     targets
       .filter(({ name }) => name !== '' && name !== '.')
       .map(async ({ name, ...order }) =>
-        (await addressesOf(name)).slice(0, MAX_ADDRESSES_PER_TARGET).map((address) => ({ ...order, host: address })),
+        (await addressesOf(name))
+          .slice(0, MAX_ADDRESSES_PER_TARGET)
+          .map((address) => ({ ...order, host: address, isFromSrv: records.length > 0 })),
       ),
   );
   const found = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));

@@ -19,6 +19,7 @@ export interface Server {
   readonly address: TransportAddress;
   priority: number;
   weight: number;
+  isFromSrv?: boolean;
   /** Why the last request to it has failed, if it has. */
   problem?: string | undefined;
   avoidUntil: number;
@@ -87,8 +88,9 @@ export class Servers {
   async #resolve(): Promise<void> {
     const { clock, config } = this.#context;
     const { addresses, transport } = this.#config;
+    const hadSrv = (each: Address): boolean => this.all.some(({ origin, isFromSrv }) => origin === each && isFromSrv);
     const results = await Promise.allSettled(
-      addresses.map((each) => locate(each, transport, config.current.sip?.dns ?? [])),
+      addresses.map((each) => locate(each, transport, config.current.sip?.dns ?? [], hadSrv(each))),
     );
     const problem = (results.find((result) => result.status === 'rejected')?.reason as Error | undefined)?.message;
     if (problem !== undefined && problem !== this.problem) this.#events.changed(problem, true);

@@ -28,12 +28,13 @@ export class TrunkTable {
         const isSame = known?.tenant === tenant && fingerprintOf(known.config) === fingerprintOf(config);
         const trunk = isSame ? known : new Trunk(context, tenant, name, config);
         this.#byKey.set(key, trunk);
-        if (!isSame && this.#state === 'started') trunk.start(this.#isInCharge);
+        before.delete(key);
+        if (isSame) continue;
+        const withdrawn = known?.stop(known.registration?.isRenewedBy(trunk) !== true);
+        if (this.#state === 'started') trunk.start(this.#isInCharge, withdrawn);
       }
     }
-    // A successor may register the same contact, which a late removal would take away again.
-    for (const [key, old] of before)
-      if (this.#byKey.get(key) !== old) void old.stop(this.#byKey.get(key)?.config.register !== true);
+    for (const removed of before.values()) void removed.stop(true);
     this.all = [...this.#byKey.values()];
   }
 

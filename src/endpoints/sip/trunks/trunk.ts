@@ -58,11 +58,13 @@ export class Trunk {
     return this.config.domains[0] ?? hostOf(origin);
   }
 
-  start(isInCharge: ((job: string) => boolean) | undefined): void {
+  /** The registration waits until a predecessor's is `withdrawn`, since a late removal could take the new contact away. */
+  start(isInCharge: ((job: string) => boolean) | undefined, withdrawn = Promise.resolve()): void {
     const { ping, register } = this.config;
     if (register) this.#every('dns', DNS_CHECK_MS, () => void this.servers.refresh());
     if (ping !== undefined) this.#every('ping', ping, () => void this.#pingAll());
-    this.registration?.start(isInCharge && (() => isInCharge(`register ${this.tenant.name} ${this.name}`)));
+    const isOurs = isInCharge && ((): boolean => isInCharge(`register ${this.tenant.name} ${this.name}`));
+    void withdrawn.then(() => this.#isStopped || this.registration?.start(isOurs));
   }
 
   /** Resolves when the carrier has been told, if `unregisters` is set. */
