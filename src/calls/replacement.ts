@@ -14,7 +14,7 @@ import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import { refusalOf, responseTo, type Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
 import { isTrunk, type Owner, type Peer } from '../dialogue/interfaces.ts';
-import type { OwnOffer } from '../dialogue/own-offer.ts';
+import { glarePauseMs, type OwnOffer } from '../dialogue/own-offer.ts';
 import type { Destination } from '../dialogue/stack.ts';
 import { Leg, type LegChange } from './leg.ts';
 import { traceIn } from './on-behalf.ts';
@@ -44,7 +44,7 @@ class Replacement implements Owner, LegChange {
   readonly #old: Dialogue;
   readonly #dialogue: Dialogue;
   readonly #invite: Request;
-  /** The re-INVITE for the other party of an established call. */
+  /** The re-INVITE for the other party of an established call, while it is open. */
   #reinvite: OwnOffer | undefined;
   /** The call has been answered to the plugin, and the new party waits for the answer in the plugin's ACK. */
   #awaitsAck = false;
@@ -77,19 +77,23 @@ class Replacement implements Owner, LegChange {
   #start(): void {
     const { state } = this.#leg.session;
     if (!this.#isCurrent) return;
-    if (state === 'established') this.#retrieve();
+    if (state === 'established') this.#retrieve(0);
     else if (state === 'calling') this.#pickUp();
     else if (state === 'called') this.#redial();
     else this.abandon();
   }
 
   /** The old party stays in the call until the other party has accepted the new one's offer (RFC 3891 §3). */
-  #retrieve(): void {
+  #retrieve(retries: number): void {
     const leg = this.#leg;
     const before = { Body: leg.media.received?.body, 'Content-Type': leg.media.received?.type };
     this.#reinvite = leg.offerToOwner({ ...this.#identity, ...contentOf(this.#invite) }, (response) => {
       const { Code: code, CSeq } = response;
       if (!this.#isCurrent) return code < 300 ? this.#undo(CSeq, before) : undefined;
+      this.#reinvite = undefined;
+      const pauseMs = this.#hasLeft ? undefined : glarePauseMs(code, retries);
+      if (pauseMs !== undefined)
+        return void this.#old.context.clock.after(pauseMs, () => this.#isCurrent && this.#retrieve(retries + 1));
       if (code >= 300 && this.#hasLeft) this.#hangUp();
       if (code >= 300) return this.#refuse({ code: code === 487 ? 481 : code });
       // The new party's own ACK goes to the plugin, with the answer if the 2xx has made the offer.
@@ -145,7 +149,8 @@ class Replacement implements Owner, LegChange {
     const slp = /;type=[\w-]+/.exec(firstRoute(request) ?? '')?.[0] ?? '';
     this.#leg.change = undefined;
     this.#old.cutOff();
-    this.#dialogue.send({ ...responseTo(this.#invite, 302), Contact: request['Request-URI'] + slp });
+    const Contact = (this.#old.dialled ?? request['Request-URI']) + slp;
+    this.#dialogue.send({ ...responseTo(this.#invite, 302), Contact });
   }
 
   #accept(content: Partial<Response>): void {

@@ -18,7 +18,7 @@ import { refusalOf, responseTo, type Refusal } from '../../sandbox/contract/prot
 import type { Timer } from '../base/clock.ts';
 import { HIGHEST_ADOPTED_CSEQ, type Dialogue } from '../dialogue/dialogue.ts';
 import { isTrunk, LONGEST_RING_MS, type Owner } from '../dialogue/interfaces.ts';
-import type { OwnOffer } from '../dialogue/own-offer.ts';
+import { glarePauseMs, type OwnOffer } from '../dialogue/own-offer.ts';
 import type { Leg, LegChange } from './leg.ts';
 import { addressedTo, traceIn } from './on-behalf.ts';
 import { ReferProgress } from './refer-progress.ts';
@@ -28,8 +28,6 @@ import { asOffer, contentOf, isStillTrue, offHold, type Content } from './third-
 const INVITE_CSEQ = 2 * HIGHEST_ADOPTED_CSEQ;
 /** The transferor usually hangs up as soon as it hears of the success. */
 const LAST_BYE_MS = 3000;
-const GLARE_RETRIES = 4;
-const GLARE_PAUSE_MS = 1000;
 
 /** `deciding`: the plugin is being asked. `connecting`: the target has answered, and the other party gets its re-INVITE. */
 type State = 'deciding' | 'calling' | 'connecting' | 'over';
@@ -216,11 +214,9 @@ class Transfer implements LegChange, Owner {
     this.#reinvite = this.#leg.offerToOwner({ ...identity, ...asOffer(contentOf(answer)) }, (response) => {
       if (this.#state !== 'connecting') return;
       if (response.Code < 300) return this.#connected(response);
-      if (retries === GLARE_RETRIES || (response.Code !== 491 && response.Code !== 500))
-        return this.#finish(response.Code, 'failed');
-      this.#timer = this.#from.context.clock.after(GLARE_PAUSE_MS * (retries + 1), () =>
-        this.#connect(answer, retries + 1),
-      );
+      const pauseMs = glarePauseMs(response.Code, retries);
+      if (pauseMs === undefined) return this.#finish(response.Code, 'failed');
+      this.#timer = this.#from.context.clock.after(pauseMs, () => this.#connect(answer, retries + 1));
     });
   }
 

@@ -53,6 +53,8 @@ export class Dialogue implements DialogueHandle {
   readonly served: TransactionList<ServerTransaction>;
   readonly sent: TransactionList<ClientTransaction>;
   owner: Owner | undefined;
+  /** The first Request-URI as the peer sent it, if routing has put a user in the place of its number. */
+  dialled: string | undefined;
   tap: Tap | undefined;
   /** `From`, `To` and `Request-URI` of the requests that we make ourselves. */
   readonly #local: string;

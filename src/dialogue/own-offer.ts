@@ -3,7 +3,14 @@ import { responseTo } from '../../sandbox/contract/protocol/status.ts';
 import { HIGHEST_ADOPTED_CSEQ, type Dialogue } from './dialogue.ts';
 import { ServerTransaction } from './server-transaction.ts';
 
+const GLARE_RETRIES = 4;
+const GLARE_PAUSE_MS = 1000;
+
 let lastNumber = 0;
+
+/** How long to wait before an offer that has met another is made again (RFC 3261 §14). `undefined` if it has failed for good. */
+export const glarePauseMs = (code: number, retries: number): number | undefined =>
+  (code === 491 || code === 500) && retries < GLARE_RETRIES ? GLARE_PAUSE_MS * (retries + 1) : undefined;
 
 /** A re-INVITE that the host gives a dialogue's owner, as if the peer had sent it. The peer sees nothing of it. */
 export class OwnOffer extends ServerTransaction {

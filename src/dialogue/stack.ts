@@ -71,8 +71,8 @@ export class Stack {
     if ('adopt' in destination) {
       const dialogue = new Dialogue(this.#context, peer, request, 'in');
       dialogue.owner = destination.adopt(dialogue);
-      // Routing may have put a user in the place of a number.
-      dialogue.accept(request, request['Request-URI'] === uri ? text : undefined);
+      if (request['Request-URI'] !== uri) dialogue.dialled = uri;
+      dialogue.accept(request, dialogue.dialled === undefined ? text : undefined);
     } else if ('forwardToNode' in destination) {
       destination.forwardToNode(peer, request);
     } else {

@@ -3,7 +3,7 @@ import { PROFILES, profiles, untilCdrs } from '../charging/scene.ts';
 import { got, polite } from '../shipped/shipped.ts';
 import { killRunner } from '../support/neighbours.ts';
 import { Phone } from '../support/phone.ts';
-import { keys, leadsTo, mediaOf, replacesOf, startDesks } from './desk.ts';
+import { keys, leadsTo, mediaOf, PORTS, replacesOf, startDesks } from './desk.ts';
 import { BRIDGE, callPlugin, startCalls } from './scene.ts';
 
 const { connect, refer, hears, picksUp, turnsTo, hangsUp, isHungUpOn } = keys;
@@ -217,6 +217,53 @@ describe('an attended transfer', () => {
     expect([cancel['Call-ID'], again.body]).toEqual([ringing['Call-ID'], expect.stringMatching(leadsTo('alice'))]);
     carol.answer(again, 200, { body: mediaOf('carol') });
     await turnsTo(alice, 'carol');
+  });
+
+  test('while a number still rings dials that number afresh', async () => {
+    const { host, alice, bob, carol } = await startDesks({
+      plugins: { group: callPlugin(`(call) => call.bridge({ to: 'carol@localhost' })`) },
+      config: { numbers: { 200: { slp: 'group', user: 'sales' } } },
+    });
+    const { b } = await connect(alice, bob);
+    bob.start('INVITE', 'sip:200@localhost', { body: mediaOf('bob') });
+    carol.answer(await carol.next(), 180);
+    await refer(bob, b, consulted(bob, await bob.next({ code: 180 }), 'sip:200@localhost'));
+    await host.settle();
+    expect(carol.inbox.find(({ method }) => method === 'INVITE')?.body).toMatch(leadsTo('alice'));
+  });
+
+  test('waits for a hold of the second call that is still under way', async () => {
+    const { host, alice, bob, carol } = await startDesks();
+    const [first, second] = [await connect(alice, bob), await connect(bob, carol)];
+    bob.follow(second.a, 'INVITE', { body: `${mediaOf('bob', 2)}a=sendonly\r\n` });
+    const hold = await carol.next();
+    await refer(bob, first.b, consulted(bob, second.a));
+    carol.answer(hold, 200, { body: `${mediaOf('carol', 2)}a=recvonly\r\n` });
+    bob.follow(await bob.next({ code: 200 }), 'ACK');
+    await carol.next({ method: 'ACK' });
+    await host.advance(1000);
+    await turnsTo(carol, 'alice');
+    await turnsTo(alice, 'carol');
+  });
+
+  test.each([
+    ['its own SLP', ['b2bua', '@acme/b2bua'], {}],
+    ['an SLP that it has been granted', ['b2bua'], { slps: ['default/b2bua'] }],
+  ])('and a blind one after it work for a tenant with %s', async (_, shipped, grants) => {
+    const acme = { domains: ['acme.test'], defaultSlp: 'b2bua', grants };
+    const tenants = { acme, default: { grants: { users: ['acme'] } } };
+    const { registered } = await startDesks({ shipped, config: { tenants } });
+    const [alice, bob, carol] = await Promise.all(Object.keys(PORTS).map((name) => registered(`${name}@acme.test`)));
+    const [first, second] = [await connect(alice, bob), await connect(bob, carol)];
+    await refer(bob, first.b, consulted(bob, second.a, second.a.Contact.slice(1, -1)));
+    await turnsTo(carol, 'alice');
+    await turnsTo(alice, 'carol');
+    await isHungUpOn(bob);
+    await hears(bob, 200);
+    await hangsUp(bob, first.b);
+    await refer(carol, second.b, 'sip:bob@127.0.0.1');
+    await picksUp(bob);
+    await Promise.all([turnsTo(alice, 'bob'), hears(carol, 200)]);
   });
 
   test('fails with 481 if the second call is not there', async () => {
