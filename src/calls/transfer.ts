@@ -129,7 +129,7 @@ class Transfer implements LegChange, Owner {
       ...this.#offer,
       ...(!this.#isAttended &&
         transferor && { 'P-Asserted-Identity': transferor, 'Referred-By': `<sip:${transferor}>` }),
-      ...(from.isOwnerPrivate && { Privacy: 'id' }),
+      ...((from.isOwnerPrivate || from.isPeerPrivate) && { Privacy: 'id' }),
       ...(from.isSecure && { [SipField.secure]: true }),
       [SipField.followRedirects]: true,
     };

@@ -15,6 +15,8 @@ export function* numberIssues({ numbers, tenants }: Config): Generator<ConfigIss
   for (const { path, table } of [{ path: ['numbers'], table: numbers }, ...all]) {
     const seen = new Map<string, string>();
     for (const key of Object.keys(table)) {
+      if (/^_?\+?\d+[XNZ]+\.?$/.test(key))
+        yield { keys: [...path, key], problem: "is a pattern, and only a prefix can be given, such as '2*'" };
       const twin = seen.get(normalKey(key));
       if (twin !== undefined) yield { keys: [...path, key], problem: `is the same number as ${twin}` };
       seen.set(normalKey(key), key);

@@ -106,6 +106,10 @@ export class Dialogue implements DialogueHandle {
     return this.#isOwnerPrivate;
   }
 
+  get isPeerPrivate(): boolean {
+    return this.#isPeerPrivate;
+  }
+
   /** A request as the peer would send it. */
   fromPeer(method: Method): Request {
     return this.#build(method, this.#local, this.#remote, this.#local);

@@ -168,6 +168,12 @@ describe('a blind transfer', () => {
     expect([await got(alice), await got(carol)]).toEqual([[], []]);
   });
 
+  test('does not name a transferor who has called with privacy', async () => {
+    const { alice, bob, carol, call } = await startDesks();
+    await refer(bob, (await call(bob, alice, { Privacy: 'id' })).a, CAROL);
+    expect((await carol.next({ method: 'INVITE' })).text).not.toContain('bob@');
+  });
+
   test('needs a call, and one call has one at a time', async () => {
     const { alice, bob } = await startDesks();
     expect(await bob.ask('REFER', 'sip:alice@localhost', { 'Refer-To': `<${CAROL}>` })).toMatchObject({ code: 403 });

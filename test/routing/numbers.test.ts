@@ -59,6 +59,7 @@ describe('numbers', () => {
   test.each([
     [{ 200: {} }, /numbers\.200.*must have slp, user or both/],
     [{ '+1 2': { user: 'a' }, '+12': { user: 'b' } }, /is the same number as \+1 2/],
+    [{ '2XX': { user: 'a' } }, /only a prefix can be given/],
     [{ 'a b': { user: 'a' } }, /must be a number or a name/],
   ])('%j is refused with its cause', async (numbers, cause) => {
     await expect(startDesks({ config: { numbers } })).rejects.toThrow(cause);
