@@ -65,9 +65,7 @@ export const recordCall = defineFeature({
     updateRecord(context);
   },
 
-  whenIdle: hasServiceSpecificInfo
-    ? (context) => void (context.session.callRecord && updateRecord(context))
-    : undefined,
+  whenIdle: hasServiceSpecificInfo ? (context) => context.session.callRecord && updateRecord(context) : undefined,
 });
 
 /** Tells the host what has changed, and opens the record if need be. There is none without a profile for charging. */

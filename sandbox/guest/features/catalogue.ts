@@ -51,7 +51,8 @@ export class Catalogue {
       if (this.features.has(feature.name)) throw new TypeError(`two features are named ${feature.name}`);
       this.features.set(feature.name, new Installed(feature));
     }
-    const having = (hook: Hook): Installed[] => [...this.features.values()].filter(({ feature }) => feature[hook]);
+    const having = (hook: Hook): Installed[] =>
+      [...this.features.values()].filter(({ feature }) => feature[hook] !== undefined);
     this.having = { resume: having('resume'), beforeRinging: having('beforeRinging'), whenIdle: having('whenIdle') };
     const all = new Set(features.flatMap((feature) => [feature, ...(feature.uses ?? [])]));
     this.#states = [...all].flatMap(({ state }) => state ?? []);

@@ -118,7 +118,8 @@ export class Run implements FeatureContext<Values<Shape>, object, string> {
       const result = hook(installed.feature, this);
       return isPromise(result) ? result : undefined;
     } catch (error) {
-      return void this.#failed(error);
+      this.#failed(error);
+      return undefined;
     }
   }
 

@@ -23,10 +23,11 @@ export interface CallRecord {
    */
   reserveAgain(request: CreditRequest): Promise<CreditOutcome>;
 
-  /** Starts timing the call. `dialogueId` is the paying party's dialogue, and timing stops when it ends. */
-  answered(dialogueId: string): void;
-  /** Timing also stops when the callee hangs up, or passes the call on in a call of its own. */
-  answered(dialogueId: string, calleeDialogueId: string): void;
+  /**
+   * Starts timing the call. `dialogueId` is the paying party's dialogue, and timing stops when it ends. With
+   * `calleeDialogueId` it also stops when the callee hangs up, or passes the call on in a call of its own.
+   */
+  answered(dialogueId: string, calleeDialogueId?: string): void;
 
   /** Reports the time used so far, and charges no more. The record stays open. */
   release(): void;
