@@ -60,11 +60,17 @@ export function parseConfig(text: string, path = CONFIG_FILE): Config {
   return parse(text, path).config;
 }
 
+/** Text that is copied from a web page has no-break spaces in its indentation and after its keys. */
+const plainSpaces = (text: string): string =>
+  text.replace(/^[ \u00a0-]*(?:(?:'[^'\n]*'|"[^"\n]*"|[^\s'"]+):[ \u00a0]+)?/gm, (start) =>
+    start.replaceAll('\u00a0', ' '),
+  );
+
 function parse(text: string, path: string): Parsed {
   const lines = new LineCounter();
   // Keys stay as they are written, or the user +4930 would be 4930.
   const options = { lineCounter: lines, prettyErrors: false, stringKeys: true };
-  const document = parseDocument(text.replace(/\r\n?/g, '\n'), options);
+  const document = parseDocument(plainSpaces(text.replace(/\r\n?/g, '\n')), options);
   const at = (offset: number | undefined, problem: string): OperatorError =>
     new OperatorError(`${path}${offset === undefined ? '' : `:${lines.linePos(offset).line}`}: ${problem}`);
   const issueError = ({ keys, problem }: ConfigIssue): OperatorError =>

@@ -16,6 +16,7 @@ async function load(content) {
 
 test.each([
   ['plain', TEXT],
+  ['no-break spaces', TEXT.replace(/^ +|(?<=^ *\w+:) /gm, (spaces) => '\u00a0'.repeat(spaces.length))],
   ['a BOM', `\ufeff${TEXT}`],
   ['CRLF', TEXT.replaceAll('\n', '\r\n')],
   ['CR', TEXT.replaceAll('\n', '\r')],

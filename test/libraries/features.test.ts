@@ -246,7 +246,7 @@ test('scripts and profiles reload however they were saved, and a mistake names i
   expect(await said()).toEqual(['first']);
 
   const saved = (text) => Buffer.from(`\ufeff${text.replaceAll('\n', ' \r\n')}`, 'utf16le');
-  await host.save('conf/p/profiles.yaml', saved('"::::":\n  Say:\n    Text: +0049 é\n')).catch(() => {});
+  await host.save('conf/p/profiles.yaml', saved('"::::":\n\u00a0 Say:\n    Text:\u00a0+0049 é\n')).catch(() => {});
   await host.save(script, saved(atStart('// é\nrun\u00a0Say')));
   dial();
   expect(await said()).toEqual(['+0049 é']);

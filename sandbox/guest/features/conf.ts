@@ -7,11 +7,17 @@ export function confError(message: string): Error {
   return Object.assign(new Error(message), { stack: '' });
 }
 
+/** Text that is copied from a web page has no-break spaces in its indentation and after its keys. */
+const plainSpaces = (text: string): string =>
+  text.replace(/^[ \u00a0-]*(?:(?:'[^'\n]*'|"[^"\n]*"|[^\s'"]+):[ \u00a0]+)?/gm, (start) =>
+    start.replaceAll('\u00a0', ' '),
+  );
+
 /** Reads one of the plugin's conf files as YAML, which includes JSON. A missing file is read as empty. */
 export function readConf<Value>(path: string, shape: Setting<Value>): Value {
   const lineCounter = new LineCounter();
   const text = listFiles().includes(path) ? readFile(path).replace(/\r\n?/g, '\n') : '';
-  const document = parseDocument(text, { lineCounter, prettyErrors: false, schema: 'failsafe' });
+  const document = parseDocument(plainSpaces(text), { lineCounter, prettyErrors: false, schema: 'failsafe' });
   const [mistake] = [...document.errors, ...document.warnings];
   if (mistake) {
     const { line, col } = lineCounter.linePos(mistake.pos[0]);
