@@ -19,15 +19,15 @@ export function callerOf(invite: Jsip | undefined): string {
 
 /** The address without its parameters, but for those that are a part of its number. */
 export function withoutParameters(address: string): string {
-  const user = /phone-context=/i.test(address) ? normaliseAddress(address)?.user : undefined;
+  const user = /phone-context=|;[^@]*%/i.test(address) ? normaliseAddress(address)?.user : undefined;
   return user?.startsWith('+') ? `tel:${user}` : address.replace(/;[^@]*$/, '');
 }
 
-/** A number as `tel:`, and any other party as a SIP URI. */
+/** A global number as `tel:`, and any other party as a SIP URI. Each has one spelling, so that no other gets round barring. */
 export function asUri(party: string): string {
-  const { user = '' } = normaliseAddress(party) ?? {};
-  if (/^\+\d+$/.test(user)) return `tel:${user}`;
-  return /^(sips?|tel):/i.test(party) ? party : `sip:${party}`;
+  const { user, domain } = normaliseAddress(party) ?? {};
+  if (user === undefined) return /^(sips?|tel):/i.test(party) ? party : `sip:${party}`;
+  return /^\+\d+$/.test(user) || /^tel:/i.test(party) ? `tel:${user}` : `sip:${user}@${domain}`;
 }
 
 /** The values of a header that is a list. A comma in quotes or in angle brackets separates nothing. */

@@ -40,9 +40,11 @@ const PUBLIC_NUMBER = /^(\+\d+|\d{7,})$/;
 
 /** The party's number, if it has one, and its SIP URI, if it has a domain. */
 function identitiesOf(party = ''): { number: string | undefined; uri: string | undefined } {
-  const { user = '' } = readParty(party, 'any') ?? {};
-  const isNumber = /^\+?\d+$/.test(user) && !party.includes('@');
-  const uri = /^(sips?|tel):/i.test(party) ? party : `sip:${party}`;
+  const { user = '', domain } = readParty(party, 'any') ?? {};
+  const hasDomain = domain !== undefined && party.includes('@') && !/^tel:/i.test(party);
+  const isNumber = /^\+?\d+$/.test(user) && !hasDomain;
+  // One party has one spelling, or a tariff could be avoided by another.
+  const uri = hasDomain ? `sip:${user}@${domain}` : /^(sips?|tel):/i.test(party) ? party : `sip:${party}`;
   return { number: isNumber || PUBLIC_NUMBER.test(user) ? user : undefined, uri: isNumber ? undefined : uri };
 }
 

@@ -28,12 +28,14 @@ export class Outbound {
   select(tenant: Tenant, request: Request, cluster: ClusterRouting | undefined): Callee | undefined {
     const uri = destinationOf(request);
     if (!uri) return undefined;
+    const mayHavePassword = request[SipField.noPassword] !== true;
+    if (!mayHavePassword) request[SipField.noPassword] = undefined;
     if (request[SipField.nextHop] === true) {
       request[SipField.nextHop] = undefined;
       if (firstRoute(request) !== undefined) return this.#outside(tenant, request, `@${uri.host}`, cluster);
     }
     const named = uri.host === '' ? `${uri.user}@${tenant.settings.homeDomain}` : uri.userWithHost;
-    const plain = this.#useridOf(tenant, request, uri) ?? named;
+    const plain = this.#useridOf(tenant, request, uri, mayHavePassword) ?? named;
     const user = cluster?.pendingLookup(tenant, plain) ?? this.#user(tenant, named, plain);
     if (!cluster) return user ?? this.#outside(tenant, request, plain);
     // A client that is away ranks below a SIP phone, and that phone may be registered on another node.
@@ -47,7 +49,7 @@ export class Outbound {
   }
 
   /** The user that the destination names, however it is spelt. */
-  #useridOf(tenant: Tenant, request: Request, { host, port }: JsipUri): string | undefined {
+  #useridOf(tenant: Tenant, request: Request, { host, port }: JsipUri, mayHavePassword: boolean): string | undefined {
     const { homeDomain } = tenant.settings;
     const address = readParty(firstRoute(request) ?? request['Request-URI'], homeDomain);
     if (!address) return undefined;
@@ -55,7 +57,7 @@ export class Outbound {
     const domain = isHome ? homeDomain : address.domain;
     // JSIP reads `a:b@host` as a prefix and a user. For a registered SIP user `a`, `b` is a password (RFC 3261 §19.1.1).
     const colon = address.user.indexOf(':');
-    const beforePassword = colon > 0 && `${address.user.slice(0, colon)}@${domain}`;
+    const beforePassword = mayHavePassword && colon > 0 && `${address.user.slice(0, colon)}@${domain}`;
     return beforePassword && this.#sip?.user(beforePassword) ? beforePassword : `${address.user}@${domain}`;
   }
 

@@ -1,4 +1,5 @@
 import { defineFeature } from 'slphost/features';
+import { normaliseAddress } from 'slphost/rtclib';
 import { callerOf } from '../addresses.ts';
 import { calleeOf, destinationOf, routedPartyOf } from '../callee.ts';
 import { thirdPartyState } from './sip-third-party-http-trigger.ts';
@@ -18,9 +19,11 @@ export const callPartiesAddressDetermination = defineFeature({
     session.CalledPartyAddress = callee && destinationOf(callee);
   },
 
-  // Otherwise a caller could name one number in the Request-URI, and reach another by the route.
   beforeRinging({ call }, leg) {
     const { invite } = leg;
+    // Otherwise `a:b@host` would be barred and rated as that user, and ring `a`.
+    if (normaliseAddress(destinationOf(leg))?.user.includes(':')) invite.rawMsg['SIP:No-Password'] = true;
+    // Otherwise a caller could name one number in the Request-URI, and reach another by the route.
     if (call.caller?.direction !== 'incoming' || invite.router.length === 0) return;
     if (routedPartyOf(leg) === undefined) invite.rawMsg['SIP:Next-Hop'] = true;
     else invite.requestUri = destinationOf(leg);

@@ -1,6 +1,6 @@
 import { defineFeature, setting } from 'slphost/features';
 import type { CallType, Jsip } from 'slphost/rtclib';
-import { participantOf, valuesOf } from '../addresses.ts';
+import { participantOf, valuesOf, withoutParameters } from '../addresses.ts';
 import { thirdPartyState } from './sip-third-party-http-trigger.ts';
 
 /** Finds out whose call it is, and in which role. A call that an HTTP request has asked for has both already. */
@@ -25,10 +25,7 @@ function servedUserOf(invite: Jsip): [CallType, string] {
   const header = (name: string): string | undefined => invite.getString(name);
   const served = header('P-Served-User');
   const marks = `${served ?? ''};${invite.router[0] ?? ''};`;
-  const user = (otherwise: string): string =>
-    participantOf(served ?? otherwise)
-      .uri.split(/[;?]/, 1)
-      .join();
+  const user = (otherwise: string): string => subscriberOf(served ?? otherwise);
   const diverter =
     valuesOf(header('Diversion'))[0] ??
     valuesOf(header('History-Info')).findLast((_, at, all) => all[at + 1]?.includes('cause='));
@@ -36,4 +33,10 @@ function servedUserOf(invite: Jsip): [CallType, string] {
   if (/;\s*(sescase=)?term\s*;/i.test(marks)) return ['MobileTerminating', user(invite.requestUri)];
   if (diverter !== undefined) return ['MobileForwarded', user(diverter)];
   return ['MobileOriginating', user(valuesOf(header('P-Asserted-Identity'))[0] ?? invite.from)];
+}
+
+/** The URI without its headers and parameters. A number may have parameters of its own, before the `@`. */
+function subscriberOf(header: string): string {
+  const uri = participantOf(header).uri.replace(/\?[^@]*$/, '');
+  return withoutParameters(uri).replace(/(;|%3B)[^@]*(?=@)/i, '');
 }

@@ -21,6 +21,8 @@ export const SipField = {
   replacesCaller: 'SIP:Replaces-Caller',
   /** `true` in a first request whose first `Router` entry names a trunk or a server, whatever its user part says. */
   nextHop: 'SIP:Next-Hop',
+  /** `true` in a first request whose destination has no password: a colon there is a part of the user's name. */
+  noPassword: 'SIP:No-Password',
   /** In an INVITE: option tags for `Supported`, beside the host's own. */
   supported: 'SIP:Supported',
 } as const;

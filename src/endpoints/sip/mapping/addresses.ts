@@ -71,6 +71,15 @@ export class Addresses {
     return parts ? this.toJsip({ ...parts, port: 0, params: {} }) : toText(uri);
   }
 
+  /** The same for an asserted identity, but a local number is completed first. Without its context it is another number. */
+  identityToJsip(uri: Bytes): string {
+    const parts = /phone-context=/i.test(uri) ? readSipUri(uri) : undefined;
+    const user = parts && this.userOf(parts).split('@', 1).join();
+    return parts && user?.startsWith('+')
+      ? this.toJsip({ ...parts, user, port: 0, params: {} })
+      : this.partyToJsip(uri);
+  }
+
   /** The parameters that {@link partyToJsip} drops, and that say something about the party, such as `;verstat=…`. */
   paramsOf(uri: Bytes): string {
     if (!uri.includes(';')) return '';

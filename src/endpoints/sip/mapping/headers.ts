@@ -86,7 +86,7 @@ function nameOf(key: string, code: number): string | undefined {
 }
 
 function identityToJsip(bytes: Bytes, addresses: Addresses): string {
-  const each = (value: Bytes): string => addresses.partyToJsip(readAddress(value)?.uri ?? value);
+  const each = (value: Bytes): string => addresses.identityToJsip(readAddress(value)?.uri ?? value);
   return splitAt(bytes, ',').map(each).join(', ');
 }
 
