@@ -99,6 +99,7 @@ export class CallRecord {
     const { callType, subscriber, caller, callee, serviceIdentifier, ratingGroup, icid } = call.details;
     const ids = { sessionId: billing.newSessionId(diameter.config.originHost), recordId: call.id };
     const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup, icid };
+    const formerFailures = failuresIn(call);
     const tell = (what: CreditOutcome | CreditEvent): void => {
       if (!call.ending && this.#credit === credit) this.#tell(what);
     };
@@ -107,7 +108,7 @@ export class CallRecord {
       decided: tell,
       reauthorised: () => tell('reauthorised'),
       stopped: () => tell('stopped'),
-      causeCode: () => causeCodeOf(call),
+      causeCode: () => causeCodeOf(call, formerFailures),
       changed: () => this.#changed(),
       exhausted: (cause) => {
         if (this.#credit !== credit) return;
@@ -195,9 +196,16 @@ export class CallRecord {
   }
 }
 
-/** A call that nobody has answered has the status of its last failure. That of a redirection is negative. */
-function causeCodeOf({ answeredAt, details: { legs = [] } }: OpenCall): number {
-  if (answeredAt !== undefined) return CauseCode.normalEnd;
-  const status = legs.findLast(({ code = 0 }) => code >= 300 && code < 700)?.code;
+/** For each leg, the status with which its INVITE has failed, if it has. */
+const failuresIn = ({ details: { legs = [] } }: OpenCall): (number | undefined)[] =>
+  legs.map(({ code = 0 }) => (code >= 300 && code < 700 ? code : undefined));
+
+/**
+ * A call that nobody has answered has the status of its last failure. That of a redirection is negative. The failures from
+ * before the credit session began are those of other callees.
+ */
+function causeCodeOf(call: OpenCall, formerFailures: (number | undefined)[]): number {
+  if (call.answeredAt !== undefined) return CauseCode.normalEnd;
+  const status = failuresIn(call).findLast((code, leg) => code !== undefined && formerFailures[leg] === undefined);
   return status === undefined ? CauseCode.unsuccessfulSetup : status < 400 ? -status : status;
 }

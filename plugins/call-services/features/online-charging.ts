@@ -100,8 +100,9 @@ function askForCallee(context: Context): Promise<void> | undefined {
     const isFree = !result || (result === 'OCSFailure' && continueOnFailure);
     asked.set(record, { callee });
     if (result) count(result);
-    session.isWaived = !result;
-    session.MonitorCallOnly = isFree;
+    // A script has stopped the charging while the question was open.
+    if (session.MonitorCallOnly && !session.isWaived) return;
+    session.isWaived = session.MonitorCallOnly = isFree;
     if (!isFree) session.CreditOutcome = result;
   });
   asked.set(record, { callee, answer });
