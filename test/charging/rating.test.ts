@@ -83,6 +83,23 @@ describe('the number that is rated, and that the notification server is asked ab
     expect([imsOf(ocs.requests[0])['Called-Party-Address'], asked[0].calledParticipant]).toEqual([rated, rated]);
   });
 
+  test.each([
+    ['sip:bob;x=1@localhost', 'bob', BOB, BOB],
+    ['sip:bob@localhost:9', 'bob', BOB, BOB],
+    ['sip:0900-123456@core.test', 'carrier', 'tel:0900123456', 'sip:0900123456@core.test'],
+    ['tel:900;phone%2Dcontext=+1', 'carrier', 'tel:+1900', 'tel:+1900'],
+  ])('has one spelling, though %s is dialled', async (uri, callee, rated, shown) => {
+    const { alice, ocs, asked, [callee]: phone } = await start();
+    alice.start('INVITE', uri);
+    await phone.next({ method: 'INVITE' });
+    expect([imsOf(ocs.requests[0])['Called-Party-Address'], asked[0].calledParticipant]).toEqual([rated, shown]);
+  });
+
+  test.each(['sip:bob:x@localhost', 'sip:bob%3Ax@localhost'])('cannot be hidden by the password in %s', async (uri) => {
+    const { alice, bob, got } = await start();
+    expect([(await alice.ask('INVITE', uri)).code, await got(bob)]).toEqual([480, []]);
+  });
+
   test.each(['+1900@localhost', 'bob@localhost'])('cannot be got round by a loose route to %s', async (party) => {
     const { alice, bob, carrier, got } = await start();
     expect(await alice.ask('INVITE', CAROL, { Route: `${HOST}\n<sip:${party};lr>` })).toMatchObject({ code: 480 });
@@ -116,6 +133,22 @@ test('the caller is the asserted identity, a number goes as a number, and the CD
   expect([cdr.icid, ...cdr.legs.map(({ callId }) => callId)]).toEqual(['4711 x', invite['Call-ID'], leg['Call-ID']]);
 });
 
+test.each([
+  ['P-Asserted-Identity', '<sip:+4477;cpc=ordinary@core.test;user=phone>', 'sip:+4477@core.test'],
+  ['P-Asserted-Identity', '<tel:077;phone-context=+44>', 'tel:+4477'],
+  ['P-Asserted-Identity', '<tel:+4477>\n<sip:other@core.test>', 'tel:+4477'],
+  ['P-Served-User', '<tel:77;phone-context=+44>;sescase=orig', 'tel:+4477'],
+  ['Diversion', '<sip:+4477;npdi@core.test>;reason=user-busy', 'sip:+4477@core.test'],
+])('the subscriber is the number in %s: %s', async (header, value, subscriber) => {
+  const { host, ocs, bob, carrier } = await start({ profile: { DetermineCallType: { TrustedPeers: ['trunk:core'] } } });
+  carrier.start('INVITE', BOB, { [header]: value });
+  bob.answer(await bob.next(), 603);
+  const [cdr] = await untilCdrs(host, 1);
+  const ids = [ocs.requests[0].avps['Subscription-Id']].flat().map((id) => id['Subscription-Id-Data']);
+  expect(ids).toEqual(subscriber.startsWith('tel:') ? ['4477'] : ['4477', subscriber]);
+  expect(cdr.subscriber.replace('sip:', '')).toBe(subscriber.replace('sip:', ''));
+});
+
 describe('a call that is routed on', () => {
   async function busy({ alice, bob }) {
     alice.start('INVITE', BOB, { body: mediaOf('alice') });
@@ -144,6 +177,38 @@ describe('a call that is routed on', () => {
     await alice.next({ code: 402 });
     expect([await got(carrier), await sessions()]).toEqual([[], ['alice > bob: I0', 'alice > tel:+1900: I0']]);
     expect(await cdrs(1)).toEqual(['alice > tel:+1900: 0 noCredit']);
+  });
+
+  test('needs credit for the new callee, though it went on without any after a failure of the server', async () => {
+    const profile = { DetermineCharging: { ContinueCallOnOCSFailure: true } };
+    const scene = await start({ directions: { Busy: route('tel:+1900') }, profile });
+    scene.ocs.answers = [result(5012), result(4012)];
+    await busy(scene);
+    await scene.alice.next({ code: 402 });
+    expect(await scene.got(scene.carrier)).toEqual([]);
+  });
+
+  test('is not refused if a script stops the charging while the server is being asked', async () => {
+    const script = `SipAccess_PartyResponse::: featurescript Free { run RestSendCallNotification run DoNotChargeSipSession }`;
+    const files = { 'conf/call-services/free.featurescript': script };
+    const scene = await start({ directions: { Busy: route(CAROL) }, files });
+    scene.ocs.answers = [grant(30), result(4012)];
+    await busy(scene);
+    await scene.carol.next({ method: 'INVITE' });
+  });
+
+  test('gives the new credit back, with the caller’s own cause, if the caller cancels before it is granted', async () => {
+    const { host, ocs, alice, bob, carol, got, sessions, cdrs } = await start({ directions: { Busy: route(CAROL) } });
+    ocs.answers = [grant(30), null];
+    const invite = alice.start('INVITE', BOB, { body: mediaOf('alice') });
+    bob.answer(await bob.next(), 486);
+    await expect.poll(() => ocs.briefs).toEqual(['I0', 'T1 0', 'I0']);
+    alice.related(invite, 'CANCEL');
+    expect(await cdrs(1)).toEqual(['alice > sip:carol: 0 cancelled']);
+    ocs.answer(ocs.requests[2], grant(30));
+    expect(await sessions()).toEqual(['alice > bob: I0, T1 0', 'alice > carol: I0, T1 0']);
+    expect(ocs.requests.flatMap((request) => imsOf(request)['Cause-Code'] ?? [])).toEqual([486, 487]);
+    expect([await got(carol), await host.metric('credit_sessions')]).toEqual([[], 0]);
   });
 
   test('after the callee has hung up has a second record, and the ringing between is free', async () => {
