@@ -59,6 +59,8 @@ export function conversations(options = {}) {
     },
     async wait(seconds) {
       await stage.plugin('0');
+      // A plugin that still has the end of that question in its queue would be given more time.
+      await stage.host.fixture.settle();
       stage.host.clock.advance(Math.round(seconds * 1000));
     },
     /** Alice calls the plugin, which answers. */
