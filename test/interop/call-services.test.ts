@@ -77,7 +77,7 @@ test.each([
   expect(notifications.map(({ eventDescription }) => eventDescription.callEvent).join(' ')).toBe(events);
   if (directions)
     expect(notifications[0]).toMatchObject({
-      callingParticipant: 'alice@localhost',
+      callingParticipant: 'sip:alice@localhost',
       callingParticipantName: 'Alice A',
     });
 });

@@ -77,12 +77,16 @@ describe('with a tenth of the packets lost in each direction', () => {
     words: ['-lost', 10, '-max_retrans', 12, '-max_invite_retrans', 12, '-max_non_invite_retrans', 12, ...words],
   });
 
+  /** SIPp forgets a call with its 200 to the BYE. If that is lost, the host repeats the BYE until Timer F. */
+  const untilTimerF = (host) => expect.poll(() => host.metric('dialogues'), { timeout: 52_000, interval: 200 }).toBe(0);
+
   test('SIP to SIP', { timeout: LONG }, async () => {
     const host = await serveSip();
     const bob = await host.sipp.callee('bob', callee, lossy());
     const alice = await host.sipp.caller('bob', CALLER, lossy('-r', 500));
     const [stats] = await Promise.all([alice.passed(), bob.passed()]);
     expect(Math.min(stats['Retransmissions(C)'], await host.metric('sip_retransmissions_total'))).toBeGreaterThan(100);
+    await untilTimerF(host);
     await expectAllEnded(host);
   });
 
@@ -98,6 +102,7 @@ describe('with a tenth of the packets lost in each direction', () => {
     const bob = await host.sipp.callee('bob', callee, lossy());
     expect(await jsipCalls(host, 1000)).toEqual(new Set([200]));
     await bob.passed();
+    await untilTimerF(host);
     await expectAllEnded(host);
   });
 });
