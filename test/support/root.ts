@@ -19,6 +19,11 @@ export class Root extends TestRoot {
     for (const [name, source] of Object.entries(plugins)) this.write(`plugins/${name}/index.ts`, source);
     for (const [path, content] of Object.entries(files)) this.write(path, content);
   }
+
+  /** A test's plugins keep state in their modules, so they sleep only where the test sets `limits.idleTime`. */
+  configure(config = {}) {
+    super.configure({ ...config, limits: { idleTime: '24d', ...config.limits } });
+  }
 }
 
 /** A plugin's source from the members of its API. */
