@@ -21,6 +21,7 @@ const LAYERS = [
   'plugins/admission/',
   'plugins/lifecycle/',
   'plugins/discovery/',
+  'recovery/',
   'cluster/',
   'api/',
   'host\\.ts',

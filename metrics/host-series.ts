@@ -1,6 +1,6 @@
 /** The series of the host as a whole. */
 import { split, type Samples, type Series } from './series.ts';
-import type { BillingReading, SipReading, Sources } from './stats.ts';
+import type { BillingReading, RecoveryReading, SipReading, Sources } from './stats.ts';
 
 const one =
   <Value>(read: () => Value): Samples<Value> =>
@@ -74,6 +74,37 @@ export function publishBilling(series: Series, read: () => BillingReading): void
     const { requests } = read();
     return requests ? split('result', requests) : [];
   });
+}
+
+export function publishRecovery(series: Series, read: () => RecoveryReading): void {
+  const plain = (
+    kind: 'gauge' | 'counter',
+    name: string,
+    help: string,
+    pick: (reading: RecoveryReading) => number,
+  ): void =>
+    series[kind](
+      name,
+      help,
+      [],
+      one(() => pick(read())),
+    );
+  plain('gauge', 'snapshots', 'Calls, registrations and subscriptions that are stored.', ({ stored }) => stored);
+  plain('gauge', 'snapshots_waiting', 'Snapshots that have yet to be written.', ({ waiting }) => waiting);
+  plain('gauge', 'snapshot_store_up', '0 while the store of snapshots fails or is slow.', ({ isUp }) => Number(isUp));
+  plain('counter', 'snapshot_write_failures_total', 'Batches that could not be written.', ({ failures }) => failures);
+  plain(
+    'counter',
+    'restored_calls_unconfirmed_total',
+    'Restored calls that a party had left.',
+    ({ stats }) => stats.unconfirmed,
+  );
+  series.counter('snapshots_restored_total', 'Snapshots of an ended host that go on here.', ['kind'], () =>
+    split('kind', read().stats.restored),
+  );
+  series.counter('snapshots_unrestored_total', 'Snapshots of an ended host that could not go on.', ['kind'], () =>
+    split('kind', read().stats.unrestored),
+  );
 }
 
 export function publishSip(series: Series, read: () => SipReading): void {

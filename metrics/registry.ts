@@ -1,6 +1,6 @@
 import { collectDefaultMetrics, Registry } from 'prom-client';
 import { publishCluster } from './cluster-series.ts';
-import { publishBilling, publishHost, publishSip } from './host-series.ts';
+import { publishBilling, publishHost, publishRecovery, publishSip } from './host-series.ts';
 import { seriesIn } from './series.ts';
 import type { Sources } from './stats.ts';
 import { publishPlugins, publishTenants, publishTrunks } from './tenant-series.ts';
@@ -17,6 +17,7 @@ export function createRegistry(sources: Sources): Registry {
   const series = seriesIn(registry);
   publishHost(series, sources);
   publishBilling(series, () => sources.billing());
+  publishRecovery(series, () => sources.recovery());
   publishSip(series, () => sources.sip());
   if (sources.cluster) publishCluster(series, sources.cluster);
   publishTenants(series, () => sources.tenants());

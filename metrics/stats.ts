@@ -180,6 +180,24 @@ export interface BillingReading {
   requests: Tally | undefined;
 }
 
+const SNAPSHOT_KINDS = ['call', 'registration', 'subscription'] as const;
+
+export class RecoveryStats {
+  readonly restored = new Tally(SNAPSHOT_KINDS);
+  readonly unrestored = new Tally(SNAPSHOT_KINDS);
+  /** Restored calls that a party has left before both had confirmed them. */
+  unconfirmed = 0;
+}
+
+export interface RecoveryReading {
+  stats: RecoveryStats;
+  stored: number;
+  waiting: number;
+  /** Batches that could not be written. */
+  failures: number;
+  isUp: boolean;
+}
+
 export class ClusterStats {
   nodesLost = 0;
   /** What has gone to other nodes for dialogues and requests. */
@@ -231,6 +249,7 @@ export interface Sources {
   awayUsers(): number;
   droppedLogLines(): number;
   billing(): BillingReading;
+  recovery(): RecoveryReading;
   sip(): SipReading;
   trunks(): TrunkReading[];
   cluster: (() => ClusterReading) | undefined;

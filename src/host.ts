@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
 import type { DestinationStream } from 'pino';
 import { StackStats, Tally } from '../metrics/stats.ts';
-import { METHODS } from '../sandbox/contract/protocol/message.ts';
+import { isFirstRequest, METHODS } from '../sandbox/contract/protocol/message.ts';
 import { describeError } from '../sandbox/platform/system-error.ts';
 import { Supervisor } from '../sandbox/supervisor/supervisor.ts';
 import { ApiGate } from './access/api-auth.ts';
@@ -35,6 +35,10 @@ import { Registry } from './plugins/discovery/registry.ts';
 import type { Plugin } from './plugins/lifecycle/plugin.ts';
 import { Placement } from './plugins/scope/placement.ts';
 import { NO_REPLICATION, type Replicator } from './plugins/versions/replicator.ts';
+import type { ClusterRecovery } from './recovery/cluster-recovery.ts';
+import { Recovery } from './recovery/recovery.ts';
+import { DatabaseThread } from './recovery/store/database-thread.ts';
+import { SnapshotStore } from './recovery/store/snapshot-store.ts';
 import { AliasTable } from './routing/alias-table.ts';
 import { missingDefaultSlps } from './routing/default-slp.ts';
 import { Router } from './routing/router.ts';
@@ -82,12 +86,18 @@ export class Host {
   readonly #egress: HttpDispatcher;
   readonly #billing: Billing;
   readonly #store: Store;
+  readonly #snapshots: SnapshotStore;
+  readonly #recovery: Recovery;
   readonly #ports: Record<'rtc' | 'api', Port>;
   readonly #clientGate: ClientGate;
   readonly #api: FastifyInstance;
   #apiGate: ApiGate;
   readonly #reloader: Reloader;
-  readonly #control = new ControlSocket(() => this.#reloadAndReport());
+  readonly #control = new ControlSocket({
+    reload: () => this.#reloadAndReport(),
+    stop: (keepCalls) => this.#askToStop(keepCalls),
+  });
+  readonly #stopOrder = Promise.withResolvers<{ keepCalls: boolean }>();
   #isServing = false;
   #isDraining = false;
   #isLoaded = false;
@@ -101,7 +111,7 @@ export class Host {
     try {
       await host.#open(loaded.warnings);
     } catch (error) {
-      await host.close({ now: true });
+      await host.close({ now: true, keepCalls: true });
       throw error;
     }
     return host;
@@ -125,9 +135,23 @@ export class Host {
     this.#clock = clock;
     this.#reloader = new Reloader(root, loaded, config, log, (next) => this.#configure(next));
 
-    const stackContext = stackContextOf(clock, stats, config, tenants, (peer) => notifier.sessionChanged(peer));
-    const stack = new Stack(stackContext, (peer, request) => router.route(peer, request));
     // The stack, the router and the cluster each need the others. Those that are made first are given a function.
+    const clusterRecovery = (): ClusterRecovery | undefined => this.#cluster?.recovery;
+    const database = new DatabaseThread(dataFolder, config);
+    const snapshots = (this.#snapshots = new SnapshotStore({
+      database,
+      clock,
+      log,
+      isOn: first.calls.durable,
+      cluster: clusterRecovery,
+      syncJournal: () => this.#billing.writer.sync(),
+    }));
+    const stack = new Stack(
+      stackContextOf(clock, stats, config, tenants, snapshots, (peer) => notifier.sessionChanged(peer)),
+      (peer, request) => router.route(peer, request),
+      (peer, request) =>
+        this.#recovery.hasLeftCalls ? !isFirstRequest(request) : this.#cluster?.strays.hold(peer, request) === true,
+    );
     const replicator = (): Replicator => this.#cluster?.deploys ?? NO_REPLICATION;
     const isDraining = (): boolean => this.#isDraining;
     const plugins = new PerTenant(() => new Map<string, Plugin>());
@@ -148,6 +172,7 @@ export class Host {
       isServing: () => this.#isServing,
       isDraining,
       observer: () => this.#cluster?.registrations,
+      takeStray: (...stray) => this.#recovery.hasLeftCalls || this.#cluster?.sip.takeStray(...stray) === true,
     }));
     const finder = new DialogueFinder(
       peers,
@@ -175,7 +200,7 @@ export class Host {
     this.#egress = httpDispatcher;
     this.#store = new Store(dataFolder, clock, config);
     const services = { fetch: new Fetcher(this.#egress, clock), store: this.#store };
-    const billing = (this.#billing = new Billing(dataFolder, config, clock, log));
+    const billing = (this.#billing = new Billing(dataFolder, config, clock, log, snapshots));
     const placement = new Placement(this.supervisor, config);
     const nodeId = Clustered ? randomBytes(6).toString('hex') : '';
     const registry = (this.#registry = new Registry(
@@ -188,6 +213,7 @@ export class Host {
         log,
         placement,
         billing,
+        snapshots,
         services,
         sip: sip.local,
         router,
@@ -209,8 +235,19 @@ export class Host {
       peers,
       sip: sip.locations,
     };
+    const recovery = (this.#recovery = new Recovery({
+      ...parts,
+      stack,
+      locations: sip.locations,
+      billing,
+      traces,
+      database,
+      store: snapshots,
+      cluster: clusterRecovery,
+    }));
     const cluster = (this.#cluster =
-      Clustered && new Clustered({ ...parts, id: nodeId, dataFolder, stack, finder, notifier }));
+      Clustered &&
+      new Clustered({ ...parts, id: nodeId, dataFolder, stack, finder, notifier, sipStack: sip, recovery, snapshots }));
 
     this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
@@ -235,6 +272,7 @@ export class Host {
         awayUsers: () => this.#peers.awayUsers,
         droppedLogLines: () => output.dropped ?? 0,
         billing: () => billing.reading(),
+        recovery: () => recovery.reading(),
         sip: () => sip.reading(),
         trunks: () => sip.trunkReadings(),
         cluster: cluster && (() => cluster.reading()),
@@ -257,22 +295,46 @@ export class Host {
     return { isTaken: true, warnings, plugins: this.#registry.problems };
   }
 
-  /** Refuses new dialogues, lets those in progress end until `shutdownTime` has passed, ends the rest, and stops. */
-  async close({ now = false } = {}): Promise<void> {
+  /** Resolves when `slphost stop` has asked for a stop. Whoever runs the host then calls `close`. */
+  get stopOrder(): Promise<{ keepCalls: boolean }> {
+    return this.#stopOrder.promise;
+  }
+
+  #askToStop(keepCalls: boolean): string | undefined {
+    if (keepCalls && this.#isDraining) return 'it is stopping already';
+    if (keepCalls && !this.#recovery.isWorking) return this.#snapshots.trouble ?? 'calls.durable is false';
+    this.#stopOrder.resolve({ keepCalls });
+    return undefined;
+  }
+
+  /**
+   * Refuses new dialogues, lets those in progress end until `shutdownTime` has passed, ends the rest, and stops. With
+   * `keepCalls`, or if another node can take them, the calls that can go on are neither waited for nor ended.
+   */
+  async close({ now = false, keepCalls = false } = {}): Promise<void> {
+    const recovery = this.#recovery;
+    const leavesCalls = (): boolean => (keepCalls && recovery.isWorking) || this.#cluster?.canHandOver === true;
     const dialogues = (): number => this.#registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
+    const keptLegs = (): number =>
+      leavesCalls()
+        ? this.#registry.plugins.reduce((sum, { scope }) => sum + recovery.keptLegsOf(scope.calls.all), 0)
+        : 0;
     const ports = Object.values(this.#ports);
     this.#isDraining = true;
-    const unregistered = this.sip.trunks.stop();
+    // The carriers go on sending calls to a host that is about to be back.
+    const unregistered = this.sip.trunks.stop(!keepCalls);
     this.#cluster?.drain();
     this.#isDeadline ||= now;
     const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
     await this.#reloader.close();
     await this.#registry.close();
+    if (keepCalls && !this.#cluster) await recovery.leaveSubscriptions();
     this.#notifier.close();
     for (const { instances } of this.#registry.plugins) for (const { handles } of instances) handles.endSubscriptions();
-    while (!this.#isDeadline && (this.#cluster?.isNeeded() === true || dialogues() > 0)) await sleep(POLL_MS);
+    while (!this.#isDeadline && (this.#cluster?.isNeeded() === true || dialogues() > keptLegs())) await sleep(POLL_MS);
     deadline.cancel();
 
+    if (leavesCalls()) await recovery.leaveCalls();
     if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
     const { plugins } = this.#registry;
     for (const plugin of plugins) plugin.dispose();
@@ -281,8 +343,9 @@ export class Host {
       await sleep(POLL_MS);
     await Promise.race([unregistered, sleep(now ? 0 : LAST_BYE_MS, undefined, { ref: false })]);
     for (const port of ports) port.stopAccepting();
-    await this.#cluster?.close();
     this.#isServing = false;
+    await recovery.close();
+    await this.#cluster?.close();
     this.sip.close();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
     for (const port of ports) port.cutAll();
@@ -297,7 +360,8 @@ export class Host {
     const isBusy = (plugin: Plugin): boolean =>
       plugin.reading().queuedEvents > 0 || plugin.rollout.supervisors.some(({ isSwitching }) => isSwitching);
     const isClosing = this.#peers.all().some(({ connection }) => connection && !connection.isOpen);
-    return !isClosing && !this.#store.isBusy && !this.#registry.plugins.some(isBusy);
+    const isWritingAhead = this.#snapshots.isCommitting || this.#billing.writeAhead.isBusy;
+    return !isClosing && !this.#store.isBusy && !isWritingAhead && !this.#registry.plugins.some(isBusy);
   }
 
   /** Brings the deadline of `close` forward to now. */
@@ -330,6 +394,7 @@ export class Host {
     this.urls.api = await this.#ports.api.listen('http', api.listen, 'api.listen');
     await this.#billing.open();
     await this.#cluster?.open();
+    await this.#recovery.open();
     if (await this.#store.hasUnmoved()) this.log.warn(UNMOVED);
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();

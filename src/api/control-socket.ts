@@ -1,5 +1,5 @@
 /**
- * The socket by which `slphost reload` reaches the host on its own machine. The API would not do: its address and token
+ * The socket by which `slphost reload` and `slphost stop` reach the host on its own machine. The API would not do: its address and token
  * are in the very file that has just been changed, and may be broken.
  */
 import { randomBytes, timingSafeEqual } from 'node:crypto';
@@ -11,6 +11,19 @@ import type { ReloadReport } from './routes/shapes.ts';
 
 type Address = NonNullable<Holder['control']>;
 
+/** What a command sends after the secret. */
+const ORDERS = { reload: '', stop: ' stop', stopKeepingCalls: ' stop keep-calls' };
+
+export interface ControlActions {
+  reload(): Promise<ReloadReport>;
+  /** Begins the stop, or returns why it does not. */
+  stop(keepCalls: boolean): string | undefined;
+}
+
+export interface StopReport {
+  error?: string | undefined;
+}
+
 const MAX_CONNECTIONS = 16;
 const SECRET_MS = 2000;
 
@@ -20,10 +33,10 @@ const pathOf = ({ name }: Address): string => `\0${name}`;
 export class ControlSocket {
   readonly #address = { name: `slphost-${randomBytes(12).toString('hex')}`, secret: randomBytes(24).toString('hex') };
   readonly #server = createServer((socket) => this.#serve(socket));
-  readonly #reload: () => Promise<ReloadReport>;
+  readonly #actions: ControlActions;
 
-  constructor(reload: () => Promise<ReloadReport>) {
-    this.#reload = reload;
+  constructor(actions: ControlActions) {
+    this.#actions = actions;
     this.#server.maxConnections = MAX_CONNECTIONS;
   }
 
@@ -44,16 +57,30 @@ export class ControlSocket {
     const secret = Buffer.from(this.#address.secret);
     socket.on('error', () => undefined).setTimeout(SECRET_MS, () => socket.destroy());
     socket.once('data', (given: Buffer) => {
-      if (given.length !== secret.length || !timingSafeEqual(given, secret)) return void socket.destroy();
+      const isSecret = given.length >= secret.length && timingSafeEqual(given.subarray(0, secret.length), secret);
+      const report = isSecret ? this.#obey(given.subarray(secret.length).toString()) : undefined;
+      if (!report) return void socket.destroy();
       socket.setTimeout(0);
-      void this.#reload().then((report) => socket.end(JSON.stringify(report), () => socket.destroy()));
+      void report.then((done) => socket.end(JSON.stringify(done), () => socket.destroy()));
     });
+  }
+
+  #obey(order: string): Promise<ReloadReport | StopReport> | undefined {
+    if (order === ORDERS.reload) return this.#actions.reload();
+    if (order !== ORDERS.stop && order !== ORDERS.stopKeepingCalls) return undefined;
+    return Promise.resolve({ error: this.#actions.stop(order === ORDERS.stopKeepingCalls) });
   }
 }
 
-/** The command's side. Resolves to `undefined` if no host answers there. */
-export function askToReload(address: Address): Promise<ReloadReport | undefined> {
+// The commands' side. Each resolves to `undefined` if no host answers there.
+
+export const askToReload = (address: Address): Promise<ReloadReport | undefined> => ask(address, ORDERS.reload);
+
+export const askToStop = (address: Address, keepCalls: boolean): Promise<StopReport | undefined> =>
+  ask(address, keepCalls ? ORDERS.stopKeepingCalls : ORDERS.stop);
+
+function ask<Report>(address: Address, order: string): Promise<Report | undefined> {
   const socket = connect(pathOf(address));
-  socket.write(address.secret);
-  return (json(socket) as Promise<ReloadReport>).catch(() => undefined);
+  socket.write(address.secret + order);
+  return (json(socket) as Promise<Report>).catch(() => undefined);
 }

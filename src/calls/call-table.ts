@@ -1,8 +1,9 @@
 import type { PluginStats } from '../../metrics/stats.ts';
 import { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Clock } from '../base/clock.ts';
+import type { Snapshots } from '../base/snapshots.ts';
 import type { Tenant } from '../tenants/tenant.ts';
-import { Call } from './call.ts';
+import { Call, type OnFailure } from './call.ts';
 import { DescriptionPool } from './description.ts';
 import type { CallRouter } from './on-behalf.ts';
 import { Relay } from './relay.ts';
@@ -10,11 +11,12 @@ import { ResumptionQueue, type FindResumer } from './resumption-queue.ts';
 
 /** The plugin whose calls these are. */
 export interface CallingPlugin {
-  readonly context: { readonly clock: Clock; readonly router: CallRouter };
+  readonly context: { readonly clock: Clock; readonly router: CallRouter; readonly snapshots: Snapshots };
   readonly tenant: Tenant;
   readonly name: string;
   readonly reporter: {
     readonly stats: PluginStats;
+    readonly withoutSecrets: (text: string) => string;
     line(level: 'info', fields: { dialogue?: string }, text: string): void;
   };
 }
@@ -51,8 +53,8 @@ export class CallTable {
   }
 
   /** The caller gives it a leg at once. */
-  open(version: number, shard: number): Call {
-    const call = new Call(this, version, shard);
+  open(version: number, shard: number, onFailure: OnFailure, id?: string): Call {
+    const call = new Call(this, version, shard, onFailure, id);
     this.#all.set(call, call);
     return call;
   }
@@ -61,6 +63,7 @@ export class CallTable {
     this.#all.delete(call);
     call.stopRelaying();
     this.resumptions.ended(call);
+    if (call.answeredAt !== undefined) this.plugin.context.snapshots.ended(call);
   }
 
   /** Offers the calls that wait to the plugin's instances. Call whenever one of them may have room. */

@@ -1,11 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { wallTime, type Timer } from '../base/clock.ts';
+import type { SnapshotSource } from '../base/snapshots.ts';
 import type { CallRecord, RecordListener } from '../charging/call-record.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Trace } from '../trace/trace.ts';
 import type { CallTable } from './call-table.ts';
 import { Leg, type LegListener } from './leg.ts';
+import { snapshotOfCall, type CallSnapshot } from './snapshot.ts';
 
 /** What a call takes of the host's memory beside its saved state. It is counted with that, which can outlast the legs. */
 const SAVED_OVERHEAD_BYTES = 1024;
@@ -14,6 +16,8 @@ const SAVED_OVERHEAD_BYTES = 1024;
 export interface Attachment {
   /** Called whenever the call has lost a leg. */
   legRemoved(): void;
+  /** The call goes on at another host, so the plugin must do no more for it. */
+  relinquished(): void;
 }
 
 /**
@@ -23,13 +27,19 @@ export interface Attachment {
  */
 export type CallControl = 'plugin' | 'relayed' | 'unattached';
 
+export type OnFailure = 'auto' | 'keep' | 'end';
+
 /** The legs of one task, or two legs that a plugin has bridged. It can outlive the instance that set it up. */
-export class Call {
+export class Call implements SnapshotSource {
   readonly table: CallTable;
   /** The plugin's version and shard that the call is attached to, or was last. */
   version: number;
   shard: number;
+  /** That of the version. */
+  onFailure: OnFailure;
   attachment: Attachment | undefined;
+  /** As of its last snapshot. */
+  goesOn = false;
   /** Its legs whose dialogues have not ended. */
   legs: readonly Leg[] = [];
   /** The two legs that the plugin has bridged last. They stay here after they have ended. */
@@ -51,7 +61,9 @@ export class Call {
   #saved: string | undefined;
   #deadline: Timer | undefined;
 
-  constructor(table: CallTable, version: number, shard: number) {
+  constructor(table: CallTable, version: number, shard: number, onFailure: OnFailure, id?: string) {
+    this.#id = id;
+    this.onFailure = onFailure;
     this.table = table;
     this.version = version;
     this.shard = shard;
@@ -99,6 +111,11 @@ export class Call {
     return this.isBridged && this.pair?.every((leg) => leg.isEstablished) === true;
   }
 
+  /** Whether it would go on if its instance were lost now. */
+  get outlivesInstance(): boolean {
+    return this.isBridged && (this.onFailure === 'keep' || (this.onFailure === 'auto' && this.#isRelayed));
+  }
+
   get isOver(): boolean {
     return this.legs.length === 0;
   }
@@ -119,12 +136,13 @@ export class Call {
     const { quota } = this.tenant;
     if (this.#saved !== undefined) quota.callBytes -= this.#saved.length + SAVED_OVERHEAD_BYTES;
     this.#saved = json !== undefined && quota.holdCallBytes(json.length + SAVED_OVERHEAD_BYTES) ? json : undefined;
+    this.changed();
   }
 
   // Its legs.
 
-  addLeg(dialogue: Dialogue, listener: LegListener): Leg {
-    const leg = new Leg(this, dialogue, listener);
+  addLeg(dialogue: Dialogue, listener: LegListener | undefined, isOutgoing?: boolean): Leg {
+    const leg = new Leg(this, dialogue, listener, isOutgoing);
     this.legs = this.legs.concat(leg);
     return leg;
   }
@@ -157,20 +175,23 @@ export class Call {
       this.traceIn(source.trace);
       source.#remove(leg);
     }
+    this.changed();
   }
 
   /** A party that has hung up no longer decides why the call ends, since the plugin has something else in mind. */
   unlink(): void {
     this.isBridged = false;
     this.hungUp = undefined;
+    this.changed();
   }
 
   /** An announcement may have been answered long before the caller is, and is not the start of the call. */
-  answered(isCaller: boolean): void {
+  answered(isCaller: boolean, at = this.table.plugin.context.clock.now()): void {
     if (this.answeredAt !== undefined && (!isCaller || this.#isCallerAnswered)) return;
     this.#isCallerAnswered = isCaller;
-    this.answeredAt = Math.round(this.table.plugin.context.clock.now());
+    this.answeredAt = Math.round(at);
     this.setDeadline();
+    this.changed();
   }
 
   legEnded(leg: Leg): void {
@@ -182,7 +203,7 @@ export class Call {
   #remove(leg: Leg): void {
     this.legs = this.legs.filter((other) => other !== leg);
     this.attachment?.legRemoved();
-    if (!this.isOver) return;
+    if (!this.isOver) return this.changed();
     this.#deadline?.cancel();
     if (!this.attachment) this.#closeRecords();
     this.table.remove(this);
@@ -195,6 +216,7 @@ export class Call {
     if (this.#isRelayed || !this.pair) return;
     this.#isRelayed = true;
     this.table.relayed++;
+    this.changed();
     this.table.relay.takeOver(this.pair);
   }
 
@@ -202,6 +224,7 @@ export class Call {
   stopRelaying(): void {
     if (this.#isRelayed) this.table.relayed--;
     this.#isRelayed = false;
+    this.changed();
   }
 
   /** Its instance has let go of it, and of every leg but the pair. */
@@ -212,6 +235,36 @@ export class Call {
     for (const record of this.records) record.listen(listener);
     if (this.isOver) this.#closeRecords();
     else this.relay();
+  }
+
+  // Beyond this run of the host.
+
+  /** A call is stored from its first answer. */
+  changed(): void {
+    if (this.answeredAt !== undefined && !this.isOver) this.table.plugin.context.snapshots.changed(this);
+  }
+
+  snapshot(): CallSnapshot | undefined {
+    const snapshot = snapshotOfCall(this);
+    this.goesOn = snapshot?.bridge !== undefined;
+    return snapshot;
+  }
+
+  /** A leg that is not established is in no snapshot, and so ends in the usual way. */
+  relinquish(): void {
+    const { legs, attachment, records } = this;
+    for (const record of records) record.relinquish();
+    this.unlink();
+    attachment?.relinquished();
+    this.attachment = undefined;
+    this.save(undefined);
+    for (const leg of legs) {
+      const { dialogue, session } = leg;
+      leg.listener = dialogue.owner = undefined;
+      if (session.state === 'established') dialogue.relinquish();
+      else dialogue.terminate(503);
+      leg.ended();
+    }
   }
 
   // Its end.

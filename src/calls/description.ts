@@ -1,4 +1,3 @@
-import type { Message } from '../../sandbox/contract/protocol/message.ts';
 import { weightOf } from '../dialogue/weight.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 
@@ -9,13 +8,16 @@ const MAX_CODEC_LIST_LENGTH = 8192;
 /** Two or more lines in a row that say what a device can do, and so are the same in all of its calls. */
 const CODEC_LIST = /((?:^a=(?:rtpmap|fmtp|rtcp-fb|extmap):.*\r?\n){2,200})/m;
 
+/** A message, as far as it has a description. */
+export type Described = Partial<Record<'Body' | 'Content-Type', unknown>>;
+
 /** A session description, and its `Content-Type`. Its text never changes, so the two legs of a call can share one. */
 export class Description {
   body: unknown;
   readonly type: unknown;
   #holders = 0;
 
-  constructor({ Body, 'Content-Type': type }: Message) {
+  constructor({ Body, 'Content-Type': type }: Described) {
     this.body = Body;
     this.type = type;
   }
@@ -45,7 +47,7 @@ export class DescriptionPool {
   readonly #codecLists = new Map<string, string>();
   #next = 0;
 
-  create(message: Message): Description {
+  create(message: Described): Description {
     const description = new Description(message);
     const oldest = this.#recent[this.#next];
     if (typeof oldest?.body === 'string') oldest.body = this.#compacted(oldest.body);

@@ -137,7 +137,7 @@ class Watcher implements Owner {
   readonly #watched: Watched;
   readonly #entity: string;
   readonly #subscription: Subscription;
-  #version = 0;
+  #version: number;
   /** The calls in the last document. */
   #shown: DialogState[] | undefined;
 
@@ -145,6 +145,8 @@ class Watcher implements Owner {
     this.#dialogue = dialogue;
     this.#watched = watched;
     this.#entity = entity;
+    // In a restored dialogue, the `CSeq` has counted every document that the watcher has had.
+    this.#version = dialogue.nextBye.CSeq - 1;
     this.#subscription = new Subscription(dialogue, 'notifier', first);
     this.ended = ended;
   }

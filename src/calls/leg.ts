@@ -22,6 +22,8 @@ const NONE: readonly never[] = [];
 
 /** The plugin's end of a leg. */
 export interface LegListener extends Owner {
+  /** The number by which the instance knows the leg. */
+  readonly handle: number;
   /** Returns `false` if the plugin wants no say. Otherwise it calls `decide` later. */
   askAboutTransfer?(request: TransferRequest, decide: (decision: TransferDecision) => void): boolean;
   transferEnded?(code: number): void;
@@ -63,19 +65,20 @@ export class Leg implements Owner {
   forwards: readonly Forward[] = NONE;
   /** The leg that the relay passes the peer's next ACK to. */
   ackTo: Leg | undefined;
+  /** The peer's last `Allow` header. */
+  allow: string | undefined;
   /** How long the plugin means to let the peer ring, if it has said. */
   plannedRingMs = 0;
   /** The first INVITE, while the host would follow a redirection of it. */
   #redirectable: Request | undefined;
   /** The peer may not be the one whose 2xx the plugin acknowledges. */
   #hasMoved = false;
-  #allow: string | undefined;
   #lastActivity = 0;
 
-  constructor(call: Call, dialogue: Dialogue, listener: LegListener) {
+  constructor(call: Call, dialogue: Dialogue, listener: LegListener | undefined, isOutgoing?: boolean) {
     this.call = call;
     this.dialogue = dialogue;
-    this.isOutgoing = this.session.weCalled;
+    this.isOutgoing = isOutgoing ?? this.session.weCalled;
     this.listener = listener;
   }
 
@@ -91,7 +94,7 @@ export class Leg implements Owner {
     const { sent } = this.media;
     return {
       sent: sent && { body: sent.body, type: sent.type },
-      allow: this.#allow,
+      allow: this.allow,
       idleMs: Math.max(Math.round(this.dialogue.context.clock.now() - this.#lastActivity), 0),
       lastCseq: this.dialogue.nextBye.CSeq - 1,
     };
@@ -122,6 +125,10 @@ export class Leg implements Owner {
     if (peer.loopbacks) return LONGEST_RING_MS;
     const caller = this.call.legs.find(({ session }) => session.state === 'called')?.dialogue.peer;
     return Math.max(this.plannedRingMs, caller?.speaksSip && !peer.speaksSip ? context.timersOf(caller).prTimer : 0);
+  }
+
+  changed(): void {
+    this.call.changed();
   }
 
   acceptedLate(invite: Request, response: Response): void {
@@ -179,8 +186,9 @@ export class Leg implements Owner {
     next.owner = this;
     this.dialogue = next;
     this.#hasMoved = true;
-    this.#allow = undefined;
+    this.allow = undefined;
     for (const leg of call.legs) leg.rewritesOrigin = true;
+    call.changed();
   }
 
   /** Gives the plugin a re-INVITE, as if the peer had sent it. `report` gets the final response. */
@@ -226,6 +234,6 @@ export class Leg implements Owner {
   #noteAllow(allow: unknown): void {
     if (allow === undefined) return;
     const text = Array.isArray(allow) ? allow.filter((method) => typeof method === 'string').join() : allow;
-    if (typeof text === 'string' && text.length <= MAX_ALLOW_LENGTH) this.#allow = text;
+    if (typeof text === 'string' && text.length <= MAX_ALLOW_LENGTH) this.allow = text;
   }
 }

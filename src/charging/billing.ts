@@ -3,9 +3,11 @@ import { join } from 'node:path';
 import type { BillingReading } from '../../metrics/stats.ts';
 import { wallTime, type Clock, type Timer } from '../base/clock.ts';
 import type { Log } from '../base/log/log.ts';
+import type { Snapshots } from '../base/snapshots.ts';
 import type { LiveConfig } from '../config/schema.ts';
-import { CDR_FOLDER, type OpenCall } from './cdr/cdr.ts';
+import { CDR_FOLDER, isJournalled, type OpenCall } from './cdr/cdr.ts';
 import { readRemains } from './cdr/journal.ts';
+import { WriteAhead } from './cdr/write-ahead.ts';
 import { CdrWriter } from './cdr/writer.ts';
 import { DiameterClient } from './diameter/client.ts';
 import { closeBooks, terminate, unconfirmedIn } from './ledger.ts';
@@ -20,6 +22,10 @@ const isInDoubt = ({ credit }: OpenCall): boolean => credit?.isOpen === true && 
 export class Billing {
   readonly diameter: DiameterClient | undefined;
   readonly writer: CdrWriter;
+  readonly writeAhead: WriteAhead;
+  readonly snapshots: Snapshots;
+  /** The open calls of an earlier run, by id, until it is known whether a host goes on with them. */
+  readonly remains = new Map<string, OpenCall>();
   readonly #folder: string;
   readonly #clock: Clock;
   readonly #log: Log;
@@ -29,23 +35,43 @@ export class Billing {
   readonly #held = new Map<OpenCall, Timer>();
   #lastSession = 0;
 
-  constructor(dataFolder: string, config: LiveConfig, clock: Clock, log: Log) {
+  constructor(dataFolder: string, config: LiveConfig, clock: Clock, log: Log, snapshots: Snapshots) {
     const { diameter } = config.current;
     this.#folder = join(dataFolder, CDR_FOLDER);
     this.#clock = clock;
     this.#log = log;
+    this.snapshots = snapshots;
     this.diameter = diameter && new DiameterClient(diameter, clock, log);
     this.writer = new CdrWriter(this.#folder, config, clock, log);
+    this.writeAhead = new WriteAhead(this.writer);
   }
 
-  /** Closes the calls that a crash has left open, and connects. */
+  /** Finds the calls that an earlier run has left open, and connects. */
   async open(): Promise<void> {
     const { calls, aliveAt, tornBytes } = await readRemains(this.#folder);
     this.diameter?.open();
     if (tornBytes > 0) this.#log.warn(`cut ${tornBytes} bytes of a torn CDR off its file`);
+    for (const call of calls) this.keepRemains(call, aliveAt);
+  }
+
+  /** The call stays in the journal until it is restored, closed or forgotten. */
+  keepRemains(call: OpenCall, aliveAt: number): void {
+    call.aliveAt ??= aliveAt;
+    this.remains.set(call.id, call);
+    this.changed(call);
+  }
+
+  /** Another host has the call, and will write its CDR. */
+  forgetRemains(call: OpenCall): void {
+    this.remains.delete(call.id);
+    this.writer.forget(call);
+  }
+
+  /** No host goes on with these calls, so they end when they were last known to be up. */
+  async closeRemains(calls: OpenCall[]): Promise<void> {
     if (calls.length === 0) return;
     this.#log.warn(`closing the records of ${calls.length} calls that were open when the host last ended`);
-    for (const call of calls) this.#closeRemains(call, aliveAt);
+    for (const call of calls) this.#closeRemains(call);
     await this.writer.flush();
   }
 
@@ -70,8 +96,9 @@ export class Billing {
     this.writer.track(call);
   }
 
-  /** Call for each change to a call that is in the journal. */
+  /** Call for each change to a call. */
   changed(call: OpenCall): void {
+    if (!isJournalled(call)) return;
     if (this.#held.has(call) && !isInDoubt(call)) this.#write(call);
     else this.writer.track(call);
   }
@@ -88,6 +115,7 @@ export class Billing {
   }
 
   async close(): Promise<void> {
+    this.writeAhead.close();
     await this.diameter?.close(FAREWELL_MS);
     for (const call of [...this.#held.keys()]) this.#write(call);
     await this.writer.close();
@@ -99,9 +127,10 @@ export class Billing {
     this.writer.write(call, wallTime(this.#clock));
   }
 
-  #closeRemains(call: OpenCall, aliveAt: number): void {
+  #closeRemains(call: OpenCall): void {
     const { diameter } = this;
-    const { credit, formerCredits = [], answeredAt } = call;
+    const { credit, formerCredits = [], answeredAt, aliveAt = 0 } = call;
+    this.remains.delete(call.id);
     const time = wallTime(this.#clock);
     const endedAt = (call.endedAt ??= Math.max(aliveAt, answeredAt ?? call.startedAt));
     call.ending ??= { cause: 'hostCrash', closedBy: 'recovery' };

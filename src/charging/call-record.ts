@@ -9,9 +9,10 @@ import { wallTime, type Clock, type Timer } from '../base/clock.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Billing } from './billing.ts';
 import type { Ending, OpenCall } from './cdr/cdr.ts';
-import { CreditSession } from './credit-session.ts';
+import { CreditSession, type CreditSnapshot } from './credit-session.ts';
 import type { DiameterTap } from './diameter/tap.ts';
-import type { Reasons } from './ledger.ts';
+import type { DiameterClient } from './diameter/client.ts';
+import { newLedger, terminate, type Ledger, type Reasons } from './ledger.ts';
 import { CauseCode, TerminationCause } from './requests.ts';
 
 /** The plugin that a record is kept for. */
@@ -27,6 +28,11 @@ export interface RecordListener {
   tell?(what: CreditOutcome | CreditEvent): void;
   /** Ends every leg of the call. */
   cutOff(): void;
+}
+
+export interface RecordSnapshot {
+  call: OpenCall;
+  credit: CreditSnapshot | undefined;
 }
 
 /** Roughly what a record takes of the host's memory, counted against its tenant. */
@@ -49,8 +55,12 @@ export class CallRecord {
   #interim: Timer | undefined;
   /** Why the host has ended the call, if it has. */
   #cause: string | undefined;
+  /** The call whose snapshot has had this record. */
+  #storedWith: { changed(): void } | undefined;
+  #isRelinquished = false;
 
-  constructor(plugin: RecordedPlugin, listener: RecordListener, tap: DiameterTap | undefined) {
+  /** `restored` is the call as an earlier run of the host has left it. */
+  constructor(plugin: RecordedPlugin, listener: RecordListener, tap: DiameterTap | undefined, restored?: OpenCall) {
     const { context, tenant, name } = plugin;
     const startedAt = wallTime(context.clock);
     this.#plugin = plugin;
@@ -58,11 +68,15 @@ export class CallRecord {
     this.#tap = tap;
     tenant.quota.bytes += RECORD_BYTES;
     this.#origin = startedAt - context.clock.now();
-    this.#call = { id: randomUUID(), tenant: tenant.name, slp: name, details: {}, startedAt, written: 0 };
+    this.#call = restored ?? { id: randomUUID(), tenant: tenant.name, slp: name, details: {}, startedAt, written: 0 };
   }
 
   get isClosed(): boolean {
-    return this.#call.ending !== undefined;
+    return this.#call.ending !== undefined || this.#isRelinquished;
+  }
+
+  get #isOver(): boolean {
+    return this.#call.endedAt !== undefined || this.#isRelinquished;
   }
 
   /** Replaces the listener, and gives the new one the last event that was missed. */
@@ -91,25 +105,34 @@ export class CallRecord {
 
   reserve(request: CreditRequest): void {
     const { context, tenant } = this.#plugin;
-    const { billing, clock } = context;
+    const { billing } = context;
     const { diameter } = billing;
     const call = this.#call;
     if (this.#credit) return;
-    if (!diameter || !tenant.settings.grants.charging || call.endedAt !== undefined) return this.#tell('notRequired');
+    if (!diameter || !tenant.settings.grants.charging || this.#isOver) return this.#tell('notRequired');
     const { callType, subscriber, caller, callee, serviceIdentifier, ratingGroup, icid } = call.details;
     const ids = { sessionId: billing.newSessionId(diameter.config.originHost), recordId: call.id };
     const subject = { ...request, ...ids, callType, subscriber, caller, callee, serviceIdentifier, ratingGroup, icid };
+    const credit = this.#openCredit(diameter, newLedger(subject));
+    if (call.answeredAt !== undefined) credit.answered(context.clock.now());
+    credit.start();
+  }
+
+  #openCredit(diameter: DiameterClient, ledger: Ledger): CreditSession {
+    const { billing, clock } = this.#plugin.context;
+    const call = this.#call;
     const formerFailures = failuresIn(call);
     const tell = (what: CreditOutcome | CreditEvent): void => {
       if (!call.ending && this.#credit === credit) this.#tell(what);
     };
-    const credit: CreditSession = (this.#credit = new CreditSession(diameter, clock, subject, {
+    const credit: CreditSession = (this.#credit = new CreditSession(diameter, clock, ledger, {
       tap: this.#tap,
       decided: tell,
       reauthorised: () => tell('reauthorised'),
       stopped: () => tell('stopped'),
       causeCode: () => causeCodeOf(call, formerFailures),
       changed: () => this.#changed(),
+      writeAhead: (send) => (this.#storedWith ? this.#whenStored(send) : billing.writeAhead.hold(send)),
       exhausted: (cause) => {
         if (this.#credit !== credit) return;
         this.#cause ??= cause;
@@ -118,9 +141,8 @@ export class CallRecord {
         this.#listener.cutOff();
       },
     }));
-    call.credit = credit.ledger;
-    if (call.answeredAt !== undefined) credit.answered(clock.now());
-    credit.start();
+    call.credit = ledger;
+    return credit;
   }
 
   /** Gives back the credit for an earlier callee, and asks for the present one. */
@@ -136,7 +158,7 @@ export class CallRecord {
 
   answered(): void {
     const call = this.#call;
-    if (call.answeredAt !== undefined || call.endedAt !== undefined) return;
+    if (call.answeredAt !== undefined || this.#isOver) return;
     const now = this.#plugin.context.clock.now();
     call.answeredAt = this.#origin + now;
     this.#credit?.answered(now);
@@ -145,13 +167,18 @@ export class CallRecord {
   }
 
   release(): void {
-    this.#credit?.close();
+    if (!this.#isRelinquished) this.#credit?.close();
   }
 
-  /** The parties talk no more, whether or not the plugin has noticed. */
+  /**
+   * The parties talk no more, whether or not the plugin has noticed. A restored call that they have not confirmed may have
+   * ended long ago, so its time ends when it was last known to be up.
+   */
   ended(reasons?: Partial<Reasons>): void {
-    const now = this.#plugin.context.clock.now();
-    if (this.#call.endedAt !== undefined) return;
+    const { aliveAt, answeredAt = 0 } = this.#call;
+    const now = aliveAt === undefined ? this.#plugin.context.clock.now() : Math.max(aliveAt, answeredAt) - this.#origin;
+    if (this.#isOver) return;
+    if (aliveAt !== undefined) this.#cause ??= 'hostCrash';
     this.#call.endedAt = this.#origin + now;
     this.#interim?.cancel();
     this.#credit?.close(reasons, now);
@@ -166,13 +193,75 @@ export class CallRecord {
       causeCode: cause === 'pluginFailed' || cause === 'taskFailed' ? CauseCode.internalError : undefined,
     });
     this.#call.ending = { cause: this.#cause ?? cause, closedBy };
-    this.#plugin.context.billing.finish(this.#call);
+    this.#changed();
+    this.#whenStored(() => this.#plugin.context.billing.finish(this.#call));
   }
 
   /** The callee has passed the call on, in a new call that has a record of its own. */
   passedOn(cause: 'transferred' | 'forwarded'): void {
     this.ended();
     this.close({ cause, closedBy: 'host' });
+  }
+
+  // Beyond this run of the host.
+
+  /** Only a record whose parties are talking goes into a snapshot. The journal is enough to close any other. */
+  snapshot(storedWith: { changed(): void }): RecordSnapshot | undefined {
+    const { billing } = this.#plugin.context;
+    const call = this.#call;
+    if (this.#isOver || call.answeredAt === undefined) return undefined;
+    this.#storedWith = storedWith;
+    if (call.storedIn !== billing.snapshots.set)
+      billing.changed(Object.assign(call, { storedIn: billing.snapshots.set }));
+    return { call, credit: this.#credit?.snapshot(this.#origin) };
+  }
+
+  /** Call once after the constructor, for a restored call. */
+  restore(credit: CreditSnapshot | undefined, storedWith: { changed(): void }): void {
+    const { billing, clock } = this.#plugin.context;
+    const { diameter } = billing;
+    const call = this.#call;
+    this.snapshot(storedWith);
+    if (diameter && call.credit && credit) this.#openCredit(diameter, call.credit).restore(credit, this.#origin);
+    else if (call.credit) call.credit.isOpen = false;
+    for (const ledger of call.formerCredits ?? []) {
+      if (!diameter) ledger.isOpen = false;
+      else if (ledger.isOpen)
+        terminate(diameter, ledger, { time: wallTime(clock), mayRepeat: true }, () => this.#changed());
+    }
+  }
+
+  /** Both parties of a restored call are still in it. */
+  confirm(): void {
+    if (this.#isOver || this.#call.aliveAt === undefined) return;
+    this.#call.aliveAt = undefined;
+    this.#credit?.resume();
+    this.#writeInterims();
+    this.#changed();
+  }
+
+  /** A party of a restored call has left it before both had confirmed it. */
+  endUnconfirmed(): void {
+    if (this.#call.aliveAt !== undefined) this.ended();
+  }
+
+  /** Leaves the call to the host that restores it. If none does, the call ends now. */
+  relinquish(): void {
+    const { billing, clock } = this.#plugin.context;
+    if (this.#isRelinquished) return;
+    if (!this.isClosed) this.#plugin.tenant.quota.bytes -= RECORD_BYTES;
+    this.#isRelinquished = true;
+    this.#interim?.cancel();
+    this.#credit?.relinquish();
+    billing.keepRemains(this.#call, billing.snapshots.aliveAt ?? this.#origin + clock.now());
+  }
+
+  /** A host that restores the call must know of each request that has been sent for it, and must not restore it after its CDR. */
+  #whenStored(action: () => void): void {
+    if (!this.#storedWith) return action();
+    void this.#plugin.context.billing.snapshots
+      .commit()
+      .then((isOurs) => (isOurs && !this.#isRelinquished ? action() : this.relinquish()));
   }
 
   #tell(what: CreditOutcome | CreditEvent): void {
@@ -182,17 +271,19 @@ export class CallRecord {
 
   /** Writes an interim CDR now and at each interval, if the call is up and wants them. */
   #writeInterims(): void {
-    const { details, answeredAt, endedAt } = this.#call;
+    const { details, answeredAt, endedAt, aliveAt } = this.#call;
     this.#interim = undefined;
-    if (!details.interimMs || answeredAt === undefined || endedAt !== undefined) return;
+    if (!details.interimMs || answeredAt === undefined || (endedAt ?? aliveAt) !== undefined) return;
     const { billing, clock } = this.#plugin.context;
     billing.writer.write(this.#call, this.#origin + clock.now());
+    this.#storedWith?.changed();
     this.#interim = clock.after(details.interimMs, () => this.#writeInterims());
   }
 
   #changed(): void {
-    const call = this.#call;
-    if (call.details.sessionCdr === true || call.credit) this.#plugin.context.billing.changed(call);
+    if (this.#isRelinquished) return;
+    this.#plugin.context.billing.changed(this.#call);
+    this.#storedWith?.changed();
   }
 }
 

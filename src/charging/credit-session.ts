@@ -6,7 +6,7 @@ import { first, type Avps } from './diameter/dictionary.ts';
 import { newIdentifier, type Peer } from './diameter/peer.ts';
 import type { DiameterTap } from './diameter/tap.ts';
 import { closeBooks, terminate, type Ledger, type Reasons } from './ledger.ts';
-import { ReportingReason, requestAvps, RequestType, TerminationCause, type Report, type Subject } from './requests.ts';
+import { ReportingReason, requestAvps, RequestType, TerminationCause, type Report } from './requests.ts';
 
 interface CreditListener {
   readonly tap: DiameterTap | undefined;
@@ -21,6 +21,16 @@ interface CreditListener {
   causeCode(): number;
   /** {@link CreditSession.ledger} has changed. */
   changed(): void;
+  /** Calls `send` once a restore would find the ledger as it is now. It is never called if another host has the call. */
+  writeAhead(send: () => void): void;
+}
+
+/** What a credit session has beside its ledger. */
+export interface CreditSnapshot {
+  failureHandling: number | undefined;
+  /** This and `validUntil` are in milliseconds since 1970. */
+  answeredAt: number;
+  grant: { until: number; renewAtMs: number; validUntil: number | undefined; isFinal: boolean };
 }
 
 /** Unless the server sets a threshold, an update is sent this long before the credit runs out, or halfway through the grant if that is later. */
@@ -34,8 +44,12 @@ export class CreditSession implements Addressee {
   readonly #client: DiameterClient;
   readonly #clock: Clock;
   readonly #listener: CreditListener;
-  /** `waiting`: a request is outstanding. `open`: between two requests, whatever the last answer granted. */
-  #state: 'waiting' | 'open' | 'idle' = 'waiting';
+  /**
+   * - `waiting`: a request is outstanding.
+   * - `open`: between two requests, whatever the last answer granted.
+   * - `restored`: nothing is sent until the call's parties have confirmed it.
+   */
+  #state: 'waiting' | 'open' | 'idle' | 'restored' | 'relinquished' = 'waiting';
   #peer: Peer | undefined;
   /** The server's last Credit-Control-Failure-Handling. It overrides the plugin's choice. */
   #failureHandling: number | undefined;
@@ -44,18 +58,52 @@ export class CreditSession implements Addressee {
   #grant = { until: 0, renewAtMs: 0, validUntil: Infinity, isFinal: false };
   #timer: Timer | undefined;
 
-  constructor(client: DiameterClient, clock: Clock, subject: Subject, listener: CreditListener) {
+  constructor(client: DiameterClient, clock: Clock, ledger: Ledger, listener: CreditListener) {
     this.#client = client;
     this.#clock = clock;
     this.#listener = listener;
     this.tap = listener.tap;
-    const seconds = { grantedSeconds: 0, usedSeconds: 0, unconfirmedSeconds: 0 };
-    this.ledger = { subject, nextNumber: 0, lastId: newIdentifier(), ...seconds, isOpen: true };
+    this.ledger = ledger;
   }
 
   start(): void {
     this.#client.sessions.set(this.ledger.subject.sessionId, this);
     this.#ask({ type: RequestType.initial });
+  }
+
+  /** `origin` is the wall time at which the host's clock read 0. */
+  snapshot(origin: number): CreditSnapshot {
+    const { validUntil } = this.#grant;
+    const grant = { ...this.#grant, validUntil: validUntil === Infinity ? undefined : origin + validUntil };
+    return { failureHandling: this.#failureHandling, answeredAt: origin + (this.#answeredAt ?? 0), grant };
+  }
+
+  /** Takes the place of {@link start}. */
+  restore({ failureHandling, answeredAt, grant }: CreditSnapshot, origin: number): void {
+    const { ledger } = this;
+    this.#state = 'restored';
+    this.#failureHandling = failureHandling;
+    this.#grant = { ...grant, validUntil: (grant.validUntil ?? Infinity) - origin };
+    this.#answeredAt = answeredAt - origin;
+    if (ledger.closing) this.resume();
+    else this.#client.sessions.set(ledger.subject.sessionId, this);
+  }
+
+  /** Goes on with a restored session. A request that may have been sent before the crash is sent again. */
+  resume(): void {
+    const { outstanding, closing, isOpen } = this.ledger;
+    if (this.#state !== 'restored') return;
+    this.#state = outstanding ? 'waiting' : isOpen ? 'open' : 'idle';
+    if (outstanding) this.#send(outstanding, true);
+    else if (closing && isOpen) this.#terminate(true);
+    else this.#plan();
+  }
+
+  /** Another host goes on with the session. */
+  relinquish(): void {
+    this.#state = 'relinquished';
+    this.#timer?.cancel();
+    this.#client.sessions.delete(this.ledger.subject.sessionId);
   }
 
   /** The call was answered at `at`, a time on the host's clock. */
@@ -75,6 +123,7 @@ export class CreditSession implements Addressee {
     this.#timer?.cancel();
     this.#client.sessions.delete(ledger.subject.sessionId);
     if (this.#state === 'open') this.#terminate();
+    else this.resume();
   }
 
   mayReauthorise(): boolean {
@@ -103,23 +152,34 @@ export class CreditSession implements Addressee {
 
   #ask(report: Omit<Report, 'number' | 'time'>): void {
     const { ledger } = this;
-    const { usedSeconds = 0 } = report;
-    const { server, subject, usedSeconds: from } = ledger;
-    const isFirst = report.type === RequestType.initial;
-    let hasFailed = false;
+    const request = { ...report, number: ledger.nextNumber++, time: wallTime(this.#clock), endToEnd: newIdentifier() };
     this.#state = 'waiting';
     this.#timer?.cancel();
-    ledger.unconfirmedSeconds += usedSeconds;
-    const numbered = { ...report, number: ledger.nextNumber++, time: wallTime(this.#clock) };
+    ledger.unconfirmedSeconds += report.usedSeconds ?? 0;
+    if (report.type === RequestType.update) ledger.outstanding = request;
     this.#listener.changed();
+    this.#listener.writeAhead(() => this.#send(request));
+  }
+
+  #send(request: NonNullable<Ledger['outstanding']>, mayRepeat = false): void {
+    const { ledger } = this;
+    const { usedSeconds = 0, endToEnd } = request;
+    const { server, subject } = ledger;
+    const from = ledger.usedSeconds - (ledger.closing?.seconds ?? 0);
+    const isFirst = request.type === RequestType.initial;
+    const isOurs = (): boolean => this.#state !== 'relinquished';
+    let hasFailed = false;
     this.#client.request({
-      avps: requestAvps(this.#client.config, subject, numbered),
+      avps: requestAvps(this.#client.config, subject, request),
+      endToEnd,
+      mayRepeat,
       peer: this.#peer,
       // RFC 8506 §5.7: a call that is to end on a failure is not tried at another server first.
       server:
         server && this.#failureHandling === FailureHandling.terminate ? { ...server, mayFailOver: false } : server,
       tap: this.tap,
       answered: (answer, peer) => {
+        if (!isOurs()) return;
         const verdict = verdictOf(answer, subject);
         this.#peer = peer;
         this.#noteServer(answer, verdict);
@@ -131,12 +191,14 @@ export class CreditSession implements Addressee {
         this.#listener.changed();
       },
       failed: (fate, code) => {
+        if (!isOurs()) return;
         hasFailed = true;
-        if (fate === 'unsent') ledger.nextNumber--;
-        if (fate !== 'unanswered') this.#takeBack(usedSeconds);
+        // A server may have had a repeated request from the earlier run of the host.
+        if (fate === 'unsent' && !mayRepeat) ledger.nextNumber--;
+        if (fate !== 'unanswered' && !mayRepeat) this.#takeBack(usedSeconds);
         this.#decide(verdictOf({ 'Result-Code': code }, subject), isFirst, from, fate === 'unanswered');
       },
-      lost: () => isFirst && this.#terminate(),
+      lost: () => isFirst && isOurs() && this.#terminate(),
     });
   }
 
@@ -167,6 +229,7 @@ export class CreditSession implements Addressee {
     const { ledger } = this;
     const wasClosing = ledger.closing !== undefined;
     this.#state = isSessionOpen || !isFirst ? 'open' : 'idle';
+    ledger.outstanding &&= undefined;
     Object.assign(ledger, { outcome: kind, resultCode: code, isOpen: this.#state === 'open' || isInDoubt });
     if (kind === 'granted') {
       const early = (ms: number): number => ms - Math.min(MARGIN_MS, ms / 2);
@@ -221,9 +284,9 @@ export class CreditSession implements Addressee {
     });
   }
 
-  #terminate(): void {
-    const time = wallTime(this.#clock);
+  #terminate(mayRepeat = false): void {
+    const way = { time: wallTime(this.#clock), peer: this.#peer, tap: this.tap, mayRepeat };
     this.#state = 'idle';
-    terminate(this.#client, this.ledger, { time, peer: this.#peer, tap: this.tap }, () => this.#listener.changed());
+    this.#listener.writeAhead(() => terminate(this.#client, this.ledger, way, () => this.#listener.changed()));
   }
 }

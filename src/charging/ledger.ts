@@ -2,8 +2,9 @@ import type { CreditOutcome } from '../../sandbox/contract/boundary/records.ts';
 import { verdictOf } from './answers.ts';
 import type { DiameterClient, Exchange } from './diameter/client.ts';
 import { ResultCode } from './diameter/dictionary.ts';
+import { newIdentifier } from './diameter/peer.ts';
 import type { Server } from './diameter/routes.ts';
-import { ReportingReason, requestAvps, RequestType, type Subject } from './requests.ts';
+import { ReportingReason, requestAvps, RequestType, type Report, type Subject } from './requests.ts';
 
 /** Why a session ends: its Termination-Cause and its Cause-Code. */
 export interface Reasons {
@@ -30,10 +31,17 @@ export interface Ledger {
    * second is charged twice.
    */
   unconfirmedSeconds: number;
+  /** The update that has no answer yet. After a restore it is sent again, with the same End-to-End Identifier. */
+  outstanding?: (Report & { endToEnd: number }) | undefined;
   /** Set when charging has ended: what the termination request must report, and whether a server has taken that. */
   closing?: Reasons & { seconds: number; isConfirmed?: boolean };
   /** Whether the server may have a session that we have yet to end. */
   isOpen: boolean;
+}
+
+export function newLedger(subject: Subject): Ledger {
+  const seconds = { grantedSeconds: 0, usedSeconds: 0, unconfirmedSeconds: 0 };
+  return { subject, nextNumber: 0, lastId: newIdentifier(), ...seconds, isOpen: true };
 }
 
 /** The seconds that no server is known to have taken. */

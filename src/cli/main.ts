@@ -152,6 +152,9 @@ local('reload', 'make the host read its configuration and plugins again; exits w
   .addOption(tokenOption())
   .option('--json', 'print JSON')
   .action(run(() => import('./reload.ts'), 'reload'));
+local('stop', 'stop the host on this machine, as SIGTERM does, and wait for that')
+  .option('--keep-calls', 'leave established calls up, for the next start to restore')
+  .action(run(() => import('./stop.ts'), 'stop'));
 remote('release <plugin>', 'release a plugin from quarantine').action(run(manage, 'release'));
 local('play <script...>', 'run signalling scripts, and draw the exchange as a ladder')
   .option('--url <url>', "the host's WebSocket; by default as the root's configuration says")

@@ -12,8 +12,12 @@ export async function serve(options: { root: string }): Promise<void> {
   const host = await Host.start({ root: resolve(options.root), output });
   const { log, config } = host;
   signals.handle({ reload: () => void host.reload(), hurry: () => host.hurry() });
-  log.info(`${await signals.stop}: refusing new dialogues, and stopping within ${config.current.shutdownTime} ms`);
-  await host.close();
+  const { by, keepCalls } = await Promise.race([
+    signals.stop.then((signal) => ({ by: signal, keepCalls: false })),
+    host.stopOrder.then((order) => ({ by: `slphost stop${order.keepCalls ? ' --keep-calls' : ''}`, ...order })),
+  ]);
+  log.info(`${by}: refusing new dialogues, and stopping within ${config.current.shutdownTime} ms`);
+  await host.close({ keepCalls });
   log.info('stopped');
   // An exit waits for Node's thread pool, where a write to an unread log may be blocked. An exec does not wait.
   if (!(await output.flush())) process.execve?.(process.execPath, [process.execPath, '--eval', '0'], {});

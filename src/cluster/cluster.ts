@@ -8,13 +8,15 @@ import { PACKAGE } from '../base/package.ts';
 import type { ClusterConfig } from '../config/cluster.ts';
 import type { Config } from '../config/schema.ts';
 import { showAddress } from '../config/units.ts';
-import type { Peer } from '../dialogue/interfaces.ts';
+import { Dialogue } from '../dialogue/dialogue.ts';
+import type { DialogueHandle, Peer } from '../dialogue/interfaces.ts';
 import { natsSettings } from '../nats/settings.ts';
 import { partitionOf } from '../plugins/lifecycle/partition.ts';
 import type { ClusterRouting } from '../routing/cluster-routing.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { ClusterContext, HostParts } from './context.ts';
 import { Anchor } from './dialogues/anchor.ts';
+import { EdgeDialogue } from './dialogues/edge-dialogue.ts';
 import { Edge, NODE_UNREACHABLE } from './dialogues/edge.ts';
 import { PendingRouteQueue } from './dialogues/pending-route-queue.ts';
 import { Clients } from './location/clients.ts';
@@ -29,6 +31,9 @@ import { Partitions } from './membership/partitions.ts';
 import type { Heartbeat } from './membership/protocol.ts';
 import { Deploys } from './replication/deploys.ts';
 import { HttpForwarder } from './replication/http-forwarder.ts';
+import { SipForwarder } from './sip/sip-forwarder.ts';
+import { NodeRecovery } from './takeover/node-recovery.ts';
+import { StrayRequests } from './takeover/stray-requests.ts';
 
 /** Time for a heartbeat to reach the other nodes, and for the messages that they sent before it to arrive. */
 const ROUND_TRIP_MS = 200;
@@ -49,6 +54,9 @@ export class Cluster {
   readonly dialogStates: DialogStates;
   readonly deploys: Deploys;
   readonly api: HttpForwarder;
+  readonly sip: SipForwarder;
+  readonly strays: StrayRequests;
+  readonly recovery: NodeRecovery;
   readonly #context: ClusterContext;
   readonly #members: Members;
   readonly #kv: ClusterKv;
@@ -71,16 +79,28 @@ export class Cluster {
     const members: Members = (this.#members = new Members(context, () => this.#heartbeat(), {
       toAnchor: (from, entry) => anchor.take(from, entry),
       toEdge: (from, entry) => edge.take(from, entry),
-      asked: (question) => {
+      aboutFlow: (from, entry) => this.sip.take(from, entry),
+      asked: (from, question) => {
+        if (question[0] === 'sip')
+          return Promise.resolve({ answer: this.sip.takeIfKnown(from, question[1], question[2]) });
         if (question[0] === 'serve') return this.api.answer(question);
         return Promise.resolve({
           answer: question[0] === 'echo' || replaces.answer(question[1], question[2], question[3]),
         });
       },
       parted: (node, isThere) => {
+        if (this.#state !== 'starting') parts.recovery.look();
         this.dialogStates.lose(node.id);
+        this.sip.part(node);
         edge.abandon(node);
         anchor.part(node, isThere);
+      },
+      paused: (ms) => {
+        if (!parts.recovery.isOn) return;
+        parts.log.error(
+          `this node was paused for ${Math.round(ms)} ms, so it leaves its calls to whichever node takes them over`,
+        );
+        parts.snapshots.abandon(Date.now() - ms);
       },
     }));
     const anchor = (this.#anchor = new Anchor(context, members));
@@ -93,7 +113,11 @@ export class Cluster {
     this.deploys = new Deploys(context, this.#kv);
     this.api = new HttpForwarder(context, this.#partitions);
     this.clients = new Clients(context, members, anchor, edge);
-    this.registrations = new RegistrationPublisher(context);
+    this.sip = new SipForwarder(context, members);
+    this.strays = new StrayRequests(context, members, this.clients);
+    const registrations = (this.registrations = new RegistrationPublisher(context, members, this.sip));
+    const self = { name: () => this.#name, state: () => this.#state };
+    this.recovery = new NodeRecovery(context, { members, anchor, edge, registrations, ...self });
 
     const pendingQueues = new WeakMap<Promise<boolean>, PendingRouteQueue>();
     this.routing = {
@@ -151,10 +175,17 @@ export class Cluster {
     if (this.#state === 'up') await this.deploys.follow();
   }
 
+  /** Whether another node would take this node's calls over, and every node could follow them there. */
+  get canHandOver(): boolean {
+    const others = this.#members.all.filter(({ isLost }) => !isLost);
+    const areDurable = others.every(({ heartbeat }) => heartbeat.isDurable === true);
+    return areDurable && this.#members.serving.length > 0 && this.#context.recovery.isWorking;
+  }
+
   /** Gives up this node's partitions, and takes no more clients. */
   drain(): void {
     this.deploys.stop();
-    this.clients.drain();
+    this.clients.drain(this.#canMove);
     this.#become('draining');
     this.#busyUntil = performance.now() + ROUND_TRIP_MS;
     this.#drained = this.#partitions.giveUp();
@@ -162,7 +193,7 @@ export class Cluster {
 
   /** Call at intervals while the node drains. Returns whether other nodes or local clients still need this node. */
   isNeeded(): boolean {
-    return this.clients.drain() || this.#edge.size > 0 || performance.now() < this.#busyUntil;
+    return this.clients.drain(this.#canMove) || this.#edge.unstored > 0 || performance.now() < this.#busyUntil;
   }
 
   async close(): Promise<void> {
@@ -183,7 +214,7 @@ export class Cluster {
     const { bus, stats } = this.#context;
     const partitions = this.#partitions.byOwner();
     const read = (
-      { sessions, tenancy, ...fields }: Heartbeat,
+      { sessions, tenancy, isDurable: _, ...fields }: Heartbeat,
       state: NodeReading['state'],
       backlog = 0,
     ): NodeReading => ({
@@ -206,11 +237,24 @@ export class Cluster {
     return { stats, isConnected: bus.isUp, trouble: this.#kv.trouble, passages: this.#edge.size, nodes };
   }
 
+  /** Whether the dialogue would go on if its client moved to another node, and this node stopped. */
+  readonly #canMove = (dialogue: DialogueHandle): boolean =>
+    dialogue instanceof Dialogue
+      ? this.#context.recovery.keeps(dialogue) && this.canHandOver
+      : dialogue instanceof EdgeDialogue && dialogue.summary.isStored === true;
+
+  get #name(): string {
+    const { settings, urls } = this.#context;
+    return settings().node ?? `${hostname()}:${URL.parse(urls.api)?.port}`;
+  }
+
   #connected(nats: NatsConnection): void {
     this.#context.log.info({ server: nats.getServer() }, 'connected to NATS');
     this.#members.join();
     this.#joined = Promise.all([this.#kv.follow(nats), sleep(ROUND_TRIP_MS)]);
     if (this.clients.size > 0) void this.clients.announceAll();
+    this.registrations.publishAll();
+    if (this.#state !== 'starting') this.#context.recovery.look();
   }
 
   #become(state: Heartbeat['state']): void {
@@ -219,10 +263,10 @@ export class Cluster {
   }
 
   #heartbeat(): Heartbeat {
-    const { id, settings, urls, tenants } = this.#context;
+    const { id, urls, tenants, recovery } = this.#context;
     return {
       id,
-      name: settings().node ?? `${hostname()}:${URL.parse(urls.api)?.port}`,
+      name: this.#name,
       version: PACKAGE.version,
       state: this.#state,
       startedAt: this.#startedAt,
@@ -231,6 +275,7 @@ export class Cluster {
       users: tenants.all.reduce((sum, { quota }) => sum + quota.users, 0),
       sessions: tenants.all.flatMap(({ name, quota: { sessions } }) => (sessions > 0 ? [[name, sessions]] : [])),
       behind: this.deploys.behind.slice(0, MAX_LISTED_BEHIND),
+      isDurable: recovery.isOn,
     };
   }
 }

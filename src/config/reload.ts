@@ -25,6 +25,7 @@ export function keepFixedKeys(next: Config, running: Config, warn: (text: string
   const config = {
     ...next,
     diameter,
+    calls: kept('calls.durable', running.calls, next.calls),
     cluster: keepCluster(next.cluster, running.cluster, kept),
     sip: keepSipPorts(next.sip, running.sip, kept),
     rtc: { ...next.rtc, ...port('rtc') },

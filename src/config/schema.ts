@@ -133,6 +133,7 @@ export const configSchema = section({
     watchdog: duration('100ms').prefault('30s'),
     reconnect: duration('10ms').prefault('5s'),
   }).optional(),
+  calls: section({ durable: flag.default(true) }).prefault({}),
   cluster: clusterSection.optional(),
   cdr: section({ rotateSize: size('1KiB').prefault('64MiB'), rotateTime: duration('1s').prefault('1h') }).prefault({}),
   runner: section({

@@ -56,6 +56,7 @@ export class Dialogue implements DialogueHandle {
   /** The first Request-URI as the peer sent it, if routing has put a user in the place of its number. */
   dialled: string | undefined;
   tap: Tap | undefined;
+  isRelinquished = false;
   /** `From`, `To` and `Request-URI` of the requests that we make ourselves. */
   readonly #local: string;
   readonly #remote: string;
@@ -126,7 +127,28 @@ export class Dialogue implements DialogueHandle {
     peer.dialogues.set(this.id, this);
     this.peer = peer;
     this.tap?.moved(peer);
+    this.changed();
     if (this.session) this.context.sessionChanged(peer);
+  }
+
+  /** For a dialogue that is made from a snapshot. */
+  continueFrom(lastCseq: number, isPeerPrivate: boolean, isOwnerPrivate: boolean): void {
+    this.#lastCseq = lastCseq;
+    this.#isPeerPrivate = isPeerPrivate;
+    this.#isOwnerPrivate = isOwnerPrivate;
+  }
+
+  changed(): void {
+    this.owner?.changed?.();
+    this.subscription?.changed();
+  }
+
+  /** Ends the dialogue here without a word to the peer, since it goes on at another host. */
+  relinquish(): void {
+    this.isRelinquished = true;
+    this.tap?.closed();
+    this.tap = undefined;
+    this.losePeer();
   }
 
   watch(tap: Tap | undefined): Tap | undefined {
@@ -288,6 +310,7 @@ export class Dialogue implements DialogueHandle {
   // For the dialogue's transactions and its session.
 
   transmit(message: Message, method: Method): void {
+    if (this.isRelinquished) return;
     message.DialogueID = this.id;
     if ((this.#isOwnerPrivate ||= asksForPrivacy(message, false))) markPrivate(message);
     this.context.stats.message('out', method, message.Type === 'RESPONSE' ? message.Code : 0);
@@ -345,6 +368,7 @@ export class Dialogue implements DialogueHandle {
   settle(): void {
     const { session } = this;
     if (session) this.context.sessionChanged(this.peer);
+    this.changed();
     if (this.served.all.length > 0 || (session ? session.state !== 'ended' : this.subscription)) return;
     const { owner } = this;
     if (owner && !this.sent.all.some(({ isAwaited }) => isAwaited)) {

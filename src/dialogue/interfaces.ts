@@ -4,6 +4,7 @@ import type { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Message, Method, Request, Response } from '../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { Clock } from '../base/clock.ts';
+import type { Snapshots } from '../base/snapshots.ts';
 import type { Dialogue } from './dialogue.ts';
 
 /** A tenant's usage counters, which dialogues and transactions add to. */
@@ -33,10 +34,27 @@ export interface DialogueHandle {
   expire(): void;
   /** The peer will not come back. */
   losePeer(): void;
+  /** The peer's own state of the dialogue has changed, so its snapshot is out of date. */
+  changed(): void;
+  /** Set if the dialogue goes on at another host, so that its peer must not be told of its end here. */
+  readonly isRelinquished?: boolean;
+}
+
+/** What it takes to make a dialogue's peer again. */
+export interface PeerSnapshot {
+  kind: 'client' | 'server' | 'sip' | 'loopback';
+  id: string;
+  tenant: string;
+  /** The node that has the peer, if that is not the node which has the dialogue. */
+  edge?: string | undefined;
+  /** What this kind of peer keeps for the dialogue. */
+  state?: unknown;
 }
 
 /** Stands in for a dialogue that is anchored on another node. */
 export interface ProxiedDialogue extends DialogueHandle {
+  /** That node's id, once it is known. */
+  readonly anchorId?: string;
   /** Sends a message from the peer on to that node. */
   forward(message: Message): void;
 }
@@ -62,6 +80,10 @@ export interface Peer {
   /** The dialogue has been given a tap. */
   watched?(dialogue: Dialogue): void;
   send(message: Message): void;
+  /** Returns `undefined` if the peer's side of this dialogue cannot be restored, or not yet. */
+  snapshot?(id: string): PeerSnapshot | undefined;
+  /** Whether a message in this dialogue would have to wait for the peer to connect. */
+  isAwayFrom?(id: string): boolean;
   /** Called when the dialogue has been removed from `dialogues` or `proxied`. */
   closed?(dialogue: DialogueHandle): void;
   /** Takes back a request that is still queued because the peer is disconnected. */
@@ -100,6 +122,8 @@ export interface Owner {
   readonly ringMs?: number;
   /** The peer has accepted a re-INVITE that the owner has been told has failed. */
   acceptedLate?(invite: Request, response: Response): void;
+  /** The dialogue's snapshot may be out of date. */
+  changed?(): void;
   /** Nothing more will be delivered. */
   ended(): void;
 }
@@ -130,6 +154,7 @@ export const LONGEST_RING_MS = 3_660_000;
 export interface StackContext {
   readonly clock: Clock;
   readonly stats: StackStats;
+  readonly snapshots: Snapshots;
   timersOf(peer: Peer): StackTimers;
   /** Called whenever one of the peer's sessions may have changed its state. */
   sessionChanged(peer: Peer): void;

@@ -74,6 +74,10 @@ export class Session {
     return this.#weCalled;
   }
 
+  get intervalMs(): number {
+    return this.#intervalMs;
+  }
+
   /** Whether the peer has yet to acknowledge a 2xx of ours. */
   get awaitsAck(): boolean {
     return this.#unackedSuccess !== 0;
@@ -167,6 +171,11 @@ export class Session {
     if (!this.acknowledge()) return false;
     if (this.#owesFirstAck) this.expire();
     return true;
+  }
+
+  /** For a session that is made from a snapshot: it is established already. */
+  restore(): void {
+    this.#handle('accepted');
   }
 
   hangUp(code: number, bye?: Request): void {

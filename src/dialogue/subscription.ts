@@ -1,13 +1,19 @@
 import { eventOf, type Request, type Response } from '../../sandbox/contract/protocol/message.ts';
 import { readSubscriptionState } from '../../sandbox/contract/protocol/subscription.ts';
-import type { Timer } from '../base/clock.ts';
+import { wallTime, type Timer } from '../base/clock.ts';
+import type { SnapshotSource } from '../base/snapshots.ts';
 import type { Dialogue } from './dialogue.ts';
+import { snapshotOf, type DialogueSnapshot } from './snapshot.ts';
+import { weightOf } from './weight.ts';
 
 /** How long the last NOTIFY may take to come, once the subscription's time is over (RFC 6665 §4.1.2.4). */
 const TIMER_N_MS = 32_000;
 
 /** These responses to a refresh or a NOTIFY end the subscription (RFC 6665 §4.1.2.2, §4.2.2). */
 const FATAL = new Set([404, 405, 410, 416, 480, 481, 482, 483, 484, 485, 489, 501, 604]);
+
+/** A subscription whose first request is larger is not stored. */
+const MAX_STORED_WEIGHT = 8192;
 
 const DEFAULT_SECONDS = 3600;
 const LONGEST_SECONDS = 86_400;
@@ -21,14 +27,26 @@ const idOf = (event: unknown): string | undefined =>
 
 export type Notification = Pick<Request, 'Body'> & { 'Content-Type'?: string };
 
+export interface SubscriptionSnapshot {
+  kind: 'subscription';
+  tenant: string;
+  dialogue: DialogueSnapshot;
+  request: Request;
+  /** Milliseconds since 1970. */
+  expiresAt: number;
+}
+
 /** A subscription as a usage of a dialogue (RFC 6665, RFC 5057). The dialogue lasts until the subscription has ended. */
-export class Subscription {
+export class Subscription implements SnapshotSource {
+  goesOn = false;
   readonly #dialogue: Dialogue;
   /** Our side's role. */
   readonly #role: 'notifier' | 'subscriber';
   /** The `Event` header, with its parameters, and the package alone. */
   readonly #event: unknown;
   readonly #package: string;
+  /** The first SUBSCRIBE, if a peer has sent it. A restored subscription gives it to its notifier again. */
+  readonly #stored: Request | undefined;
   /** By the host's clock. It is unset until the subscription has been accepted. */
   #expiresAt: number | undefined;
   #timer: Timer | undefined;
@@ -41,6 +59,8 @@ export class Subscription {
     this.#role = role;
     this.#event = request.Event;
     this.#package = eventOf(request);
+    const isStored = role === 'notifier' && !dialogue.session && weightOf(request) <= MAX_STORED_WEIGHT;
+    this.#stored = isStored ? request : undefined;
     dialogue.subscription?.drop();
     dialogue.subscription = this;
     dialogue.tenant.quota.subscriptions++;
@@ -116,6 +136,23 @@ export class Subscription {
     this.#timer?.cancel();
     this.#dialogue.subscription = undefined;
     this.#dialogue.tenant.quota.subscriptions--;
+    this.#dialogue.context.snapshots.ended(this);
+  }
+
+  changed(): void {
+    if (this.#stored && this.#expiresAt !== undefined) this.#dialogue.context.snapshots.changed(this);
+  }
+
+  snapshot(): SubscriptionSnapshot | undefined {
+    const { context, tenant } = this.#dialogue;
+    const [dialogue, request] = [snapshotOf(this.#dialogue), this.#stored];
+    const expiresAt = Math.round(wallTime(context.clock) + (this.#expiresAt ?? 0) - context.clock.now());
+    this.goesOn = dialogue !== undefined;
+    return dialogue && request && { kind: 'subscription', tenant: tenant.name, dialogue, request, expiresAt };
+  }
+
+  relinquish(): void {
+    this.#dialogue.relinquish();
   }
 
   /** Each REFER of a dialogue has a subscription with an `id` of its own, and an earlier one's NOTIFY may still be open. */

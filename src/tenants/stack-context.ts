@@ -1,5 +1,6 @@
 import type { StackStats } from '../../metrics/stats.ts';
 import type { Clock } from '../base/clock.ts';
+import type { Snapshots } from '../base/snapshots.ts';
 import { sipTimersOf } from '../config/sip.ts';
 import type { LiveConfig } from '../config/schema.ts';
 import type { Peer, StackContext } from '../dialogue/interfaces.ts';
@@ -11,12 +12,14 @@ export function stackContextOf(
   stats: StackStats,
   config: LiveConfig,
   tenants: Tenants,
+  snapshots: Snapshots,
   sessionChanged: StackContext['sessionChanged'],
 ): StackContext {
   const timersOf = ({ speaksSip }: Peer) => (speaksSip ? sipTimersOf(config.current) : config.current.jsip);
   return {
     clock,
     stats,
+    snapshots,
     timersOf,
     sessionChanged,
     timedOut({ peer, tenant, id }, timer, what) {

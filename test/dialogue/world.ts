@@ -177,8 +177,9 @@ export class World {
   constructor(build, reached) {
     const { clock, stats } = this;
     const log = pino({ enabled: false });
+    const snapshots = { changed() {}, ended() {} };
     const stack = new Stack(
-      { clock, stats, timersOf: () => config.current.jsip, timedOut() {}, sessionChanged() {} },
+      { clock, stats, snapshots, timersOf: () => config.current.jsip, timedOut() {}, sessionChanged() {} },
       (_, request) => (request['Request-URI'] === 'bob' ? (this.instance ?? { code: 503 }) : { code: 481 }),
     );
     const peers = new Peers({ clock, config, stack, stats }, () => undefined);

@@ -53,7 +53,9 @@ export async function startCluster({
   };
   const nodes = await Promise.all(Array.from({ length: count }, () => add()));
   await untilUp(...nodes);
-  return { nats, nodes, add };
+  /** Starts a node that has ended, on its own root. */
+  const again = async ({ root, name }) => asNode(await serve({ root }), name);
+  return { nats, nodes, add, again };
 }
 
 /** Until each of them sees so many nodes that are up. */

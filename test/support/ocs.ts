@@ -51,13 +51,13 @@ class Ocs {
     const reader = new MessageReader();
     this.socket = socket.on('error', () => {});
     socket.on('data', (chunk) => {
-      for (const message of reader.read(chunk)) if (!this.isDeaf) this.#receive(message);
+      for (const message of reader.read(chunk)) if (!this.isDeaf) this.#receive(Object.defineProperty(message, 'socket', { value: socket }));
     });
   }
 
   answer(request, avps) {
     const flags = request.flags & Flag.proxiable;
-    this.socket.write(
+    (request.socket ?? this.socket).write(
       encode({ ...request, flags, avps: { 'Session-Id': request.avps['Session-Id'], ...this.origin, ...avps } }),
     );
   }

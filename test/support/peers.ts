@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
@@ -13,6 +14,15 @@ export async function freePort() {
   const isFree = await once(socket, 'listening').catch(() => false);
   await Promise.all([once(server.close(), 'close'), once(socket.close(), 'close')]);
   return isFree ? port : freePort();
+}
+
+/** A port that stays free while its server restarts: the kernel gives none in this range to a socket that names none. */
+export async function fixedPort() {
+  const port = 10_000 + randomInt(20_000);
+  const [server, socket] = [createServer().listen(port, '127.0.0.1'), createSocket('udp4').bind(port, '127.0.0.1')];
+  const results = await Promise.allSettled([once(server, 'listening'), once(socket, 'listening')]);
+  await Promise.all([once(server.close(), 'close'), once(socket.close(), 'close')]);
+  return results.every(({ status }) => status === 'fulfilled') ? port : fixedPort();
 }
 
 /** Runs someone else's program for the length of a test. If it is not installed, the test fails. */

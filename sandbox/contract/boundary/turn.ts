@@ -70,6 +70,8 @@ export type Event =
   // `method` and `cseq` identify the request. `cseq` is the number that the plugin knows, which may differ on the wire.
   | [kind: 'message', handle: number, userid: string, method: Method, cseq: number, message: Message]
   | [kind: 'end', handle: number]
+  // The dialogue's call goes on at another host. Its task ends at once, as if it had called `setFinished`.
+  | [kind: 'finish', handle: number]
   // The answer to `attach`. The host has relayed every earlier message of these two legs.
   | [kind: 'attached', first: number, statuses: [LegStatus, LegStatus]]
   // A call that the host was relaying has ended. `hungUp` is the leg whose peer ended it, or 0.

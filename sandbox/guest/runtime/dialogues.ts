@@ -113,6 +113,11 @@ export class Dialogues {
 
   // For bridged calls.
 
+  finishTaskOf(handle: number): void {
+    const dialogue = this.#byHandle.get(handle);
+    if (dialogue) this.#runtime.tasks.finish(dialogue.task);
+  }
+
   /** The host relays the dialogue from now on. Only the dialogue's task still refers to it. */
   setAside(dialogue: GuestDialogue): void {
     this.#byHandle.delete(dialogue.handle);

@@ -114,6 +114,8 @@ export class Runtime {
         return this.dialogues.receive(event[1], event[2], event[3], event[4], event[5]);
       case 'end':
         return this.dialogues.end(event[1]);
+      case 'finish':
+        return this.dialogues.finishTaskOf(event[1]);
       case 'attached':
         return this.calls.attached(event[1], event[2]);
       case 'callEnded':

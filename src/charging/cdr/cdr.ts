@@ -22,7 +22,14 @@ export interface OpenCall {
   ending?: Ending;
   /** Whether the call's session CDR is on disk. */
   isRecorded?: boolean;
+  /** The set of snapshots that has had the call. Whichever host restores that set may have gone on with the call. */
+  storedIn?: string;
+  /** When the call was last known to be up. It is set from a crash until both parties have confirmed the call. */
+  aliveAt?: number | undefined;
 }
+
+export const isJournalled = ({ details, credit }: OpenCall): boolean =>
+  details.sessionCdr === true || credit !== undefined;
 
 /** Whether the call needs no recovery after a crash: it has ended, is recorded, and has no open credit session. */
 export function isSettled({ ending, isRecorded, details, credit, formerCredits }: OpenCall): boolean {

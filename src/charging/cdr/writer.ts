@@ -70,6 +70,19 @@ export class CdrWriter {
     this.#schedule(BATCH_MS);
   }
 
+  /** Takes the call out of the journal, with no CDR. */
+  forget(call: OpenCall): void {
+    this.#changed.delete(call);
+    if (this.#open.delete(call.id)) this.#closed.push(call.id);
+    this.#schedule(BATCH_MS);
+  }
+
+  /** Resolves once the journal has every change so far, or has failed to take them. */
+  async sync(): Promise<void> {
+    if (this.trouble) return;
+    await (this.#changed.size > 0 ? this.flush() : this.#batches.idle());
+  }
+
   /** Writes the call's next CDR, as of `now`. */
   write(call: OpenCall, now: number): void {
     const cdr = cdrOf(call, now);

@@ -1,5 +1,6 @@
 import type { Msg } from '@nats-io/transport-node';
 import { startsDialogue, type Message } from '../../../sandbox/contract/protocol/message.ts';
+import type { Peer } from '../../dialogue/interfaces.ts';
 import type { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { ClusterContext } from '../context.ts';
@@ -69,9 +70,30 @@ export class Anchor {
         if (peer?.edge === edge && !peer.isMoving) void peer.moveTo(next ?? 'unknown');
         return;
       }
+      case 'state':
+        return peer?.noteState(entry[2], entry[3]);
+      case 'vacated':
+        return peer?.replaceEdge(entry[2]);
+      case 'rejoined': {
+        const next = this.peerAt(edge, peerId);
+        return next && this.moveLoopback(peerId, entry[2], next);
+      }
       case 'returned':
         return peer ? peer.takeBack(edge, entry[2]) : clientOf(this.#context.peers, peerId)?.send(entry[2]);
     }
+  }
+
+  /** Gives the dialogue of a loopback whose edge has ended to the loopback that has been restored. */
+  moveLoopback(peerId: PeerId, id: string, next: Peer): void {
+    const old = this.#members.all
+      .map((edge) => this.#peers.get(keyOf(peerId, edge)))
+      .find((peer) => peer?.dialogues.has(id));
+    const dialogue = old?.dialogues.get(id);
+    if (!dialogue || old === next) return;
+    old?.forget(id);
+    dialogue.moveTo(next);
+    if (next instanceof RemotePeer) next.adoptStored(dialogue, undefined);
+    for (const { request } of dialogue.sent.all) next.send(request);
   }
 
   /** A local client has connected to `edge`. Its dialogues stay on this node, and its waiting messages go to `edge`. */

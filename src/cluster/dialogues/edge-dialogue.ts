@@ -27,12 +27,16 @@ export class EdgeDialogue implements ProxiedDialogue {
   readonly id: string;
   readonly peerId: PeerId;
   readonly peer: Peer;
-  readonly anchor: Node;
+  anchor: Node;
   readonly summary: DialogueSummary;
+  /** The anchor has ended, and the dialogue waits for the node that restores it. */
+  isOrphaned = false;
+  isRelinquished = false;
   readonly #context: ClusterContext;
   readonly #dropped: (dialogue: EdgeDialogue) => void;
   /** Runs after the anchor is lost, until the peer has answered our BYE or CANCEL. */
   #lingering: Timer | undefined;
+  #isStateDue = false;
 
   constructor(
     context: ClusterContext,
@@ -57,6 +61,10 @@ export class EdgeDialogue implements ProxiedDialogue {
     return [...asked, ...sent].some(({ Type }) => Type === 'INVITE');
   }
 
+  get anchorId(): string {
+    return this.anchor.id;
+  }
+
   get isAbandoned(): boolean {
     return this.#lingering !== undefined;
   }
@@ -71,8 +79,20 @@ export class EdgeDialogue implements ProxiedDialogue {
     const { anchor, peer } = this;
     if (this.#lingering) return this.#concludeAlone(message);
     this.#note(message, 'asked', 'sent');
+    if (this.isOrphaned) return;
     anchor.tellAnchor(['up', this.peerId, message], peer.tenant);
     if (anchor.isBusyWith(peer.tenant)) peer.pause(anchor.channel.progress);
+  }
+
+  /** The anchor stores a peer's state with the dialogue. A client has none. */
+  changed(): void {
+    if (!this.summary.isStored || this.#isStateDue || this.peerId.startsWith('client ')) return;
+    this.#isStateDue = true;
+    queueMicrotask(() => {
+      const state = this.peer.proxied?.get(this.id) === this ? this.peer.snapshot?.(this.id) : undefined;
+      this.#isStateDue = false;
+      if (state) this.anchor.tellAnchor(['state', this.peerId, this.id, state], this.peer.tenant);
+    });
   }
 
   expire(): void {
@@ -91,6 +111,16 @@ export class EdgeDialogue implements ProxiedDialogue {
     if (message.Type !== 'RESPONSE') bye.CSeq = Math.max(bye.CSeq, message.CSeq + 1);
     this.#note(message, 'sent', 'asked');
     this.peer.send(message);
+    if (this.summary.isEstablished || message.Type === 'NOTIFY') this.changed();
+  }
+
+  /** The peer's requests that the lost anchor has not answered. The next anchor is given them. */
+  takeUnanswered(): Request[] {
+    const { asked } = this.summary;
+    const whole = asked.filter((request): request is Request => 'Request-URI' in request);
+    for (const request of asked) if (!whole.includes(request as Request)) this.deliver(refusalOf(request, ANCHOR_LOST));
+    this.summary.asked = [];
+    return whole;
   }
 
   withdraw(cseq: number): void {
@@ -125,11 +155,23 @@ export class EdgeDialogue implements ProxiedDialogue {
   }
 
   drop(): void {
-    if (this.peer.proxied?.get(this.id) !== this) return;
+    if (this.detach()) this.peer.closed?.(this);
+  }
+
+  /** Takes it from its peer, and leaves the peer's own state of the dialogue. Returns `false` if that has been done. */
+  detach(): boolean {
+    if (this.peer.proxied?.get(this.id) !== this) return false;
     this.#lingering?.cancel();
     this.peer.proxied.delete(this.id);
     this.#dropped(this);
-    this.peer.closed?.(this);
+    return true;
+  }
+
+  /** The anchor takes this edge's place, so the peer is not told. */
+  vacate(): void {
+    this.anchor.tellAnchor(['vacated', this.peerId, this.id]);
+    this.isRelinquished = true;
+    this.drop();
   }
 
   /** `own` lists the open requests of the message's sender. */
@@ -140,8 +182,12 @@ export class EdgeDialogue implements ProxiedDialogue {
     if (message.Type === 'BYE') summary.isEstablished = false;
     const { Type, CSeq } = message;
     const others = summary[own].filter((open) => open.CSeq !== CSeq || open.Type !== Type);
-    // A request to the peer is kept whole, since `withdraw` finds it in the peer's queue by object identity.
-    summary[own] = [...others.slice(-MAX_OPEN_TRANSACTIONS), own === 'sent' ? message : openOf(message)];
+    // A request to the peer is kept whole, since `withdraw` finds it in the peer's queue by object identity. So is
+    // one from the peer that another anchor may have to be given.
+    summary[own] = [
+      ...others.slice(-MAX_OPEN_TRANSACTIONS),
+      own === 'sent' || summary.isStored ? message : openOf(message),
+    ];
   }
 
   /** Returns the request that the response concludes, if any. */

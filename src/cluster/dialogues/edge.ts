@@ -26,7 +26,11 @@ export const NODE_UNREACHABLE: Refusal = {
   retryAfter: 1,
 };
 
-const keyOf = (anchor: Node, peerId: PeerId, id = ''): string => `${anchor.id} ${peerId}\n${id}`;
+const nameOf = (peerId: PeerId, id: string): string => `${peerId}\n${id}`;
+const keyOf = (anchor: Node, peerId: PeerId, id = ''): string => `${anchor.id} ${nameOf(peerId, id)}`;
+
+/** Whether the anchor can do without this edge. A loopback is part of a call of the edge's own. */
+const canMove = ({ summary, peer }: EdgeDialogue): boolean => summary.isStored === true && !peer.loopbacks;
 
 /** The edge's side of dialogues across nodes: this node's peers in the dialogues that other nodes keep. */
 export class Edge {
@@ -34,6 +38,8 @@ export class Edge {
   readonly #members: Members;
   readonly #claimed: (peerId: PeerId, anchor: Node) => void;
   readonly #dialogues = new ChurnMap<string, EdgeDialogue>();
+  /** Those that are stored, by their peer and id alone, since their anchor may change. */
+  readonly #stored = new ChurnMap<string, EdgeDialogue>();
   /** For each pause that an anchor has asked for, the function that ends the pause. */
   readonly #pauses = new Map<string, () => void>();
 
@@ -45,6 +51,11 @@ export class Edge {
 
   get size(): number {
     return this.#dialogues.size;
+  }
+
+  /** How many of the dialogues would end if this node stopped. */
+  get unstored(): number {
+    return this.#dialogues.size - this.#stored.size;
   }
 
   /** Returns a destination that forwards a new dialogue to `anchor`. */
@@ -77,6 +88,8 @@ export class Edge {
         return find(entry[2])?.peer.pause(new Promise((resume) => this.#pauses.set(keyOf(anchor, peerId), resume)));
       case 'resume':
         return this.#resume(keyOf(anchor, peerId));
+      case 'stored':
+        return this.#noteStored(find(entry[2]));
       case 'claim':
         return this.#takeClaim(anchor, peerId, entry[2]);
       case 'unread':
@@ -115,18 +128,69 @@ export class Edge {
     return byAnchor.get(undefined) ?? [];
   }
 
-  /** Ends every dialogue that `anchor` kept. */
+  /** Ends the dialogues that `anchor` kept. If it has ended, those that it has stored wait for their next anchor. */
   abandon(anchor: Node): void {
     for (const key of this.#pauses.keys()) if (key.startsWith(anchor.id)) this.#resume(key);
-    for (const dialogue of [...this.#dialogues.values()]) if (dialogue.anchor === anchor) dialogue.abandon();
+    for (const dialogue of [...this.#dialogues.values()]) {
+      if (dialogue.anchor !== anchor || dialogue.isOrphaned) continue;
+      if (anchor.hasEnded && dialogue.summary.isStored) this.#orphan(dialogue);
+      else dialogue.abandon();
+    }
+  }
+
+  /** Gives up a stored dialogue, because this node has restored its anchor's side and so needs no edge. */
+  surrender(peerId: PeerId, id: string): { peer: Peer; unanswered: Request[] } | undefined {
+    const dialogue = this.#stored.get(nameOf(peerId, id));
+    const unanswered = dialogue?.takeUnanswered() ?? [];
+    return dialogue?.detach() ? { peer: dialogue.peer, unanswered } : undefined;
+  }
+
+  /** Becomes the edge for a restored loopback. */
+  rejoin(peer: Peer, summary: DialogueSummary, anchor: Node): void {
+    const { peerId, id } = this.#add(fixedPeerId(peer), peer, anchor, summary);
+    anchor.tellAnchor(['rejoined', peerId, id]);
+  }
+
+  /** Call after a pause. The anchors have taken this node's place for their SIP peers, or will now. */
+  vacate(): void {
+    for (const dialogue of [...this.#stored.values()])
+      if (canMove(dialogue) && dialogue.peer.speaksSip) dialogue.vacate();
   }
 
   /** Call as this node stops. Its JSIP clients keep their calls if they connect to another node. */
   close(): void {
     for (const dialogue of [...this.#dialogues.values()]) {
-      if (readPeerId(dialogue.peerId).kind !== 'client') dialogue.abandon();
+      const isClient = readPeerId(dialogue.peerId).kind === 'client';
+      if (!isClient && canMove(dialogue)) dialogue.vacate();
+      else if (!isClient && !dialogue.summary.isStored) dialogue.abandon();
       dialogue.drop();
     }
+  }
+
+  #noteStored(dialogue: EdgeDialogue | undefined): void {
+    if (!dialogue) return;
+    dialogue.summary.isStored = true;
+    this.#stored.set(nameOf(dialogue.peerId, dialogue.id), dialogue);
+    dialogue.changed();
+  }
+
+  #orphan(dialogue: EdgeDialogue): void {
+    dialogue.isOrphaned = true;
+    void this.#context.recovery.settled().then(() => {
+      if (dialogue.isOrphaned && dialogue.peer.proxied?.get(dialogue.id) === dialogue) dialogue.abandon();
+    });
+  }
+
+  /** Returns whether this node has the stored dialogue, which `anchor` has restored or has had all along. */
+  #reanchor(anchor: Node, peerId: PeerId, id: string): boolean {
+    const dialogue = this.#stored.get(nameOf(peerId, id));
+    if (!dialogue || dialogue.isAbandoned) return false;
+    if (dialogue.anchor === anchor && !dialogue.isOrphaned) return true;
+    this.#dialogues.delete(keyOf(dialogue.anchor, peerId, id));
+    this.#dialogues.set(keyOf(anchor, peerId, id), Object.assign(dialogue, { anchor, isOrphaned: false }));
+    dialogue.changed();
+    for (const request of dialogue.takeUnanswered()) dialogue.forward(request);
+    return true;
   }
 
   #open(anchor: Node, peerId: PeerId, request: Request): void {
@@ -145,7 +209,12 @@ export class Edge {
     else if (readPeerId(peerId).kind === 'client') anchor.tellAnchor(['returned', peerId, message]);
   }
 
-  #takeClaim(anchor: Node, peerId: PeerId, summaries: DialogueSummary[]): void {
+  #takeClaim(anchor: Node, peerId: PeerId, claimed: DialogueSummary[]): void {
+    const summaries = claimed.filter(({ bye }) => !this.#reanchor(anchor, peerId, bye.DialogueID));
+    if (readPeerId(peerId).kind !== 'client') {
+      for (const { bye } of summaries) anchor.tellAnchor(['vacated', peerId, bye.DialogueID]);
+      return;
+    }
     const user = clientOf(this.#context.peers, peerId);
     if (!user) return anchor.tellAnchor(['moved', peerId]);
     for (const summary of summaries) {
@@ -162,7 +231,11 @@ export class Edge {
     if (!user) return;
     const unknown = summaries.filter(({ bye }) => !hasDialogue(user, bye.DialogueID));
     for (const message of waiting) if (!hasDialogue(user, message.DialogueID)) user.send(message);
-    for (const summary of unknown) this.#add(peerId, user, from, summary).abandon();
+    for (const summary of unknown) {
+      const dialogue = this.#add(peerId, user, from, summary);
+      if (summary.isStored) this.#orphan(dialogue);
+      else dialogue.abandon();
+    }
   }
 
   /** Returns the entry's client. If the client has moved again, forwards the entry to the client's new node instead. */
@@ -183,10 +256,14 @@ export class Edge {
   #add(peerId: PeerId, peer: Peer, anchor: Node, summary: DialogueSummary): EdgeDialogue {
     const dialogue = new EdgeDialogue(this.#context, peerId, peer, anchor, summary, this.#forget);
     this.#dialogues.set(keyOf(anchor, peerId, dialogue.id), dialogue);
+    if (summary.isStored) this.#noteStored(dialogue);
     return dialogue;
   }
 
-  readonly #forget = ({ anchor, peerId, id }: EdgeDialogue): void => this.#dialogues.delete(keyOf(anchor, peerId, id));
+  readonly #forget = ({ anchor, peerId, id }: EdgeDialogue): void => {
+    this.#dialogues.delete(keyOf(anchor, peerId, id));
+    this.#stored.delete(nameOf(peerId, id));
+  };
 
   #resume(key: string): void {
     this.#pauses.get(key)?.();

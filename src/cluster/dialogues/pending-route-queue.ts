@@ -22,6 +22,7 @@ export class PendingRouteQueue implements NodeForward {
       hasPendingInvite: first.Type === 'INVITE',
       awaits: () => false,
       expire: () => undefined,
+      changed: () => undefined,
       forward: (message) => this.#keep(peer, standIn, message),
       losePeer: () => {
         for (const each of this.#waiting)

@@ -3,7 +3,7 @@ import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
 import type { Timer } from '../../base/clock.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
-import type { Callee, DialogueHandle } from '../../dialogue/interfaces.ts';
+import type { Callee, DialogueHandle, PeerSnapshot } from '../../dialogue/interfaces.ts';
 import type { MessageQueue } from '../../dialogue/message-queue.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import type { ClusterContext } from '../context.ts';
@@ -21,11 +21,12 @@ interface RemotePeerOwner {
   ended(): void;
 }
 
-function summaryOf({ nextBye, session, served, sent }: Dialogue): DialogueSummary {
+export function summaryOf({ nextBye, session, served, sent }: Dialogue, isStored?: boolean): DialogueSummary {
   const open = ({ request }: { request: Request }) => openOf(request);
   return {
     bye: nextBye,
     isEstablished: session?.state === 'established',
+    isStored,
     asked: served.all.map(open),
     sent: sent.all.map(open),
   };
@@ -52,6 +53,8 @@ export class RemotePeer implements Callee {
   readonly #owner: RemotePeerOwner;
   /** For each dialogue that the edge has been told of: whether the peer has sent a message in that dialogue. */
   readonly #heard = new ChurnMap<string, boolean>();
+  /** The dialogues that are stored, each with the edge's last state of it. */
+  readonly #stored = new ChurnMap<string, PeerSnapshot | undefined>();
   readonly #pauses = new Set<Promise<void>>();
   #lastHeard = '';
   #held: HandoverBuffer | undefined;
@@ -105,8 +108,24 @@ export class RemotePeer implements Callee {
     else if (this.edge.isFullOf(dialogue.tenant)) queueMicrotask(() => this.#cutOff(dialogue));
   }
 
-  closed({ id }: DialogueHandle): void {
-    this.#closed(id);
+  closed({ id, isRelinquished }: DialogueHandle): void {
+    if (isRelinquished) this.forget(id);
+    else this.#closed(id);
+  }
+
+  /** The first call asks the edge for its state. The dialogue's snapshot is taken again when that has come. */
+  snapshot(id: string): PeerSnapshot | undefined {
+    if (!this.#stored.has(id)) {
+      this.#stored.set(id, undefined);
+      this.#tell(['stored', this.peerId, id]);
+    }
+    if (this.isClient) return { kind: 'client', id: this.id, tenant: this.tenant.name };
+    const state = this.#stored.get(id);
+    return state && { ...state, edge: this.edge.id };
+  }
+
+  isAwayFrom(): boolean {
+    return this.#held !== undefined;
   }
 
   withdraw(request: Request): void {
@@ -139,6 +158,32 @@ export class RemotePeer implements Callee {
     else this.#heard.delete(id);
   }
 
+  noteState(id: string, state: PeerSnapshot): void {
+    if (!this.#stored.has(id)) return;
+    this.#stored.set(id, state);
+    this.dialogues.get(id)?.changed();
+  }
+
+  /** The edge no longer has the dialogue. This node takes the edge's place if it can, and else the dialogue ends. */
+  replaceEdge(id: string): void {
+    const [dialogue, state] = [this.dialogues.get(id), this.#stored.get(id)];
+    if (dialogue && state && !this.loopbacks && this.#context.recovery.takeEdge(dialogue, state)) this.forget(id);
+    else dialogue?.losePeer();
+  }
+
+  /** Call for a dialogue that has come to this peer from a snapshot, or from an edge that is lost. */
+  adoptStored(dialogue: Dialogue, state: PeerSnapshot | undefined): void {
+    this.#heard.set(dialogue.id, true);
+    this.#stored.set(dialogue.id, state);
+    if (!this.#held) this.#tell(['claim', this.peerId, [summaryOf(dialogue, true)]]);
+  }
+
+  /** The dialogue has left this peer, and the edge is not to be told. */
+  forget(id: string): void {
+    this.#heard.delete(id);
+    this.#stored.delete(id);
+  }
+
   /** Takes back a message that `from` could not deliver, because that node does not have the peer. */
   takeBack(from: Node, message: Message): void {
     if (from === this.edge && this.isClient && !this.#held) void this.moveTo('unknown');
@@ -148,14 +193,19 @@ export class RemotePeer implements Callee {
   }
 
   /**
-   * The edge is lost. A client with dialogues has `graceMs` to connect to another node; any other peer is lost at once.
+   * The edge is lost. A client with dialogues has `graceMs` to connect to another node, and a stored loopback waits to be
+   * restored. For the stored dialogues of any other peer, this node takes the edge's place.
    */
   loseEdge(graceMs: number): void {
     if (this.isMoving || this.#grace) return;
-    if (!this.isClient || this.isIdle) return this.lose();
+    if (!this.isClient && !this.edge.hasEnded) return this.lose();
+    for (const { id } of this.isClient ? [] : [...this.dialogues.values()])
+      if (!this.loopbacks || !this.#stored.has(id)) this.replaceEdge(id);
+    if (this.isIdle) return this.lose();
     this.#held = new HandoverBuffer();
     this.#loseUnheard();
-    this.#grace = this.#context.clock.after(graceMs, () => this.lose());
+    if (this.isClient) this.#grace = this.#context.clock.after(graceMs, () => this.lose());
+    else void this.#context.recovery.settled().then(() => this.lose());
   }
 
   /** The client has connected to `to`. Resolves when all messages on their way to the old edge have been redirected. */
@@ -208,7 +258,11 @@ export class RemotePeer implements Callee {
   }
 
   #claim(waiting: Message[], closed: string[] = []): void {
-    this.#tell(['claim', this.peerId, [...this.dialogues.values()].map(summaryOf)]);
+    this.#tell([
+      'claim',
+      this.peerId,
+      [...this.dialogues.values()].map((each) => summaryOf(each, this.#stored.has(each.id))),
+    ]);
     for (const message of waiting) this.#tell(['down', this.peerId, message]);
     // The edge may have had the client all along, and so may still have edge dialogues for these ids.
     for (const id of new Set([...closed, ...waiting.map(({ DialogueID }) => DialogueID)]))
@@ -244,7 +298,7 @@ export class RemotePeer implements Callee {
   }
 
   #closed(id: string): void {
-    this.#heard.delete(id);
+    this.forget(id);
     if (this.#held) this.#held.closed.push(id);
     else this.#tell(['closed', this.peerId, id]);
   }

@@ -1,5 +1,6 @@
 import { setImmediate as nextRound, setTimeout as sleep } from 'node:timers/promises';
 import type { Msg } from '@nats-io/transport-node';
+import type { DialogueHandle } from '../../dialogue/interfaces.ts';
 import type { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
 import type { PeersObserver } from '../../endpoints/jsip/peers.ts';
 import type { ClusterContext } from '../context.ts';
@@ -38,6 +39,8 @@ interface LocalClient {
   /** By `performance.now()`. */
   since: number;
   subscriptions: (() => void)[];
+  /** The client has not connected to this node yet. */
+  isExpected?: boolean;
 }
 
 /** Lets the other nodes find this node's JSIP clients, and moves a client's dialogues when the client changes nodes. */
@@ -75,9 +78,9 @@ export class Clients implements PeersObserver {
    * Call at intervals while the node drains. Returns whether to wait for any client. The last serving node keeps all
    * its clients.
    */
-  drain(): boolean {
+  drain(canMove: (dialogue: DialogueHandle) => boolean): boolean {
     const clients = [...this.#localClients.keys()];
-    this.#drain ??= new Drain(clients);
+    this.#drain ??= new Drain(clients, canMove);
     return this.#members.serving.length > 0 && this.#drain.proceed(clients);
   }
 
@@ -85,8 +88,19 @@ export class Clients implements PeersObserver {
     const known = this.#localClients.get(user);
     const subscriptions = known?.subscriptions ?? this.#listen(user);
     this.#localClients.set(user, { at: Date.now(), since: performance.now(), subscriptions });
-    if (known) this.#announce(user);
+    if (known && !known.isExpected) this.#announce(user);
     else user.hold(this.#arrive(user));
+  }
+
+  /** If the user is connected to another node, that node answers the announcement, and the dialogues follow the user. */
+  expected(user: JsipEndpoint): void {
+    this.#localClients.set(user, { at: 0, since: 0, subscriptions: this.#listen(user), isExpected: true });
+    this.#announce(user);
+  }
+
+  /** How long the client has been connected to this node. */
+  ageOf(user: JsipEndpoint): number {
+    return performance.now() - (this.#localClients.get(user)?.since ?? -Infinity);
   }
 
   forgotten(user: JsipEndpoint): void {

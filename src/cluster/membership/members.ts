@@ -12,20 +12,28 @@ const STALL_MS = 1000;
 /** How long a node that has been lost is still shown. */
 const LOST_NODE_RETENTION_MS = 300_000;
 
+export interface MemberEvents extends NodeEvents {
+  /** This node has been paused for so long that the others may have counted it as lost. */
+  paused(ms: number): void;
+}
+
 /** The other nodes of the cluster, as known from their heartbeats. */
 export class Members {
   readonly #context: ClusterContext;
   readonly #describe: () => Heartbeat;
-  readonly #events: NodeEvents;
+  readonly #events: MemberEvents;
   readonly #nodes = new Map<string, Node>();
   #publishedSessions = new Map<string, number>();
   #heartbeatAt = 0;
   #tickAt = 0;
+  /** The same by the wall clock, which also counts the time for which a machine was suspended. */
+  #tickTime = 0;
+  #joinedAt = Infinity;
   /** Since when this node has been able to hear heartbeats without a break. */
   #listeningSince = Infinity;
   #ticker: NodeJS.Timeout | undefined;
 
-  constructor(context: ClusterContext, describe: () => Heartbeat, events: NodeEvents) {
+  constructor(context: ClusterContext, describe: () => Heartbeat, events: MemberEvents) {
     const { bus, id } = context;
     this.#context = context;
     this.#describe = describe;
@@ -67,7 +75,9 @@ export class Members {
 
   /** Call each time that the bus comes up. */
   join(): void {
-    this.#listeningSince = this.#tickAt = performance.now();
+    this.checkForPause();
+    this.#listeningSince = this.#joinedAt = this.#tickAt = performance.now();
+    this.#tickTime = Date.now();
     this.#ticker ??= setInterval(() => this.#tick(), TICK_MS);
     this.heartbeat();
   }
@@ -79,8 +89,21 @@ export class Members {
     this.#context.bus.publish(Subjects.beats, JSON.stringify(heartbeat));
   }
 
+  /** Call before any step that a node must not take once its calls are another's. */
+  checkForPause(): void {
+    const now = performance.now();
+    const stalledMs = now - this.#tickAt;
+    const ms = Math.max(stalledMs, Date.now() - this.#tickTime);
+    if (!this.#ticker || ms <= STALL_MS) return;
+    [this.#listeningSince, this.#tickAt, this.#tickTime] = [now, now, Date.now()];
+    for (const node of this.all) node.heardAt = Math.min(node.heardAt + stalledMs, now);
+    const mayBeLost = ms >= this.#failTime - HEARTBEAT_MS - TICK_MS && this.all.some(({ isLost }) => !isLost);
+    if (mayBeLost) this.#events.paused(ms);
+  }
+
   stop(): void {
     clearInterval(this.#ticker);
+    this.#ticker = undefined;
     for (const { channel } of this.all) channel.reset();
   }
 
@@ -90,10 +113,14 @@ export class Members {
 
   #hear(heartbeat: Heartbeat): void {
     const { log, tenants } = this.#context;
+    this.checkForPause();
     const known = this.#nodes.get(heartbeat.id);
     const node = known ?? new Node(heartbeat, this.#context, this.#events);
     const isBack = !known || known.isLost;
-    this.#nodes.set(node.id, Object.assign(node, { heartbeat, heardAt: performance.now(), isLost: false }));
+    this.#nodes.set(
+      node.id,
+      Object.assign(node, { heartbeat, heardAt: performance.now(), isLost: false, hasEnded: false }),
+    );
     node.countSessions(tenants);
     if (heartbeat.state === 'left') return this.#lose(node);
     if (!isBack) return;
@@ -106,9 +133,9 @@ export class Members {
 
   #tick(): void {
     const { tenants } = this.#context;
+    this.checkForPause();
     const now = performance.now();
-    if (now - this.#tickAt > STALL_MS) this.#listeningSince = now;
-    this.#tickAt = now;
+    [this.#tickAt, this.#tickTime] = [now, Date.now()];
     const isNotable = tenants.all.some(
       ({ name, quota: { sessions }, settings }) =>
         Math.abs(sessions - (this.#publishedSessions.get(name) ?? 0)) >= settings.limits.sessions * NOTABLE_SHARE,
@@ -127,6 +154,7 @@ export class Members {
     else
       log.warn({ node: name }, `node ${name} is lost: it has been silent for ${this.#failTime} ms (cluster.failTime)`);
     if (state !== 'left') stats.nodesLost++;
+    node.hasEnded = state === 'left' || (this.#context.bus.isUp && this.#joinedAt <= node.heardAt);
     node.lose();
   }
 }

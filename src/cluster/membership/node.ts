@@ -5,7 +5,7 @@ import type { Tenants } from '../../tenants/tenants.ts';
 import type { ClusterContext } from '../context.ts';
 import type { Bus } from './bus.ts';
 import { Channel } from './channel.ts';
-import type { Entry, Heartbeat, Question, ToAnchor, ToEdge } from './protocol.ts';
+import type { AboutFlow, Entry, Heartbeat, Question, ToAnchor, ToEdge } from './protocol.ts';
 import { Subjects } from './subjects.ts';
 
 /** A node that has been silent for this long gets no new work. */
@@ -19,7 +19,8 @@ const FULL_BACKLOG = 64 * 2 ** 20;
 export interface NodeEvents {
   toAnchor(from: Node, entry: ToAnchor): void;
   toEdge(from: Node, entry: ToEdge): void;
-  asked(question: Question): Promise<{ answer: unknown; tenant?: TenantRef }>;
+  aboutFlow(from: Node, entry: AboutFlow): void;
+  asked(from: Node, question: Question): Promise<{ answer: unknown; tenant?: TenantRef }>;
   /** Every dialogue and question with the node is over. If `isThere`, the node is alive and has ended its side too. */
   parted(node: Node, isThere: boolean): void;
 }
@@ -32,6 +33,8 @@ export class Node {
   /** By `performance.now()`. */
   heardAt = 0;
   isLost = false;
+  /** Set if the node is lost while this node could hear all the time. Otherwise it may be this node that is cut off. */
+  hasEnded = false;
   readonly #bus: Bus;
   readonly #events: NodeEvents;
   readonly #questions = new Map<number, (answer: unknown) => void>();
@@ -86,6 +89,10 @@ export class Node {
 
   tellEdge(entry: ToEdge, tenant?: TenantRef): void {
     this.#post(['edge', entry], tenant);
+  }
+
+  tellAboutFlow(entry: AboutFlow): void {
+    this.#post(['flow', entry], undefined);
   }
 
   /** Resolves to `undefined` if the node is lost, or the signal aborts. */
@@ -146,9 +153,11 @@ export class Node {
         return this.#events.toAnchor(this, entry[1]);
       case 'edge':
         return this.#events.toEdge(this, entry[1]);
+      case 'flow':
+        return this.#events.aboutFlow(this, entry[1]);
       case 'ask':
         return void this.#events
-          .asked(entry[2])
+          .asked(this, entry[2])
           .then(({ answer, tenant }) => this.#post(['answer', entry[1], answer], tenant));
       case 'answer':
         return this.#questions.get(entry[1])?.(entry[2]);

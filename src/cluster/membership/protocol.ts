@@ -4,9 +4,10 @@
  */
 import type { ApiCall } from '../../../sandbox/contract/boundary/api.ts';
 import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
-import type { Peer } from '../../dialogue/interfaces.ts';
+import type { Peer, PeerSnapshot } from '../../dialogue/interfaces.ts';
 import type { Frame, JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
 import type { Peers } from '../../endpoints/jsip/peers.ts';
+import type { FlowEnds } from '../../endpoints/sip/transport/flow.ts';
 
 /** Names a peer. A client has one id on all nodes. Any other peer belongs to one node and one tenant. */
 export type PeerId = `client ${string}` | `${'sip' | 'server' | 'loopback'} ${string} ${string}`;
@@ -14,6 +15,9 @@ export type PeerId = `client ${string}` | `${'sip' | 'server' | 'loopback'} ${st
 export const clientPeerId = (userid: string): PeerId => `client ${userid}`;
 export const fixedPeerId = ({ speaksSip, loopbacks, tenant, id }: Peer): PeerId =>
   `${loopbacks ? 'loopback' : speaksSip ? 'sip' : 'server'} ${tenant.name} ${id}`;
+
+export const peerIdOf = ({ kind, tenant, id }: PeerSnapshot): PeerId =>
+  kind === 'client' ? clientPeerId(id) : `${kind} ${tenant} ${id}`;
 
 export function readPeerId(peerId: PeerId): { kind: string; tenant?: string; id: string } {
   const [kind = '', ...words] = peerId.split(' ');
@@ -36,6 +40,8 @@ export interface DialogueSummary {
   /** The BYE that would be sent to the peer next. */
   bye: Request;
   isEstablished: boolean;
+  /** The anchor has stored the dialogue, so another node restores it if the anchor is lost. */
+  isStored?: boolean | undefined;
   /** The requests that have no final response. `asked` are from the peer, and `sent` are to the peer. */
   asked: Open[];
   sent: Open[];
@@ -50,7 +56,13 @@ export type ToAnchor =
   // The client has connected to `node`, or to an unknown node. The messages that waited for the client follow as
   // `returned`.
   | [kind: 'moved', who: PeerId, node?: string]
-  | [kind: 'returned', who: PeerId, message: Message];
+  | [kind: 'returned', who: PeerId, message: Message]
+  // The edge's own state of a stored dialogue. It is sent again at each change.
+  | [kind: 'state', who: PeerId, dialogue: string, state: PeerSnapshot]
+  // The edge no longer has that state, and the peer has not been told. The anchor can take the edge's place.
+  | [kind: 'vacated', who: PeerId, dialogue: string]
+  // The sender has restored the loopback whose edge was lost.
+  | [kind: 'rejoined', who: PeerId, dialogue: string];
 
 export type ToEdge =
   | [kind: 'open', who: PeerId, request: Request]
@@ -61,16 +73,22 @@ export type ToEdge =
   | [kind: 'refused', who: PeerId, dialogue: string]
   | [kind: 'pause', who: PeerId, dialogue: string]
   | [kind: 'resume', who: PeerId]
-  // From an anchor to a client's new node: the client's dialogues that this anchor keeps.
+  | [kind: 'stored', who: PeerId, dialogue: string]
+  // The peer's dialogues that this anchor keeps: to a client's new node, or from an anchor that has restored them.
   | [kind: 'claim', who: PeerId, dialogues: DialogueSummary[]]
   // From a client's old node to its new node: the client's unread frames, and the dialogues whose anchor is lost.
   | [kind: 'unread', who: PeerId, frames: Frame[]]
   | [kind: 'orphans', who: PeerId, dialogues: DialogueSummary[], waiting: Message[]];
 
+/** For a SIP flow whose socket is on one node, and which a user agent on another node uses. */
+export type AboutFlow = [kind: 'send', flow: FlowEnds, bytes: string] | [kind: 'closed', flow: FlowEnds];
+
 export type Question =
   // The answer to `echo` shows that the other node has handled all earlier entries.
   | [kind: 'echo']
   | [kind: 'serve', tenant: string, plugin: string, call: ApiCall, method: string]
+  // The answer is `true` if the node has the SIP message's dialogue or transaction, and so has taken the message.
+  | [kind: 'sip', flow: FlowEnds, bytes: string]
   // The answer is a `DialogueLocation`, or `null`.
   | [kind: 'replaces', tenant: string, replaces: string, sender: string];
 
@@ -83,6 +101,7 @@ export interface DialogueLocation {
 export type Entry =
   | [to: 'anchor', entry: ToAnchor]
   | [to: 'edge', entry: ToEdge]
+  | [to: 'flow', entry: AboutFlow]
   | [to: 'ask', number: number, question: Question]
   | [to: 'answer', number: number, answer: unknown];
 
@@ -101,6 +120,8 @@ export interface Heartbeat {
   sessions: [tenant: string, count: number][];
   /** The plugins, as `tenant/name`, whose deploy on this node is not in step with the other nodes. */
   behind: string[];
+  /** Its `calls.durable`. A node of a release that stores no calls leaves it out, and knows no question about SIP either. */
+  isDurable?: boolean;
 }
 
 /** The answer to `where`. */

@@ -23,6 +23,8 @@ export const Subjects = {
   /** Only the node that has the user answers `where`. Every node that deals with the user subscribes to `news`. */
   client: (userid: string) => about('client', userid),
   phone: (name: string) => about('phone', name),
+  /** The nodes that have contacts of one SIP user list them for each other. */
+  contacts: (name: string): string => `contacts.${token(name)}`,
   /** A node says whose calls it has watchers for, and the others report those calls on `dialogs`. */
   watchedUsers: 'watched',
   dialogs: (tenant: string, userid: string): string => `dialogs.${token(`${tenant} ${userid}`)}`,

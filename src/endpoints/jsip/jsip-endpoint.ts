@@ -6,7 +6,7 @@ import type { Timer } from '../../base/clock.ts';
 import { RateLimiter } from '../../base/rate-limiter.ts';
 import type { ClientLimit } from '../../config/schema.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
-import type { Callee, ProxiedDialogue } from '../../dialogue/interfaces.ts';
+import type { Callee, PeerSnapshot, ProxiedDialogue } from '../../dialogue/interfaces.ts';
 import { MessageQueue } from '../../dialogue/message-queue.ts';
 import { withheld } from '../../dialogue/privacy.ts';
 import { hasDialogue } from '../../dialogue/stack.ts';
@@ -113,10 +113,12 @@ export class JsipEndpoint implements Callee {
     this.detach();
   }
 
-  protected detach(): void {
+  /** Starts the reconnect grace. */
+  detach(): void {
     const { clock, config } = this.#context;
     this.connection = undefined;
     this.#checkOutput();
+    this.#grace?.cancel();
     this.#grace = clock.after(config.current.jsip.reconnectGrace, () => {
       if (this.dialogueCount > 0) this.#tenant.peerHasGone(this.id);
       this.lose();
@@ -129,6 +131,14 @@ export class JsipEndpoint implements Callee {
     if (this.#isLost) return;
     this.#away.add(message);
     this.#checkOutput();
+  }
+
+  snapshot(): PeerSnapshot {
+    return { kind: 'client', id: this.id, tenant: this.#tenant.name };
+  }
+
+  isAwayFrom(): boolean {
+    return this.connection?.isOpen !== true;
   }
 
   #frameOf(message: Message): string {

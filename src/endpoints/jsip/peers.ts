@@ -13,6 +13,8 @@ export interface PeersObserver {
   /** Why the user should connect to another node, if it should. */
   refusal(userid: string): string | undefined;
   connected(user: JsipEndpoint): void;
+  /** The user has restored dialogues here, and may be connected to another node. */
+  expected(user: JsipEndpoint): void;
   forgotten(user: JsipEndpoint): void;
 }
 
@@ -51,22 +53,34 @@ export class Peers {
   }
 
   connect({ userid, tenant, isAuthenticated }: Admission, connection: Connection): void {
-    let user = this.#users.get(userid);
-    if (!user) {
-      user = new JsipEndpoint(this.#context, userid, tenant, (lost) => {
-        this.#users.delete(userid);
-        lost.tenant.quota.users--;
-        this.#observer()?.forgotten(lost);
-      });
-      this.#users.set(userid, user);
-      tenant.quota.users++;
-    }
+    const user = this.#users.get(userid) ?? this.#add(userid, tenant);
     user.attach(connection, isAuthenticated);
     this.#observer()?.connected(user);
   }
 
+  /** The user of a restored dialogue. One that is not connected gets the reconnect grace. */
+  expect(userid: string, tenant: Tenant): JsipEndpoint {
+    const known = this.#users.get(userid);
+    if (known) return known;
+    const user = this.#add(userid, tenant);
+    user.detach();
+    this.#observer()?.expected(user);
+    return user;
+  }
+
+  #add(userid: string, tenant: Tenant): JsipEndpoint {
+    const user = new JsipEndpoint(this.#context, userid, tenant, (lost) => {
+      this.#users.delete(userid);
+      lost.tenant.quota.users--;
+      this.#observer()?.forgotten(lost);
+    });
+    this.#users.set(userid, user);
+    tenant.quota.users++;
+    return user;
+  }
+
   /** Each tenant has its own link to a server. */
-  server(listed: ListedServer, tenant: Tenant): JsipEndpoint {
+  server(listed: ListedServer, tenant: Tenant): ServerLink {
     const key = `${tenant.name} ${showAddress(listed.address)}`;
     const link =
       this.#servers.get(key) ?? new ServerLink(this.#context, listed, tenant, () => this.#servers.delete(key));

@@ -2,6 +2,7 @@ import { WebSocket } from 'ws';
 import type { Timer } from '../../base/clock.ts';
 import type { ListedServer } from '../../config/schema.ts';
 import { showAddress } from '../../config/units.ts';
+import type { PeerSnapshot } from '../../dialogue/interfaces.ts';
 import type { Tenant } from '../../tenants/tenant.ts';
 import { Connection } from './connection.ts';
 import type { TransportContext } from './context.ts';
@@ -36,7 +37,17 @@ export class ServerLink extends JsipEndpoint {
     return !this.#url.startsWith('wss:');
   }
 
-  protected override detach(): void {
+  override snapshot(): PeerSnapshot {
+    return { ...super.snapshot(), kind: 'server' };
+  }
+
+  /** For a link that has restored dialogues: it is dialled until the reconnect grace ends. */
+  expectCalls(): void {
+    if (!this.#hasConnected) super.detach();
+    this.#hasConnected = true;
+  }
+
+  override detach(): void {
     super.detach();
     if (this.dialogueCount === 0) this.lose();
     else this.#dialLater(FIRST_RETRY_MS);

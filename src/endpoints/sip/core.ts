@@ -6,15 +6,23 @@ import type { Authenticator } from './auth/authenticator.ts';
 import { routerOf } from './mapping/routing.ts';
 import type { LocationService } from './registrar/location-service.ts';
 import { register } from './registrar/registrar.ts';
-import { MAX_MESSAGE_BYTES, tagOf, type Bytes } from './syntax/message.ts';
+import { MAX_MESSAGE_BYTES, tagOf, type Bytes, type SipMessage } from './syntax/message.ts';
 import { Malformed, parseMessage } from './syntax/parse.ts';
 import { header, writeResponse } from './syntax/write.ts';
 import { IncomingRequest, responseFor, type SipRefusal } from './transaction/incoming-request.ts';
+import { isOwnBranch, isOwnTag } from './transaction/layer.ts';
 import { isReliable, isWebSocket, type Flow, type Receiver } from './transport/flow.ts';
 import { ALLOW, checkSupported, SUPPORTED } from './user-agent/capabilities.ts';
 import type { SipContext } from './user-agent/context.ts';
 import { IncomingUserAgent } from './user-agent/incoming-user-agent.ts';
 import { checkMinSe } from './user-agent/session-timer.ts';
+import type { SipUserAgent } from './user-agent/user-agent.ts';
+
+/**
+ * Returns `true` if it takes a message that is for a dialogue or a transaction which this host does not have. It calls
+ * `unknown` if no other host has it either.
+ */
+export type TakeStray = (message: SipMessage, flow: Flow, unknown: () => void) => boolean;
 
 export interface CoreParts {
   context: SipContext;
@@ -24,6 +32,7 @@ export interface CoreParts {
   /** For warnings that belong to no known tenant. */
   log: ThrottledLog;
   isDraining: () => boolean;
+  takeStray: TakeStray;
 }
 
 const ACCEPT = header('Accept', '*/*');
@@ -43,6 +52,34 @@ export class Core implements Receiver {
     stats.sip.received.add(flow.local.transport);
     if (message instanceof Malformed) return this.#rejectMalformed(message, flow);
     if (context.transactions.absorbs(message, flow)) return;
+    if (!this.#isStray(message) || !this.#parts.takeStray(message, flow, () => this.#receive(message, flow)))
+      this.#receive(message, flow);
+  }
+
+  /** Takes a stray message if its dialogue or transaction is here. Returns whether it is. */
+  takeIfKnown(bytes: Bytes, flow: Flow): boolean {
+    const message = parseMessage(bytes);
+    if (message instanceof Malformed) return false;
+    if (this.#parts.context.transactions.absorbs(message, flow)) return true;
+    if (message.code > 0 || !this.#agentOf(message)) return false;
+    this.#receive(message, flow);
+    return true;
+  }
+
+  /** Whether the message has a tag or a branch in the form that slphost gives them, and yet matches nothing here. */
+  #isStray(message: SipMessage): boolean {
+    if (message.code > 0) return isOwnBranch(message.via.params.branch);
+    const tag = tagOf(message.to);
+    return tag !== '' && !this.#agentOf(message) && isOwnTag(tag);
+  }
+
+  /** A user agent's further early dialogues use its tag with a suffix, such as `.1`. */
+  #agentOf({ to }: SipMessage): SipUserAgent | undefined {
+    return this.#parts.context.agents.get(tagOf(to).split('.', 1).join());
+  }
+
+  #receive(message: SipMessage, flow: Flow): void {
+    const { context, stats } = this.#parts;
     // A stray response is usually a retransmitted final response, so it is counted but not logged.
     if (message.code > 0) return stats.stack.dropped.add('stray');
     const incoming = new IncomingRequest(context.transactions, message, flow);
@@ -66,7 +103,6 @@ export class Core implements Receiver {
   }
 
   #dispatch(incoming: IncomingRequest): SipRefusal | undefined {
-    const { context } = this.#parts;
     const { request } = incoming;
     const { method } = request;
     const tag = tagOf(request.to);
@@ -74,8 +110,7 @@ export class Core implements Receiver {
     if (tag === '' && method === 'REFER') return { code: 403, reason: 'A REFER is taken only within a call' };
     const isFirst = startsDialogue(method) || method === 'CANCEL' || method === 'NOTIFY';
     if (tag === '') return isFirst ? this.#start(incoming) : { code: 481 };
-    // A user agent's further early dialogues use its tag with a suffix, such as `.1`.
-    const agent = method === 'CANCEL' ? undefined : context.agents.get(tag.split('.', 1).join());
+    const agent = method === 'CANCEL' ? undefined : this.#agentOf(request);
     const dialogue = agent?.dialogueOf(request);
     if (agent && dialogue) {
       agent.uas.receive(incoming, dialogue);

@@ -12,7 +12,7 @@ import type { Stack } from '../../dialogue/stack.ts';
 import type { Tenants } from '../../tenants/tenants.ts';
 import { Authenticator } from './auth/authenticator.ts';
 import { NonceCounts } from './auth/digest.ts';
-import { Core } from './core.ts';
+import { Core, type TakeStray } from './core.ts';
 import { Addresses } from './mapping/addresses.ts';
 import { LocationService, type RegistrationObserver } from './registrar/location-service.ts';
 import { Transactions } from './transaction/layer.ts';
@@ -35,6 +35,7 @@ export interface SipOptions {
   isServing: () => boolean;
   isDraining: () => boolean;
   observer: () => RegistrationObserver | undefined;
+  takeStray: TakeStray;
 }
 
 export class Sip {
@@ -42,6 +43,8 @@ export class Sip {
   readonly local: LocalSip;
   readonly locations: LocationService;
   readonly trunks = new TrunkTable();
+  readonly core: Core;
+  readonly transports: Transports;
   readonly #context: SipContext;
   readonly #tenants: Tenants;
   readonly #authenticator: Authenticator;
@@ -51,9 +54,10 @@ export class Sip {
     const { clock, config, stack, stats, tenants, accessRefusals, isServing, isDraining, observer } = options;
     const local = (this.local = localSipOf(config.current.sip));
     const transports = new Transports(local, config, clock, tenants.default, {
-      message: (bytes, flow) => isServing() && core.message(bytes, flow),
-      oversized: (head, flow) => core.oversized(head, flow),
+      message: (bytes, flow) => isServing() && this.core.message(bytes, flow),
+      oversized: (head, flow) => this.core.oversized(head, flow),
     });
+    this.transports = transports;
     const transactions = new Transactions(clock, transports, this.#stats);
     const addresses = new Addresses(local, config);
     const context = (this.#context = {
@@ -70,13 +74,14 @@ export class Sip {
     const authenticator = (this.#authenticator = new Authenticator(context, tenants, accessRefusals));
     const locations = (this.locations = new LocationService(context, authenticator, tenants, observer));
     const log = tenants.default.throttledLog;
-    const core = new Core({
+    this.core = new Core({
       context,
       authenticator,
       locations,
       stats: { sip: this.#stats, stack: stats },
       log,
       isDraining,
+      takeStray: options.takeStray,
     });
     this.#tenants = tenants;
     authenticator.configure(config.current);

@@ -2,7 +2,7 @@ import type { BridgedLeg } from '../../../sandbox/contract/boundary/calls.ts';
 import { LOAD_TASK, type Event } from '../../../sandbox/contract/boundary/turn.ts';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { CallTable } from '../../calls/call-table.ts';
-import type { Attachment, Call } from '../../calls/call.ts';
+import type { Attachment, Call, OnFailure } from '../../calls/call.ts';
 import { noteEdit } from '../../calls/in-transit.ts';
 import type { Leg, LegListener } from '../../calls/leg.ts';
 import type { Dialogue } from '../../dialogue/dialogue.ts';
@@ -14,6 +14,7 @@ export interface CallOwner {
   readonly handles: HandleTable;
   readonly version: { readonly number: number };
   readonly shard: number;
+  readonly onFailure: OnFailure;
   post(event: string): void;
   postSoon(event: string): void;
 }
@@ -36,6 +37,10 @@ export class CallEntry implements Attachment {
 
   legRemoved(): void {
     this.#calls.review(this);
+  }
+
+  relinquished(): void {
+    this.#calls.relinquish(this);
   }
 }
 
@@ -149,6 +154,7 @@ export class AttachedCalls {
     this.#byTask.set(task, entry);
     call.attachment = entry;
     call.version = this.#owner.version.number;
+    call.onFailure = this.#owner.onFailure;
     call.stopRelaying();
   }
 
@@ -168,6 +174,20 @@ export class AttachedCalls {
     if (call.saved === undefined) this.forget(entry);
   }
 
+  /** The call goes on at another host. Its task ends without running its logic for the end of a call. */
+  relinquish(entry: CallEntry): void {
+    const { call, first, second, task } = entry;
+    const handles = call.legs.flatMap(({ listener }) => listener?.handle ?? []);
+    if (call.isRelayed) {
+      this.relayed--;
+      this.#owner.postSoon(eventText('callEnded', first, second, 0));
+    } else {
+      for (const handle of handles) this.#owner.post(eventText(task === LOAD_TASK ? 'end' : 'finish', handle));
+    }
+    for (const handle of handles) this.#owner.handles.forget(handle);
+    this.forget(entry);
+  }
+
   /** The instance has no more to do with the call. */
   forget(entry: CallEntry): void {
     if (entry.id !== undefined && this.#byId.get(entry.id) === entry) this.#byId.delete(entry.id);
@@ -176,7 +196,7 @@ export class AttachedCalls {
   }
 
   #open(task: number): CallEntry {
-    const call = this.#table.open(this.#owner.version.number, this.#owner.shard);
+    const call = this.#table.open(this.#owner.version.number, this.#owner.shard, this.#owner.onFailure);
     return (call.attachment = new CallEntry(this, call, task));
   }
 

@@ -64,7 +64,7 @@ export class CallHandover implements Resumer {
       calls.forget(entry);
       call.save(undefined);
       if (isAttached) this.#forgetLegs(entry);
-      if (isAttached) call.detach();
+      if (isAttached) Object.assign(call, { onFailure: 'auto' }).detach();
     }
     records.release(-first);
     records.release(-second);
@@ -75,8 +75,7 @@ export class CallHandover implements Resumer {
     const { handles, calls, records, scope, onFailure } = this.#instance;
     const policy = scope.calls.isClosed ? 'end' : onFailure;
     const { bridged } = calls;
-    const goesOn = ({ call }: CallEntry): boolean =>
-      call.isBridged && (policy === 'keep' || (policy === 'auto' && call.isRelayed));
+    const goesOn = ({ call }: CallEntry): boolean => policy !== 'end' && call.outlivesInstance;
     const survivors = new Set<Call>();
     for (const entry of bridged.filter(goesOn)) {
       survivors.add(entry.call);

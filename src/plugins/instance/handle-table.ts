@@ -47,6 +47,7 @@ export interface DialogueOwner {
 
 /** Ties one dialogue to the task that owns it, and writes its events. */
 class HandleEntry implements LegListener {
+  readonly handle: number;
   readonly task: number;
   /** Set for an INVITE dialogue. The leg owns the dialogue, and passes on the messages that are for the plugin. */
   leg: Leg | undefined;
@@ -57,13 +58,12 @@ class HandleEntry implements LegListener {
   /** It is let go of when a leg takes over, since a leg may go on with another dialogue. */
   #dialogue: Dialogue | undefined;
   readonly #handles: HandleTable;
-  readonly #handle: number;
   /** The relid that a peer's dialogue came with, or `null`. It is `undefined` once the first request is delivered. */
   #opening: string | null | undefined;
 
   constructor(handles: HandleTable, handle: number, task: number, dialogue: Dialogue, opening?: string | null) {
     this.#handles = handles;
-    this.#handle = handle;
+    this.handle = handle;
     this.task = task;
     this.#dialogue = dialogue;
     this.#opening = opening;
@@ -82,12 +82,12 @@ class HandleEntry implements LegListener {
     const { owner } = this.#handles;
     if (!owner.watchesTransfers(this.task)) return false;
     this.transfer = { id: request.id, decide };
-    owner.post(JSON.stringify(['transfer', this.#handle, request] satisfies Event));
+    owner.post(JSON.stringify(['transfer', this.handle, request] satisfies Event));
     return true;
   }
 
   transferEnded(code: number): void {
-    if (this.transfer) this.#handles.owner.post(JSON.stringify(['transferred', this.#handle, code] satisfies Event));
+    if (this.transfer) this.#handles.owner.post(JSON.stringify(['transferred', this.handle, code] satisfies Event));
     this.transfer = undefined;
   }
 
@@ -109,7 +109,7 @@ class HandleEntry implements LegListener {
     const userid = json(peer.id, (peer.idAsJson ??= JSON.stringify(peer.id)));
     if (this.#opening === undefined)
       return owner.post(
-        eventText('message', this.#handle, userid, json(method, `"${method}"`), cseq, json(message, text)),
+        eventText('message', this.handle, userid, json(method, `"${method}"`), cseq, json(message, text)),
         peer,
       );
     const request = message as Request;
@@ -118,7 +118,7 @@ class HandleEntry implements LegListener {
     owner.post(
       eventText(
         'open',
-        this.#handle,
+        this.handle,
         userid,
         json(this.#opening),
         json(request, text),
@@ -131,7 +131,7 @@ class HandleEntry implements LegListener {
   }
 
   ended(): void {
-    this.#handles.unbind(this.#handle);
+    this.#handles.unbind(this.handle);
   }
 }
 

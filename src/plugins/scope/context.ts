@@ -1,6 +1,7 @@
 import type { LocalSip } from '../../../sandbox/contract/protocol/sip-local.ts';
 import type { Clock } from '../../base/clock.ts';
 import type { Log } from '../../base/log/log.ts';
+import type { Snapshots } from '../../base/snapshots.ts';
 import type { RelidTable } from '../../calls/relids.ts';
 import type { Billing } from '../../charging/billing.ts';
 import type { LiveConfig } from '../../config/schema.ts';
@@ -25,5 +26,6 @@ export interface PluginContext {
   readonly traces: TraceRings;
   readonly sip: LocalSip;
   readonly billing: Billing;
+  readonly snapshots: Snapshots;
   readonly services: ServiceTable;
 }

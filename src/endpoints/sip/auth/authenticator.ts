@@ -71,6 +71,13 @@ export class Authenticator {
     return this.#accounts.size === 0 && !jwt && !authUrl && (isPrivate || auth.isWaived === true);
   }
 
+  /** The identity that a user or a trunk would have if it authenticated now. */
+  identityOf(tenant: Tenant, id: string, trunk: string | undefined): Identity {
+    return trunk === undefined
+      ? { id, tenant, password: this.#accounts.get(id)?.password.value }
+      : { id, tenant, trunk };
+  }
+
   /** Whether an identity that was admitted earlier is still valid under the current configuration. */
   stillAdmits({ id, tenant, trunk, password }: Identity): boolean {
     if (this.#tenants.get(tenant.name) !== tenant) return false;

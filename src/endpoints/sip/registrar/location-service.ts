@@ -1,6 +1,7 @@
 import { firstRoute, type Request } from '../../../../sandbox/contract/protocol/message.ts';
 import type { JsipUri } from '../../../../sandbox/contract/protocol/uri.ts';
 import { domainOf } from '../../../config/units.ts';
+import type { PeerSnapshot } from '../../../dialogue/interfaces.ts';
 import { needsTls } from '../../../dialogue/security.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Tenants } from '../../../tenants/tenants.ts';
@@ -8,27 +9,34 @@ import type { Authenticator, Identity } from '../auth/authenticator.ts';
 import { dial, hostOf, trunkAt, trunkId } from '../trunks/matching.ts';
 import type { SipContext } from '../user-agent/context.ts';
 import type { SipDialogue } from '../user-agent/dialogue.ts';
-import { SipEndpoint } from '../user-agent/sip-endpoint.ts';
+import { RestoredUserAgent } from '../user-agent/restored-user-agent.ts';
+import { SipEndpoint, type EndpointOwner, type SipPeerState, type Target } from '../user-agent/sip-endpoint.ts';
 import type { SipUserAgent } from '../user-agent/user-agent.ts';
+import { Binding } from './binding.ts';
 import type { Registered } from './registrar.ts';
+import { passwordCheckOf, StoredRegistration, type RegistrationSnapshot } from './stored-registration.ts';
 
 /** A trunk's name is unique only within its tenant, so its key includes the tenant. */
 export const keyOf = ({ id, tenant, trunk }: Identity): string => (trunk === undefined ? id : `${tenant.name} ${id}`);
 
 export interface RegistrationObserver {
+  /** A REGISTER has bound or unbound these contacts. */
   registered(endpoint: SipEndpoint, contacts: Registered): void;
-  /** The endpoint has no registered contact left. */
-  unregistered(endpoint: SipEndpoint): void;
+  /** The endpoint's bindings have changed, or it has a restored dialogue that may need a contact at another node. */
+  changed(endpoint: SipEndpoint): void;
+  forgotten(endpoint: SipEndpoint): void;
+  remoteContactsOf(endpoint: SipEndpoint): Target[];
 }
 
 /** The SIP users and trunks that have a registration or a dialogue. */
-export class LocationService {
+export class LocationService implements EndpointOwner {
   /** Returns `undefined` on a host that is not in a cluster. */
   readonly observer: () => RegistrationObserver | undefined;
   readonly #context: SipContext;
   readonly #authenticator: Authenticator;
   readonly #tenants: Tenants;
   readonly #endpoints = new Map<string, SipEndpoint>();
+  readonly #stored = new Map<SipEndpoint, StoredRegistration>();
 
   constructor(
     context: SipContext,
@@ -58,7 +66,7 @@ export class LocationService {
       tenant.clientLimitHit('users', { userid: id });
       return undefined;
     }
-    endpoint = new SipEndpoint(this.#context, identity, this.#settle);
+    endpoint = new SipEndpoint(this.#context, identity, this);
     this.#endpoints.set(keyOf(identity), endpoint);
     tenant.quota.users++;
     return endpoint;
@@ -135,13 +143,71 @@ export class LocationService {
     }
   }
 
-  readonly #settle = (endpoint: SipEndpoint): void => {
-    this.observer()?.unregistered(endpoint);
+  // From snapshots.
+
+  /** Returns `false` if no contact is bound: each has expired or is here already, or the user is admitted no more. */
+  restoreRegistration({ tenant, id, trunk, passwordCheck, bindings }: RegistrationSnapshot): boolean {
+    const identity = this.#identityOf(tenant, id, trunk);
+    const endpoint = identity && this.#isStillAdmitted(identity, passwordCheck) ? this.enter(identity) : undefined;
+    if (!endpoint) return false;
+    const missing = bindings.filter(({ contact }) => !endpoint.bindings.some((binding) => binding.isFor(contact)));
+    const room = Math.max(endpoint.tenant.settings.clients.contacts - endpoint.bindings.length, 0);
+    const restored = missing.slice(0, room).flatMap((binding) => Binding.restore(endpoint, binding) ?? []);
+    endpoint.bindings.push(...restored);
+    endpoint.bindingsChanged();
+    return restored.length > 0;
+  }
+
+  /** Makes the user agent of a dialogue, and returns its endpoint. The caller gives that endpoint the dialogue. */
+  restoreAgent(dialogueId: string, { tenant, id, state }: PeerSnapshot): SipEndpoint | undefined {
+    const { trunk, passwordCheck, agent } = state as SipPeerState;
+    const identity = this.#identityOf(tenant, id, trunk) ?? { id, tenant: this.#tenants.default, trunk };
+    if (
+      this.#context.agents.has(agent.tag) ||
+      (agent.isSubscription && !this.#isStillAdmitted(identity, passwordCheck))
+    )
+      return undefined;
+    const endpoint = this.enter(identity);
+    if (!endpoint || endpoint.agents.has(dialogueId)) return undefined;
+    new RestoredUserAgent(endpoint, dialogueId, agent);
+    if (endpoint.isAwayFrom(dialogueId)) this.observer()?.changed(endpoint);
+    return endpoint;
+  }
+
+  #identityOf(name: string, id: string, trunk: string | undefined): Identity | undefined {
+    const tenant = this.#tenants.get(name);
+    return tenant && this.#authenticator.identityOf(tenant, id, trunk);
+  }
+
+  #isStillAdmitted(identity: Identity, passwordCheck: string | undefined): boolean {
+    return passwordCheckOf(identity) === passwordCheck && this.#authenticator.stillAdmits(identity);
+  }
+
+  // As the owner of its endpoints.
+
+  unbound(endpoint: SipEndpoint): void {
     if (endpoint.agents.size === 0 && !endpoint.roaming.expectsAnyone) this.#forget(endpoint);
-  };
+  }
+
+  bindingsChanged(endpoint: SipEndpoint): void {
+    const { snapshots } = this.#context.stack.context;
+    const stored = this.#stored.get(endpoint) ?? new StoredRegistration(endpoint);
+    if (endpoint.bindings.length > 0) {
+      this.#stored.set(endpoint, stored);
+      snapshots.changed(stored);
+    } else if (this.#stored.delete(endpoint)) {
+      snapshots.ended(stored);
+    }
+    this.observer()?.changed(endpoint);
+  }
+
+  remoteContactsOf(endpoint: SipEndpoint): Target[] {
+    return this.observer()?.remoteContactsOf(endpoint) ?? [];
+  }
 
   #forget(endpoint: SipEndpoint): void {
     const key = keyOf(endpoint.identity);
+    this.observer()?.forgotten(endpoint);
     if (this.#endpoints.get(key) !== endpoint) return;
     this.#endpoints.delete(key);
     endpoint.tenant.quota.users--;

@@ -1,112 +1,16 @@
-/** RFC 3261 §10.3, with `Path` (RFC 3327). Bindings live in memory. */
-import {
-  readAddress,
-  readSipUri,
-  writeAddress,
-  type SipAddress,
-} from '../../../../sandbox/contract/protocol/sip-syntax.ts';
-import type { Timer } from '../../../base/clock.ts';
-import type { Bytes, SipMessage } from '../syntax/message.ts';
+/** RFC 3261 §10.3, with `Path` (RFC 3327). */
+import { readAddress, readSipUri, type SipAddress } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
+import type { Bytes } from '../syntax/message.ts';
 import { header } from '../syntax/write.ts';
 import type { IncomingRequest, SipRefusal } from '../transaction/incoming-request.ts';
-import { isBehindNat, isReliable } from '../transport/flow.ts';
-import type { SipEndpoint, Target } from '../user-agent/sip-endpoint.ts';
+import type { SipEndpoint } from '../user-agent/sip-endpoint.ts';
+import { Binding } from './binding.ts';
 
 const DEFAULT_EXPIRES = 3600;
 const MAX_CONTACT_LENGTH = 2048;
-/** Most NATs forget a silent UDP flow after half a minute or more. */
-const KEEP_ALIVE_MS = 25_000;
-const KEEP_ALIVE = '\r\n\r\n';
 
 const BAD_CONTACT: SipRefusal = { code: 400, reason: 'Contact is not a SIP address' };
 const OUT_OF_ORDER: SipRefusal = { code: 500, reason: 'CSeq is out of order' };
-
-/** One contact of a user. */
-export class Binding implements Target {
-  readonly contact: SipAddress;
-  readonly uri: Bytes;
-  readonly routes: Bytes[];
-  readonly hop: Target['hop'];
-  readonly domain: string | undefined;
-  readonly #endpoint: SipEndpoint;
-  readonly #callId: Bytes;
-  readonly #cseq: number;
-  readonly #expiresAt: number;
-  readonly #expiry: Timer;
-  readonly #unclaim: () => void;
-  #keepAlive: Timer | undefined;
-
-  constructor(endpoint: SipEndpoint, contact: SipAddress, seconds: number, { request, flow }: IncomingRequest) {
-    const { clock } = endpoint.context;
-    const { host = '' } = readSipUri(request.to.uri) ?? {};
-    this.#endpoint = endpoint;
-    this.contact = contact;
-    this.uri = contact.uri.split('?', 1).join();
-    this.routes = request.headers.list('Path');
-    this.domain = endpoint.addresses.isOurs(host, 0) ? host : undefined;
-    this.#callId = request.callId;
-    this.#cseq = request.cseq;
-    this.#expiresAt = clock.now() + seconds * 1000;
-    this.#expiry = clock.after(seconds * 1000, () => this.depart());
-
-    const next = readAddress(this.routes[0] ?? '')?.uri ?? this.uri;
-    const isHidden = isBehindNat(request.via, flow);
-    const address = isHidden ? undefined : endpoint.addressOf(next, flow);
-    this.hop = address ? endpoint.hopTo(address, flow) : { flow };
-    this.#unclaim = flow.claim(endpoint.tenant, () => address ?? this.depart());
-    if (isHidden && !isReliable(flow)) this.#keepOpen();
-  }
-
-  /** The binding's `Contact` line in the 200 to a REGISTER. */
-  get line(): Bytes {
-    const expires = String(Math.ceil((this.#expiresAt - this.#endpoint.context.clock.now()) / 1000));
-    return header('Contact', writeAddress({ ...this.contact, params: { ...this.contact.params, expires } }));
-  }
-
-  /**
-   * Whether the contact has the same URI, or is the same device at another URI (RFC 5626 §6). Without `reg-id` a contact
-   * that is being removed names only its own URI, since the device may have registered its new one already.
-   */
-  isFor({ uri, params }: SipAddress): boolean {
-    const { '+sip.instance': instance, 'reg-id': flow } = this.contact.params;
-    const isSameDevice = instance !== undefined && instance === params['+sip.instance'] && flow === params['reg-id'];
-    return (
-      (isSameDevice && (params.expires !== '0' || flow !== undefined)) ||
-      uri.toLowerCase() === this.contact.uri.toLowerCase()
-    );
-  }
-
-  /** A device uses one `Call-ID` for all its registrations until it restarts (RFC 3261 §10.2). */
-  isOfSameDevice(next: Binding): boolean {
-    return this.#callId === next.#callId;
-  }
-
-  /** Like {@link remove}, for a contact that may register again. */
-  depart(): void {
-    this.#endpoint.roaming.depart(this);
-    this.remove();
-  }
-
-  isNewerThan({ callId, cseq }: SipMessage): boolean {
-    return callId === this.#callId && cseq <= this.#cseq;
-  }
-
-  remove(): void {
-    const endpoint = this.#endpoint;
-    this.#expiry.cancel();
-    this.#keepAlive?.cancel();
-    this.#unclaim();
-    endpoint.bindings = endpoint.bindings.filter((other) => other !== this);
-    endpoint.settle();
-  }
-
-  #keepOpen(): void {
-    this.#keepAlive = this.#endpoint.context.clock.after(KEEP_ALIVE_MS, () => {
-      this.hop.flow?.send(KEEP_ALIVE);
-      this.#keepOpen();
-    });
-  }
-}
 
 /** The contacts that a REGISTER has bound or unbound; `*` for all that there are. */
 export type Registered = SipAddress[] | '*';
@@ -140,7 +44,7 @@ export function register(endpoint: SipEndpoint, incoming: IncomingRequest, done:
     if (seconds === 0) continue;
     // A contact that is listed twice counts once.
     replaced.push(...added.filter((binding) => binding.isFor(contact) && !replaced.includes(binding)));
-    added.unshift(new Binding(endpoint, contact, seconds, incoming));
+    added.unshift(Binding.register(endpoint, contact, seconds, incoming));
   }
   endpoint.bindings.unshift(...added);
   const moves: [from: Binding, to: Binding][] = [];
@@ -156,6 +60,7 @@ export function register(endpoint: SipEndpoint, incoming: IncomingRequest, done:
   if (endpoint.bindings.length > most) endpoint.tenant.clientLimitHit('contacts', { userid: endpoint.id });
   for (const binding of endpoint.bindings.slice(most)) binding.remove();
 
+  endpoint.bindingsChanged();
   done(removesAll ? '*' : contacts);
   const path = headers.lists('Supported', 'path') ? headers.all('Path').map((value) => header('Path', value)) : [];
   const lines = [...endpoint.bindings.map(({ line }) => line), ...path, header('Date', new Date().toUTCString())];

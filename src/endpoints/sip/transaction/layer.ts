@@ -23,6 +23,9 @@ export const newToken = (): string => randomUUID().slice(0, 8) + randomUUID().sl
 
 export const newBranch = (): string => BRANCH_COOKIE + newToken();
 
+export const isOwnTag = (tag: Bytes): boolean => /^[\da-f]{20}(\.\d+)?$/.test(tag);
+export const isOwnBranch = (branch: unknown): boolean => /^z9hG4bK[\da-f]{20}$/.test(String(branch));
+
 export function contactAt({ transport, host, port }: ListeningPoint, isSips: boolean, params: Bytes = ''): Bytes {
   if (isSips && transport === 'tls') return `<sips:${host}:${port}${params}>`;
   return `<sip:${host}:${port}${transport === 'udp' ? '' : `;transport=${transport === 'wss' ? 'ws' : transport}`}${params}>`;

@@ -4,7 +4,7 @@ import type { Clock, Timer } from '../../../base/clock.ts';
 import type { FairScheduler, Reader } from '../../../tenants/fair-scheduler.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Bytes } from '../syntax/message.ts';
-import type { Flow, Receiver } from './flow.ts';
+import { nameOfFlow, type Flow, type Receiver } from './flow.ts';
 
 /** A connection that no registration and no dialogue has used for this long is closed. */
 const UNCLAIMED_MS = 120_000;
@@ -18,6 +18,7 @@ export interface ConnectionContext {
   /** The scheduler for connections whose tenant is not known yet. */
   readonly strangers: FairScheduler;
   readonly connections: Set<Connection>;
+  readonly connectionsByName: Map<string, Connection>;
 }
 
 /** What TCP, TLS and WebSocket flows have in common. */
@@ -58,11 +59,13 @@ export abstract class Connection implements Flow {
     };
     this.gone = new Promise((resolve) => socket.once('close', () => resolve()));
     context.connections.add(this);
+    context.connectionsByName.set(nameOfFlow(this), this);
     socket.setNoDelay().setKeepAlive(true, KEEP_ALIVE_MS);
     socket.on('error', () => socket.destroy());
     socket.once('close', () => {
       this.#timer.cancel();
       context.connections.delete(this);
+      if (context.connectionsByName.get(nameOfFlow(this)) === this) context.connectionsByName.delete(nameOfFlow(this));
       for (const closed of this.#claims) closed();
     });
   }
@@ -77,8 +80,8 @@ export abstract class Connection implements Flow {
     else if (failed) queueMicrotask(failed);
   }
 
-  claim(tenant: Tenant, closed: () => void): () => void {
-    this.#claimant = tenant.scheduler;
+  claim(tenant: Tenant | undefined, closed: () => void): () => void {
+    if (tenant) this.#claimant = tenant.scheduler;
     this.#wasClaimed = true;
     this.#claims.add(closed);
     return () => this.#claims.delete(closed);

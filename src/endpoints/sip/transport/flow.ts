@@ -15,11 +15,20 @@ export interface Flow {
   readonly address: string;
   readonly port: number;
   readonly isOpen: boolean;
+  /** Set if several objects may stand for this one connection. */
+  readonly place?: string;
   /** `failed` is called asynchronously if the message is known not to have been sent. */
   send(bytes: Bytes, failed?: () => void): void;
   /** Marks the flow as used by a tenant's endpoint. `closed` is called once if it closes. Returns an undo function. */
-  claim(tenant: Tenant, closed: () => void): () => void;
+  claim(tenant: Tenant | undefined, closed: () => void): () => void;
 }
+
+export type FlowEnds = Pick<Flow, 'local' | 'address' | 'port'>;
+
+export const endsOf = ({ local, address, port }: FlowEnds): FlowEnds => ({ local, address, port });
+
+/** Names a flow among those of one host. */
+export const nameOfFlow = ({ local, address, port }: FlowEnds): string => `${local.transport} ${address} ${port}`;
 
 /** Somewhere that we may send to, or connect to. */
 export interface TransportAddress {
@@ -70,6 +79,6 @@ export const isSecureHop = ({ flow, address }: Hop): boolean =>
 
 /** Equal for two hops that lead the same way: over one connection, or to one address and port. */
 export function placeOf({ flow, address }: Hop): Flow | string {
-  if (flow && isReliable(flow)) return flow;
+  if (flow && isReliable(flow)) return flow.place ?? flow;
   return address ? `${address.host} ${address.port}` : `${flow?.address} ${flow?.port}`;
 }

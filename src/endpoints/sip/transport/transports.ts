@@ -10,7 +10,7 @@ import { showAddress, type Address } from '../../../config/units.ts';
 import { FairScheduler } from '../../../tenants/fair-scheduler.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Connection, ConnectionContext } from './connection.ts';
-import type { Flow, Hop, Receiver, TransportAddress } from './flow.ts';
+import { nameOfFlow, type Flow, type FlowEnds, type Hop, type Receiver, type TransportAddress } from './flow.ts';
 import { StreamFlow } from './stream.ts';
 import { UdpPort } from './udp.ts';
 import { serveWebSockets, type Screen } from './websocket.ts';
@@ -23,6 +23,7 @@ export class Transports implements ConnectionContext {
   readonly receiver: Receiver;
   readonly strangers = new FairScheduler();
   readonly connections = new Set<Connection>();
+  readonly connectionsByName = new Map<string, Connection>();
   readonly #local: LocalSip;
   readonly #config: LiveConfig;
   readonly #operator: Tenant;
@@ -65,6 +66,13 @@ export class Transports implements ConnectionContext {
     if (flow?.isOpen) return flow;
     if (address?.transport === 'udp') return this.#udp?.flowTo(address.host, address.port);
     return address && this.#dial(address);
+  }
+
+  /** This host's flow to that address and port. No connection is made. */
+  flowBetween(ends: FlowEnds): Flow | undefined {
+    return ends.local.transport === 'udp'
+      ? this.#udp?.flowTo(ends.address, ends.port)
+      : this.connectionsByName.get(nameOfFlow(ends));
   }
 
   close(): void {

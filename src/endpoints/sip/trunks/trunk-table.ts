@@ -46,9 +46,9 @@ export class TrunkTable {
     for (const trunk of this.all) trunk.start(isInCharge);
   }
 
-  /** Resolves when each carrier has taken our contact back, or has not answered in time. */
-  async stop(): Promise<void> {
+  /** With `unregisters`, it resolves when each carrier has taken our contact back, or has not answered in time. */
+  async stop(unregisters: boolean): Promise<void> {
     this.#state = 'stopped';
-    await Promise.all(this.all.map((trunk) => trunk.stop(true)));
+    await Promise.all(this.all.map((trunk) => trunk.stop(unregisters)));
   }
 }

@@ -14,6 +14,11 @@ const TABLE: Record<State, Record<'sent' | 'received', State>> = {
   agreed: { sent: 'agreed', received: 'agreed' },
 };
 
+export interface OfferAnswerSnapshot extends Pick<OfferAnswer, 'state' | 'local' | 'remote'> {
+  /** Left out if it is `local`'s body. */
+  lastWritten: Bytes | undefined;
+}
+
 export class OfferAnswer {
   state: State = 'none';
   /** Our description that the peer goes by, with its `Content-Type` line. */
@@ -26,6 +31,18 @@ export class OfferAnswer {
 
   constructor(quota: { keep(bytes: number): void }) {
     this.#quota = quota;
+  }
+
+  snapshot(): OfferAnswerSnapshot {
+    const { state, local, remote } = this;
+    return { state, local, remote, lastWritten: this.#lastWritten === local.body ? undefined : this.#lastWritten };
+  }
+
+  restore({ state, local, remote, lastWritten }: OfferAnswerSnapshot): void {
+    this.previewed(local);
+    this.received(remote);
+    this.state = state;
+    this.#lastWritten = lastWritten ?? local.body;
   }
 
   /** Whether the peer already goes by the media of this description, or has none of ours yet. */

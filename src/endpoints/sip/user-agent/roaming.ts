@@ -4,7 +4,7 @@
  */
 import { readSipUri } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { Timer } from '../../../base/clock.ts';
-import type { Binding } from '../registrar/registrar.ts';
+import type { Binding } from '../registrar/binding.ts';
 import type { Bytes } from '../syntax/message.ts';
 import type { Movable, Mover } from '../transaction/movable.ts';
 import { placeOf, type Flow, type Hop } from '../transport/flow.ts';
@@ -12,7 +12,7 @@ import type { SipDialogue } from './dialogue.ts';
 import type { SipEndpoint } from './sip-endpoint.ts';
 
 /** A phone's `Contact` in a call has other parameters than the one that it has registered. */
-function isSameContact(a: Bytes, b: Bytes): boolean {
+export function isSameContact(a: Bytes, b: Bytes): boolean {
   const [first, second] = [readSipUri(a), readSipUri(b)];
   return first !== undefined && first.user === second?.user && first.host === second.host && first.port === second.port;
 }
@@ -74,7 +74,7 @@ export class Roaming implements Mover {
   }
 
   awaited(flow: Flow | undefined): Flow | undefined {
-    const isItsOnlyWay = ({ hop }: Binding): boolean => hop.flow === flow && !hop.address;
+    const isItsOnlyWay = ({ hop }: Binding): boolean => !hop.address && placeOf(hop) === placeOf({ flow });
     return flow?.isOpen === false && [...this.#endpoint.bindings, ...this.departed].some(isItsOnlyWay)
       ? flow
       : undefined;

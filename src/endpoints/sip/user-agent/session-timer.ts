@@ -1,6 +1,6 @@
 /** Session timers (RFC 4028). If the peer does not support them we refresh, so that a dead peer's call still ends. */
 import { readValue } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
-import type { Clock, Timer } from '../../../base/clock.ts';
+import { wallTime, type Clock, type Timer } from '../../../base/clock.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import { header } from '../syntax/write.ts';
 import type { SipRefusal } from '../transaction/incoming-request.ts';
@@ -32,6 +32,14 @@ export interface Timed {
   expire(): void;
 }
 
+export interface SessionTimerSnapshot {
+  seconds: number;
+  least: number;
+  refresher: 'we' | 'peer' | undefined;
+  /** Milliseconds since 1970. */
+  refreshedAt: number;
+}
+
 export class SessionTimer {
   readonly #clock: Clock;
   readonly #session: Timed;
@@ -46,6 +54,22 @@ export class SessionTimer {
     this.#clock = clock;
     this.#session = session;
     this.#seconds = bounded(seconds);
+  }
+
+  snapshot(): SessionTimerSnapshot {
+    const refreshedAt = Math.round(wallTime(this.#clock) - this.#clock.now() + this.#refreshedAt);
+    return { seconds: this.#seconds, least: this.#least, refresher: this.#refresher, refreshedAt };
+  }
+
+  /** A peer that refreshes gets a whole interval, since its last try may have found no host. */
+  restore({ seconds, least, refresher, refreshedAt }: SessionTimerSnapshot): void {
+    [this.#seconds, this.#least, this.#refresher] = [seconds, least, refresher];
+    if (refresher === 'peer') this.#restart();
+    if (refresher !== 'we') return;
+    const ageMs = Math.max(wallTime(this.#clock) - refreshedAt, 0);
+    this.#refreshedAt = this.#clock.now() - ageMs;
+    // Whole seconds let the timers of many calls share a queue.
+    this.retry(Math.max(Math.floor(seconds / 2 - ageMs / 1000), 0) * 1000);
   }
 
   /** The lines for a request of ours (§7.1, §7.4). */

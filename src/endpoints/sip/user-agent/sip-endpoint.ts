@@ -10,7 +10,7 @@ import { bracketed, isSameAddress, isWithin, unbracketed } from '../../../base/a
 import { RateLimiter } from '../../../base/rate-limiter.ts';
 import type { Login, TrunkConfig } from '../../../config/sip.ts';
 import type { Dialogue } from '../../../dialogue/dialogue.ts';
-import type { Callee, DialogueHandle, ProxiedDialogue } from '../../../dialogue/interfaces.ts';
+import type { Callee, DialogueHandle, PeerSnapshot, ProxiedDialogue } from '../../../dialogue/interfaces.ts';
 import { withheld } from '../../../dialogue/privacy.ts';
 import { needsTls } from '../../../dialogue/security.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
@@ -18,7 +18,8 @@ import type { Identity } from '../auth/authenticator.ts';
 import type { Addresses } from '../mapping/addresses.ts';
 import { contentOf } from '../mapping/headers.ts';
 import { routesOf } from '../mapping/routing.ts';
-import type { Binding } from '../registrar/registrar.ts';
+import type { Binding } from '../registrar/binding.ts';
+import { passwordCheckOf } from '../registrar/stored-registration.ts';
 import type { Bytes, SipMessage } from '../syntax/message.ts';
 import type { Content } from '../syntax/write.ts';
 import {
@@ -36,7 +37,8 @@ import type { Server } from '../trunks/servers.ts';
 import type { Trunk } from '../trunks/trunk.ts';
 import type { SipContext } from './context.ts';
 import { OutgoingUserAgent } from './outgoing-user-agent.ts';
-import { Roaming } from './roaming.ts';
+import { snapshotOfAgent, type AgentSnapshot } from './restored-user-agent.ts';
+import { isSameContact, Roaming } from './roaming.ts';
 import type { SipUserAgent } from './user-agent.ts';
 
 /** Where one copy of a first request goes. */
@@ -50,6 +52,23 @@ export interface Target {
 
 /** All at once, or a trunk's servers one after another. */
 export type Targets = Target[] | { trunk: Trunk; at(server: Server): Target };
+
+/** The `state` in the snapshot of a SIP peer. */
+export interface SipPeerState {
+  trunk: string | undefined;
+  /** For a subscription, which ends if its user's password changes. */
+  passwordCheck: string | undefined;
+  agent: AgentSnapshot;
+}
+
+/** The location service, as its endpoints use it. */
+export interface EndpointOwner {
+  /** Called whenever a binding or a user agent ends and the endpoint has no binding left. */
+  unbound(endpoint: SipEndpoint): void;
+  bindingsChanged(endpoint: SipEndpoint): void;
+  /** The user's contacts that have registered with other nodes. */
+  remoteContactsOf(endpoint: SipEndpoint): Target[];
+}
 
 const IDENTITY = 'P-Asserted-Identity';
 /** The Request-URI parameters that are dropped once the user is found. */
@@ -72,19 +91,18 @@ export class SipEndpoint implements Callee {
   readonly roaming = new Roaming(this);
   /** For a trunk: its open requests, to detect a loop by. */
   readonly arrivals = new Arrivals();
-  readonly #unbound: (endpoint: SipEndpoint) => void;
+  readonly #owner: EndpointOwner;
   readonly #rate = new RateLimiter();
   readonly #pauses = new Set<Promise<void>>();
   #trunk: TrunkConfig | undefined;
 
-  /** `unbound` is called whenever a binding or a user agent ends and the endpoint has no binding left. */
-  constructor(context: SipContext, identity: Identity, unbound: (endpoint: SipEndpoint) => void) {
+  constructor(context: SipContext, identity: Identity, owner: EndpointOwner) {
     this.context = context;
     this.addresses = context.addresses.of(identity.tenant);
     this.identity = identity;
     this.id = identity.id;
     this.tenant = identity.tenant;
-    this.#unbound = unbound;
+    this.#owner = owner;
   }
 
   /** The trunk's current configuration, or its last one if a reload has removed the trunk. */
@@ -170,8 +188,23 @@ export class SipEndpoint implements Callee {
     if (tap) this.agents.get(id)?.watch(tap);
   }
 
-  closed({ id }: DialogueHandle): void {
-    this.agents.get(id)?.close();
+  closed({ id, isRelinquished }: DialogueHandle): void {
+    if (isRelinquished) this.agents.get(id)?.relinquish();
+    else this.agents.get(id)?.close();
+  }
+
+  snapshot(id: string): PeerSnapshot | undefined {
+    const live = this.agents.get(id);
+    const agent = live && snapshotOfAgent(live);
+    const passwordCheck = agent?.isSubscription ? passwordCheckOf(this.identity) : undefined;
+    const state: SipPeerState | undefined = agent && { trunk: this.identity.trunk, passwordCheck, agent };
+    return state && { kind: 'sip', id: this.id, tenant: this.tenant.name, state };
+  }
+
+  isAwayFrom(id: string): boolean {
+    const agent = this.agents.get(id);
+    const { flow, address } = (agent?.dialogues[0] && agent.hopOf(agent.dialogues[0])) ?? {};
+    return !address && flow?.isOpen === false;
   }
 
   pause(until: Promise<void>): void {
@@ -201,7 +234,12 @@ export class SipEndpoint implements Callee {
   }
 
   settle(): void {
-    if (this.bindings.length === 0) this.#unbound(this);
+    if (this.bindings.length === 0) this.#owner.unbound(this);
+  }
+
+  bindingsChanged(): void {
+    this.#owner.bindingsChanged(this);
+    this.settle();
   }
 
   /** A trunk is trusted to say who is calling (RFC 3325 §5). An authenticated user always gets its own userid. */
@@ -260,7 +298,18 @@ export class SipEndpoint implements Callee {
   /** Another way to reach the target of a dialogue whose connection has closed. */
   otherHopTo(target: Bytes): Hop | undefined {
     const [server] = this.#running?.servers.inOrder() ?? [];
-    return this.bindings.find(({ uri }) => uri === target)?.hop ?? (server && { address: server.address });
+    const contact = this.#contacts.find(
+      ({ uri, hop }) => isSameContact(uri, target) && (hop.address ?? hop.flow?.isOpen),
+    );
+    return contact?.hop ?? (server && { address: server.address });
+  }
+
+  get #contacts(): Target[] {
+    const remote = this.#owner.remoteContactsOf(this);
+    if (remote.length === 0) return this.bindings;
+    const all = [...this.bindings, ...remote];
+    const distinct = all.filter((contact, at) => all.findIndex(({ uri }) => uri === contact.uri) === at);
+    return distinct.slice(0, this.tenant.settings.clients.contacts);
   }
 
   #targets(request: Request): Targets {
@@ -285,7 +334,7 @@ export class SipEndpoint implements Callee {
 
     const params = Object.fromEntries(Object.entries(uri.params).filter(([name]) => !SPENT_PARAMS.includes(name)));
     const isPlain = !this.trunk && Object.keys(params).length === 0;
-    const targets = this.bindings.map((binding) => {
+    const targets = this.#contacts.map((binding) => {
       const contact = isPlain ? undefined : readSipUri(binding.uri);
       if (!contact) return binding;
       const user = this.trunk ? uri.user : contact.user;

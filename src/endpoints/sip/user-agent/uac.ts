@@ -112,6 +112,7 @@ export class Uac {
         agent.retarget(dialogue, response, flow, dialogue.hop);
         if (cseq !== 0) agent.refresh.supersede();
         if (agent.isConfirmed) agent.sessionTimer.accepted(response);
+        agent.handle?.changed();
         if (method === 'INVITE') ack = this.owe(cseq, dialogue, retrying, response, content.body === '');
       }
       if (code >= 200 || agent.endpoint.takesResponse()) report?.(result);
@@ -182,6 +183,12 @@ export class Uac {
   close(): void {
     this.#owed?.ack.send();
     for (const open of this.#open) open.cancel();
+  }
+
+  /** The open requests are left to finish, and their responses are ignored. */
+  relinquish(): void {
+    this.#open = [];
+    this.#heldBye = undefined;
   }
 
   /** Answers in a microtask, because the stack must not be called back synchronously. */

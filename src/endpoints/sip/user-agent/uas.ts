@@ -167,6 +167,14 @@ export class Uas {
     this.#awaited?.retransmitTimer.cancel();
   }
 
+  /** Forgets the open requests, so that their retransmissions can reach the host that has the dialogue next. */
+  relinquish(): void {
+    for (const { incoming } of this.#served) incoming.transaction?.end();
+    this.abandon();
+    this.#served = [];
+    this.#awaited = undefined;
+  }
+
   /** Checks for glare: RFC 3261 §14.2, RFC 3311 §5.2, and RFC 5407 §3.1.5 and §3.3.2. */
   #conflict({ request }: IncomingRequest): SipRefusal | undefined {
     const { method } = request;

@@ -197,6 +197,7 @@ export abstract class SipUserAgent {
     for (const dialogue of moved) Object.assign(dialogue, { hop: move.hop, target: move.targetFor(dialogue.target) });
     if (moved.length === 0) return;
     if (this.dialogues.length === 1) this.watchFlow();
+    this.handle?.changed();
     this.uac.resendAck();
   }
 
@@ -224,6 +225,19 @@ export abstract class SipUserAgent {
     this.tenant.quota.sipBytes += bytes;
   }
 
+  get lastCseq(): number {
+    return this.#lastCseq;
+  }
+
+  /** The host and port in our `Contact`. */
+  get contact(): string {
+    const { flow, address } = this.dialogues[0]?.hop ?? {};
+    const { host, port } =
+      (flow?.isOpen && flow.local) ||
+      (this.context.transactions.transports.pointOf(address?.transport ?? flow?.local.transport) ?? {});
+    return `${host}:${port}`;
+  }
+
   nextCseq(): number {
     return ++this.#lastCseq;
   }
@@ -240,6 +254,13 @@ export abstract class SipUserAgent {
     this.uac.close();
     this.endpoint.agentClosed(this);
     this.settle();
+  }
+
+  /** Like {@link close}, but the peer hears nothing, since the dialogue goes on at another host. */
+  relinquish(): void {
+    this.uas.relinquish();
+    this.uac.relinquish();
+    this.close();
   }
 
   settle(): void {
