@@ -4,7 +4,7 @@ import { createServer } from 'node:net';
 import { Load } from './load.js';
 import { Program, startHost, using } from './processes.js';
 
-async function startNats() {
+export async function startNats() {
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');
   const { port } = probe.address();

@@ -21,15 +21,21 @@ export class Load {
   #slp;
   /** Whether all that a client sends in one go is one write, which is cheaper for it and for the server. */
   #batches;
+  #talkMs;
   #callers = [];
   #sockets = [];
   /** Whether one that ends is to be followed by another. */
   #goesOn = () => false;
 
-  static async connect(url, kind, { clients = 50, slp, domain = 'localhost', calleeUrl = url, batches = true } = {}) {
+  static async connect(
+    url,
+    kind,
+    { clients = 50, slp, domain = 'localhost', calleeUrl = url, batches = true, talkMs = 0 } = {},
+  ) {
     const load = new Load();
     load.kind = kind;
     load.#batches = batches;
+    load.#talkMs = talkMs;
     load.#slp = slp ?? (kind === 'message' ? 'echo' : 'b2bua');
     for (let index = 0; index < clients; index++) {
       const [caller, callee] = ['caller', 'callee'].map((role) => `${role}${index}@${domain}`);
@@ -142,7 +148,8 @@ export class Load {
       if (!(Code >= 200)) return;
       const isRight = Code === 200 && (CSeq === 3 || Body === (this.kind === 'message' ? TEXT : SDP));
       if (isRight && CSeq === 1 && this.kind !== 'message') request('ACK', id, 2, { RelatedID: 1 });
-      if (isRight && CSeq === 1 && this.kind === 'call') return request('BYE', id, 3);
+      if (isRight && CSeq === 1 && this.kind === 'call')
+        return this.#talkMs ? setTimeout(request, this.#talkMs, 'BYE', id, 3) : request('BYE', id, 3);
       if (isRight) this.latencies.push(performance.now() - since.get(id));
       this[isRight ? 'done' : Code === 503 && CSeq === 1 ? 'refused' : 'failed']++;
       since.delete(id);

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { acrossNodes } from './cluster.js';
+import { clusterCost, jsipCost, restoreTime, sipCost } from './durable.js';
 import { Load, median } from './load.js';
 import { confine, coresOf, PROJECT, startFloor, startHost, using } from './processes.js';
 import { sipCallCost } from './sip.js';
@@ -189,6 +190,10 @@ export const MEASURES = {
   ],
   services: ['calls a second through call-services with CDRs, against b2bua', services],
   tracing: ['CPU for a call in µs with tracing, against none', tracing],
+  durable: ['CPU in µs for a JSIP call of 2 s that is stored, against calls.durable: false', jsipCost],
+  'durable-sip': ['the same for a SIP call', sipCost],
+  'durable-cluster': ['the same for a JSIP call on a node, with the CPU of NATS', clusterCost],
+  restore: ['ms from start to ready with 20,000 calls to restore, against none', restoreTime],
   reload: ['save to live in ms', saveToLive],
   plugins: ['MiB for each of 200 plugins', () => crowd(200, false)],
   tenants: ['MiB for each of 50 tenants', () => crowd(50, true)],

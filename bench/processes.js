@@ -106,6 +106,11 @@ export async function startHost({ plugins = ['echo', 'b2bua'], config, files = {
     'conf/slphost.yaml',
     JSON.stringify({ rtc: { listen: '127.0.0.1:0' }, api: { listen: '127.0.0.1:0' }, ...config }),
   );
+  return serve(host);
+}
+
+/** Starts a host on the program's folder. */
+export async function serve(host) {
   const startedAt = performance.now();
   host.start(process.execPath, [join(PROJECT, 'bin/slphost.js'), 'serve']);
   const { rtc, api, sip } = await host.logged(/^ready$/);

@@ -60,27 +60,41 @@ function startKamailio(port, callee) {
     .start('/usr/sbin/kamailio', ['-f', `${kamailio.folder}/relay.cfg`, '-DD', '-m', 512, '-Y', kamailio.folder]);
 }
 
-function startSipHost(port, callee) {
+function startSipHost(port, callee, config) {
   const sip = {
     udp: `127.0.0.1:${port}`,
     trunks: { out: { address: `127.0.0.1:${callee}` } },
     dialPlan: [{ prefix: '', trunk: 'out' }],
   };
-  return startHost({ config: { defaultSlp: 'b2bua', sip } });
+  return startHost({ config: { defaultSlp: 'b2bua', sip, ...config } });
 }
 
 /** In microseconds. */
-export async function sipCallCost(isOurs) {
+export async function sipCallCost(isOurs, { talkMs = 0, rate = RATE, config } = {}) {
   const [port, calleePort, callerPort] = await freePorts(3);
   const place = (calls) =>
     using(
-      sipp(callerPort, ['-sn', 'uac', '-s', 100, '-r', RATE, '-m', calls, '-l', calls, `127.0.0.1:${port}`]),
+      sipp(callerPort, [
+        '-sn',
+        'uac',
+        '-s',
+        100,
+        '-r',
+        rate,
+        '-d',
+        talkMs,
+        '-m',
+        calls,
+        '-l',
+        calls,
+        `127.0.0.1:${port}`,
+      ]),
       async ({ exited }) => {
         if ((await exited) !== 0) throw new Error('SIPp has had calls that failed');
       },
     );
   return using(sipp(calleePort, ['-sn', 'uas']), () =>
-    using((isOurs ? startSipHost : startKamailio)(port, calleePort), async (server) => {
+    using((isOurs ? startSipHost : startKamailio)(port, calleePort, config), async (server) => {
       await sleep(1000);
       await place(WARM_UP_CALLS);
       const before = server.usage().cpuUs;

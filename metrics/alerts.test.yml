@@ -67,6 +67,10 @@ tests:
         values: 0+60x20
       - series: slphost_cdr_write_failures_total{instance="well"}
         values: 5x20
+      - series: slphost_snapshot_store_up{instance="ill"}
+        values: 0x20
+      - series: slphost_snapshot_store_up{instance="well"}
+        values: 1x19 0
       - series: slphost_cluster_jetstream_up{instance="ill"}
         values: 0x20
       - series: slphost_cluster_jetstream_up{instance="well"}
@@ -110,7 +114,7 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: warning, runner: ill }
-            exp_annotations: { summary: 'The runner ill keeps ending, and its calls with it' }
+            exp_annotations: { summary: 'The runner ill keeps ending' }
       - alertname: SlphostMainThreadSlow
         eval_time: 20m
         exp_alerts:
@@ -133,6 +137,11 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: ill }
             exp_annotations: { summary: 'ill cannot write CDRs' }
+      - alertname: SlphostCallsNotStored
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: ill }
+            exp_annotations: { summary: 'The calls of ill would not outlive it' }
       - alertname: SlphostNatsDown
         eval_time: 20m
         exp_alerts:
@@ -142,4 +151,4 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ill }
-            exp_annotations: { summary: 'ill has lost another node, and the calls with it' }
+            exp_annotations: { summary: 'ill has lost another node' }

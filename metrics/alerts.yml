@@ -33,7 +33,7 @@ groups:
       - alert: SlphostRunnerRestarting
         expr: increase(slphost_runner_restarts_total[15m]) > 2
         labels: { severity: warning }
-        annotations: { summary: 'The runner {{ $labels.runner }} keeps ending, and its calls with it' }
+        annotations: { summary: 'The runner {{ $labels.runner }} keeps ending' }
       - alert: SlphostMainThreadSlow
         expr: nodejs_eventloop_lag_p99_seconds{job="slphost"} > 0.1
         for: 5m
@@ -53,6 +53,11 @@ groups:
         expr: increase(slphost_cdr_write_failures_total[2m]) > 0
         labels: { severity: critical }
         annotations: { summary: '{{ $labels.instance }} cannot write CDRs' }
+      - alert: SlphostCallsNotStored
+        expr: slphost_snapshot_store_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: 'The calls of {{ $labels.instance }} would not outlive it' }
       - alert: SlphostNatsDown
         expr: slphost_cluster_jetstream_up == 0
         for: 1m
@@ -61,4 +66,4 @@ groups:
       - alert: SlphostNodeLost
         expr: increase(slphost_cluster_nodes_lost_total[5m]) > 0
         labels: { severity: warning }
-        annotations: { summary: '{{ $labels.instance }} has lost another node, and the calls with it' }
+        annotations: { summary: '{{ $labels.instance }} has lost another node' }

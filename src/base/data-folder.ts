@@ -21,7 +21,7 @@ const holderSchema = z.object({
   pid: z.int(),
   machine: z.string(),
   since: z.string(),
-  /** Where `slphost reload` reaches the host. */
+  /** Where `slphost reload` and `slphost stop` reach the host. */
   control: z.object({ name: z.string(), secret: z.string() }).optional(),
 });
 

@@ -1,5 +1,12 @@
+/** A tenant's share of the store's writes. */
+export interface SnapshotQuota {
+  /** Counts the bytes of a snapshot. Returns `false` while the tenant is beyond `limits.snapshotRate`. */
+  takeSnapshotBytes(bytes: number): boolean;
+}
+
 /** Something that is written down while it lasts, so that another run of the host can restore it. */
 export interface SnapshotSource {
+  readonly tenant: { readonly quota: SnapshotQuota };
   /** Plain data for JSON, or `undefined` if there is nothing to restore at present. */
   snapshot(): { kind: string } | undefined;
   /** Whether it would go on after a restore. If not, its snapshot serves only to end it. */
@@ -25,3 +32,7 @@ export interface Snapshots {
 
 /** A restored `CSeq` is raised by this much, to pass every request that was sent after the last snapshot. */
 export const CSEQ_MARGIN = 10_000;
+
+/** A rising `CSeq` needs a new snapshot only each time that it has used up a tenth of the margin. */
+export const nearsMargin = (before: number, now: number): boolean =>
+  Math.floor(before / (CSEQ_MARGIN / 10)) !== Math.floor(now / (CSEQ_MARGIN / 10));

@@ -60,8 +60,9 @@ export class Negotiation {
     this.sent = this.received = this.#offer = this.#offered = undefined;
   }
 
-  #keep(side: 'sent' | 'received', message: Message, { tenant, table, legs }: NegotiatingCall): void {
+  #keep(side: 'sent' | 'received', message: Message, call: NegotiatingCall): void {
     if (!hasBody(message)) return;
+    const { tenant, table, legs } = call;
     let description: Description | undefined;
     for (const { media } of legs) {
       const other = side === 'sent' ? media.received : media.sent;
@@ -73,6 +74,7 @@ export class Negotiation {
       this.isOwn = !description && !this.#isHeard(message.Body, legs);
     this[side] = (description ?? table.descriptions.create(message)).hold(tenant);
     previous?.release(tenant);
+    call.changed();
   }
 
   #isHeard(body: unknown, legs: NegotiatingCall['legs']): boolean {
@@ -89,4 +91,5 @@ interface NegotiatingCall {
   readonly tenant: Tenant;
   readonly table: { readonly descriptions: DescriptionPool };
   readonly legs: readonly { readonly media: Negotiation }[];
+  changed(): void;
 }

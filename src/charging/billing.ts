@@ -10,7 +10,7 @@ import { readRemains } from './cdr/journal.ts';
 import { WriteAhead } from './cdr/write-ahead.ts';
 import { CdrWriter } from './cdr/writer.ts';
 import { DiameterClient } from './diameter/client.ts';
-import { closeBooks, terminate, unconfirmedIn } from './ledger.ts';
+import { closeBooks, terminateLeftOver, unconfirmedIn } from './ledger.ts';
 import { CauseCode, TerminationCause } from './requests.ts';
 
 /** In real time, for the last credit sessions to be ended when the host stops. */
@@ -138,7 +138,7 @@ export class Billing {
     for (const ledger of [...formerCredits, credit]) {
       if (!ledger?.isOpen) continue;
       closeBooks(ledger, Math.ceil((endedAt - (answeredAt ?? endedAt)) / 1000), reasons);
-      if (diameter) terminate(diameter, ledger, { time, mayRepeat: true }, () => this.changed(call));
+      if (diameter) terminateLeftOver(diameter, ledger, time, () => this.changed(call));
       else ledger.isOpen = false;
     }
     this.finish(call);

@@ -12,7 +12,7 @@ import type { Ending, OpenCall } from './cdr/cdr.ts';
 import { CreditSession, type CreditSnapshot } from './credit-session.ts';
 import type { DiameterTap } from './diameter/tap.ts';
 import type { DiameterClient } from './diameter/client.ts';
-import { newLedger, terminate, type Ledger, type Reasons } from './ledger.ts';
+import { newLedger, terminateLeftOver, type Ledger, type Reasons } from './ledger.ts';
 import { CauseCode, TerminationCause } from './requests.ts';
 
 /** The plugin that a record is kept for. */
@@ -226,8 +226,7 @@ export class CallRecord {
     else if (call.credit) call.credit.isOpen = false;
     for (const ledger of call.formerCredits ?? []) {
       if (!diameter) ledger.isOpen = false;
-      else if (ledger.isOpen)
-        terminate(diameter, ledger, { time: wallTime(clock), mayRepeat: true }, () => this.#changed());
+      else if (ledger.isOpen) terminateLeftOver(diameter, ledger, wallTime(clock), () => this.#changed());
     }
   }
 

@@ -92,3 +92,27 @@ export function terminate(
     failed: () => conclude('has had no answer'),
   });
 }
+
+/** Ends a session that an earlier run of the host has left open. An update that has had no answer is sent again first. */
+export function terminateLeftOver(client: DiameterClient, ledger: Ledger, time: number, changed: () => void): void {
+  const { outstanding, subject, server } = ledger;
+  const finish = (): void => {
+    ledger.outstanding = undefined;
+    terminate(client, ledger, { time, mayRepeat: true }, changed);
+  };
+  if (!outstanding) return finish();
+  client.request({
+    avps: requestAvps(client.config, subject, outstanding),
+    peer: undefined,
+    server,
+    isPatient: true,
+    mayRepeat: true,
+    endToEnd: outstanding.endToEnd,
+    answered(answer) {
+      if (!ledger.outstanding) return;
+      if (verdictOf(answer, subject).hasTakenSeconds) ledger.unconfirmedSeconds -= outstanding.usedSeconds ?? 0;
+      finish();
+    },
+    failed: finish,
+  });
+}

@@ -45,6 +45,7 @@ export const TENANT_LIMITS = {
   buffers: size('64KiB').prefault('256MiB'),
   sipBuffers: size('64KiB').prefault('512MiB'),
   callBuffers: size('64KiB').prefault('256MiB'),
+  snapshotRate: size('1KiB').prefault('32MiB'),
   callTime: duration('0s').prefault('0s'),
   requests: count().default(256),
   storeTotal: size().prefault('1GiB'),
@@ -71,6 +72,7 @@ export const CLIENT_LIMITS = {
 /** The limits whose values are not plain counts, so that a message can give the unit. */
 export function unitOf(limit: string): string {
   if (limit.endsWith('Time')) return ' ms';
+  if (limit === 'snapshotRate') return ' bytes a second';
   if (limit.endsWith('Rate')) return ' a second';
   if (limit.endsWith('Share')) return '%';
   return /Size$|Bytes$|^(memory|buffers|sipBuffers|callBuffers|callState|storeValue|storeTotal|unreadOutput)$/.test(

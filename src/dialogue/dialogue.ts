@@ -8,6 +8,7 @@ import {
 } from '../../sandbox/contract/protocol/message.ts';
 import { SipField } from '../../sandbox/contract/protocol/sip-fields.ts';
 import { refusalOf, type Refusal } from '../../sandbox/contract/protocol/status.ts';
+import { nearsMargin } from '../base/snapshots.ts';
 import { ClientTransaction, type Outcome } from './client-transaction.ts';
 import {
   isTrunk,
@@ -312,7 +313,8 @@ export class Dialogue implements DialogueHandle {
   transmit(message: Message, method: Method): void {
     if (this.isRelinquished) return;
     message.DialogueID = this.id;
-    if ((this.#isOwnerPrivate ||= asksForPrivacy(message, false))) markPrivate(message);
+    if (!this.#isOwnerPrivate && (this.#isOwnerPrivate = asksForPrivacy(message, false))) this.changed();
+    if (this.#isOwnerPrivate) markPrivate(message);
     this.context.stats.message('out', method, message.Type === 'RESPONSE' ? message.Code : 0);
     this.tap?.message('out', message, method);
     this.peer.send(message);
@@ -329,7 +331,8 @@ export class Dialogue implements DialogueHandle {
 
   /** Returns whether it has changed the peer's message. */
   #notePrivacy(message: Message): boolean {
-    return (this.#isPeerPrivate ||= asksForPrivacy(message, false)) && markPrivate(message);
+    if (!this.#isPeerPrivate && (this.#isPeerPrivate = asksForPrivacy(message, false))) this.changed();
+    return this.#isPeerPrivate && markPrivate(message);
   }
 
   /** Gives the owner the BYE or CANCEL that the peer should have sent. */
@@ -368,7 +371,6 @@ export class Dialogue implements DialogueHandle {
   settle(): void {
     const { session } = this;
     if (session) this.context.sessionChanged(this.peer);
-    this.changed();
     if (this.served.all.length > 0 || (session ? session.state !== 'ended' : this.subscription)) return;
     const { owner } = this;
     if (owner && !this.sent.all.some(({ isAwaited }) => isAwaited)) {
@@ -392,7 +394,9 @@ export class Dialogue implements DialogueHandle {
   /** `CSeq` only rises on the wire, so that a request of the owner's and one of the stack's never share a number. */
   #start(request: Request, sender: number | Outcome | undefined): void {
     const keeps = request.CSeq > this.#lastCseq && request.CSeq <= HIGHEST_ADOPTED_CSEQ;
-    request.CSeq = this.#lastCseq = keeps ? request.CSeq : this.#lastCseq + 1;
+    const before = this.#lastCseq;
+    request.CSeq = this.#lastCseq = keeps ? request.CSeq : before + 1;
+    if (nearsMargin(before, request.CSeq)) this.changed();
     if (request.Type !== 'ACK') this.sent.add(new ClientTransaction(this, request, sender));
     this.transmit(request, request.Type);
   }

@@ -4,11 +4,11 @@ import type { ChurnMap } from '../../sandbox/contract/churn-map.ts';
 import type { Message, Method, Request, Response } from '../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../sandbox/contract/protocol/status.ts';
 import type { Clock } from '../base/clock.ts';
-import type { Snapshots } from '../base/snapshots.ts';
+import type { SnapshotQuota, Snapshots } from '../base/snapshots.ts';
 import type { Dialogue } from './dialogue.ts';
 
 /** A tenant's usage counters, which dialogues and transactions add to. */
-export interface Quota {
+export interface Quota extends SnapshotQuota {
   sessions: number;
   subscriptions: number;
   /** Roughly how much of the host's memory the tenant's messages take. */

@@ -195,6 +195,7 @@ export class Session {
     const transition = TABLE[this.#state][input];
     if (!transition) return;
     this.#state = transition[0];
+    this.#dialogue.changed();
     for (let step = 1; step < transition.length; step++) this.#act(transition[step] as Action, code, bye);
   }
 
@@ -240,6 +241,7 @@ export class Session {
   }
 
   #refresh(seconds: number | null | undefined): void {
+    if (seconds && seconds * 1000 !== this.#intervalMs) this.#dialogue.changed();
     if (seconds) this.#intervalMs = seconds * 1000;
     this.#timer?.refreshed(this.#intervalMs);
   }

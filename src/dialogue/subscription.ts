@@ -3,6 +3,7 @@ import { readSubscriptionState } from '../../sandbox/contract/protocol/subscript
 import { wallTime, type Timer } from '../base/clock.ts';
 import type { SnapshotSource } from '../base/snapshots.ts';
 import type { Dialogue } from './dialogue.ts';
+import type { TenantRef } from './interfaces.ts';
 import { snapshotOf, type DialogueSnapshot } from './snapshot.ts';
 import { weightOf } from './weight.ts';
 
@@ -66,6 +67,10 @@ export class Subscription implements SnapshotSource {
     dialogue.tenant.quota.subscriptions++;
   }
 
+  get tenant(): TenantRef {
+    return this.#dialogue.tenant;
+  }
+
   get isOver(): boolean {
     return this.#dialogue.subscription !== this;
   }
@@ -93,6 +98,7 @@ export class Subscription implements SnapshotSource {
     const { clock } = dialogue.context;
     const awaitsLastNotify = this.#role === 'subscriber' || seconds === 0;
     this.#expiresAt = clock.now() + seconds * 1000;
+    this.changed();
     this.#timer?.cancel();
     this.#timer = clock.after(seconds * 1000 + (awaitsLastNotify ? TIMER_N_MS : 0), () => {
       if (this.#role === 'notifier') this.end('timeout');

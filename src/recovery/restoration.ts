@@ -198,7 +198,6 @@ export class Restoration {
     this.#count('subscription', dialogue !== undefined);
     if (!dialogue) return;
     new Subscription(dialogue, 'notifier', request).grant(secondsLeft());
-    dialogue.changed();
     this.#later.push([dialogue, () => Resubscription.make(stack, dialogue, request, secondsLeft())]);
   }
 

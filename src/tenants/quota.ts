@@ -35,6 +35,7 @@ export class TenantQuota implements Quota {
   readonly #tenant: QuotaOwner;
   readonly #clock: Clock;
   readonly #newDialogues = new RateLimiter();
+  readonly #snapshotBytes = new RateLimiter();
 
   constructor(tenant: QuotaOwner, clock: Clock) {
     this.#tenant = tenant;
@@ -64,6 +65,14 @@ export class TenantQuota implements Quota {
     if (hasRoom) this.callBytes += bytes;
     else this.#tenant.limitHit('callBuffers');
     return hasRoom;
+  }
+
+  /** The store works in real time, whatever the host's clock is. */
+  takeSnapshotBytes(bytes: number): boolean {
+    const isWithin =
+      this.#snapshotBytes.spend(bytes, this.#tenant.settings.limits.snapshotRate, performance.now()) <= 1;
+    if (!isWithin && bytes > 0) this.#tenant.limitHit('snapshotRate');
+    return isWithin;
   }
 
   requestRefusal(): Refusal | undefined {

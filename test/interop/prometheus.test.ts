@@ -50,7 +50,7 @@ const shipped = (name) => join(PROJECT, 'metrics', name);
 const read = (name) => parse(readFileSync(shipped(name), 'utf8'));
 
 test('promtool accepts the scrape configuration, and the alerts pass their tests', () => {
-  expect(execFileSync('promtool', ['check', 'config', shipped('prometheus.yml')]).toString()).toMatch(/13 rules found/);
+  expect(execFileSync('promtool', ['check', 'config', shipped('prometheus.yml')]).toString()).toMatch(/14 rules found/);
   expect(execFileSync('promtool', ['test', 'rules', shipped('alerts.test.yml')]).toString()).toMatch(/SUCCESS/);
   const tested = read('alerts.test.yml').tests[0].alert_rule_test.map(({ alertname }) => alertname);
   expect(tested).toEqual(read('alerts.yml').groups[0].rules.map(({ alert }) => alert));
@@ -92,7 +92,7 @@ test('every query of the alerts and the dashboard finds data in a Prometheus tha
   const failing = setInterval(() => alice.start('INVITE', 'thrower'), 500);
   onTestFinished(() => clearInterval(failing));
   await expect.poll(empty, { timeout: 45_000, interval: 500 }).toEqual([]);
-  expect([queries.length, await isEmpty('slphost_misspelt')]).toEqual([37, true]);
+  expect([queries.length, await isEmpty('slphost_misspelt')]).toEqual([38, true]);
   await expect.poll(() => values('ALERTS{alertname="SlphostPluginDown",slp="broken"}')).toEqual([1]);
   expect(await values('sum(slphost_plugin_up{tenant="default"})')).toEqual([4]);
   expect(await load.stop()).toEqual([]);

@@ -50,7 +50,10 @@ test('exactly one node takes a SIP call over, and its messages are accepted at a
   expect(requests.map(({ method }) => method).sort()).toEqual(['INFO', 'UPDATE']);
   for (const request of requests) bob.answer(request, 200);
   const heard = [await final(alice, {}), await final(alice, {})];
-  alice.answer(heard.find(({ method }) => method === 'UPDATE'), 200);
+  alice.answer(
+    heard.find(({ method }) => method === 'UPDATE'),
+    200,
+  );
   expect(heard.map(({ code, method }) => code ?? method).sort()).toEqual([200, 'UPDATE']);
   expect(await sumOf(others, 'snapshots_restored_total', { kind: 'call' })).toBe(1);
 
@@ -102,7 +105,8 @@ test('requests from clients that are back before the takeover wait for it, and s
   await untilStored(a, 2);
   await a.kill();
   const alice = await c.connect(old.id);
-  for (const party of [alice, bob]) party.onMessage = (message) => message.Type === 'UPDATE' && party.answer(message, 200);
+  for (const party of [alice, bob])
+    party.onMessage = (message) => message.Type === 'UPDATE' && party.answer(message, 200);
   carol.onMessage = (message) => message.Type === 'UPDATE' && carol.answer(message, 481);
   alice.follow(held.a, 'INVITE', 3, { Body: 'hold' });
   carol.follow(ended.b, 'BYE', 1);
@@ -115,7 +119,7 @@ test('requests from clients that are back before the takeover wait for it, and s
   await untilNothingLeft(b, c);
 });
 
-test("a phone whose connection was at the dead node goes on when it registers at any other", async () => {
+test('a phone whose connection was at the dead node goes on when it registers at any other', async () => {
   const { nodes } = await startCluster({ cluster: SOON, config: SIP });
   const [a, ...others] = nodes;
   const Contact = '<sip:bob@192.0.2.7:5060;transport=tcp>';
@@ -125,7 +129,12 @@ test("a phone whose connection was at the dead node goes on when it registers at
   await a.kill();
   const heir = await Promise.any(others.map((node) => node.logged(/^restored 1 calls/).then(() => node)));
   alice.hostPort = portOf(heir);
-  const bob = await registeredAt(others.find((node) => node !== heir), old.user, 'tcp', { Contact });
+  const bob = await registeredAt(
+    others.find((node) => node !== heir),
+    old.user,
+    'tcp',
+    { Contact },
+  );
   bob.tag = old.tag;
   await Promise.all([checked(alice), checked(bob)]);
   bob.follow(call.b, 'BYE');
@@ -138,7 +147,11 @@ test("a user's contacts ring on all nodes, and the one that answers has the call
   const { nodes } = await startCluster({ config: SIP });
   const [a, b, c] = nodes;
   const behindNat = { Contact: '<sip:bob@192.0.2.7:5060;transport=tcp>' };
-  const phones = [await registeredAt(a, 'bob@localhost'), await registeredAt(b, 'bob@localhost'), await registeredAt(c, 'bob@localhost', 'tcp', behindNat)];
+  const phones = [
+    await registeredAt(a, 'bob@localhost'),
+    await registeredAt(b, 'bob@localhost'),
+    await registeredAt(c, 'bob@localhost', 'tcp', behindNat),
+  ];
   const alice = await a.phone('alice@localhost');
   await sleep(200);
   alice.start('INVITE', 'sip:bob@localhost', { body: sdp('a') });
@@ -151,7 +164,10 @@ test("a user's contacts ring on all nodes, and the one that answers has the call
     phones[at].answer(invites[at], 487);
   }
   await expect.poll(() => alice.inbox.some(({ code }) => code === 200)).toBe(true);
-  alice.follow(alice.inbox.splice(0).find(({ code }) => code === 200), 'ACK');
+  alice.follow(
+    alice.inbox.splice(0).find(({ code }) => code === 200),
+    'ACK',
+  );
   await phones[2].next({ method: 'ACK' });
   phones[2].follow(invites[2], 'BYE');
   await phones[2].next({ code: 200 });
@@ -171,7 +187,8 @@ test.for(['near', 'far'])('a call that is handed to an SLP on another node outli
   let [bob, call, far] = [];
   for (let number = 0; !far; number++) {
     if (call) alice.follow(call.a, 'BYE', 3);
-    if (call) await Promise.all([alice.next({ Code: 200 }), bob.next({ Type: 'BYE' }).then((bye) => bob.answer(bye, 200))]);
+    if (call)
+      await Promise.all([alice.next({ Code: 200 }), bob.next({ Type: 'BYE' }).then((bye) => bob.answer(bye, 200))]);
     bob = await a.connect(`bob${number}@x`);
     call = await alice.call(bob, 'front');
     for (const node of others) if ((await node.metric('calls', { slp: 'back' })) === 1) far = node;
@@ -218,7 +235,9 @@ test('a node that was only paused finds that it has lost its call, and neither e
 });
 
 test('a draining node hands its calls and registrations over, and waits only for a call that cannot move', async () => {
-  const withTimer = callPlugin('async (call) => { await call.bridge(); const timer = setTimeout(() => call.end(), 1e6); call.ended.then(() => clearTimeout(timer)); }');
+  const withTimer = callPlugin(
+    'async (call) => { await call.bridge(); const timer = setTimeout(() => call.end(), 1e6); call.ended.then(() => clearTimeout(timer)); }',
+  );
   const { nodes } = await startCluster({ count: 2, config: { ...SIP, shutdownTime: '1m' }, plugins: { withTimer } });
   const [a, b] = nodes;
   const [alice, bob] = [await a.phone('alice@localhost'), await registeredAt(a, 'bob@localhost')];
@@ -255,30 +274,34 @@ test('a node that is back before failTime restores its own calls before it is re
   await untilNothingLeft(back, b);
 });
 
-test('under load, killing each node in turn loses no established call, and CDRs and credit sessions agree', { timeout: 180_000 }, async () => {
-  const { nodes, again, ocs } = await startCharged();
-  const live = [...nodes];
-  const talkers = await startTalkers(6, (user) => live[(user + (user >> 1)) % live.length].urls.rtc, seeded(7));
-  onTestFinished(talkers.stop);
-  const [kills, takeoverMs] = [[], []];
-  talkers.run(120, 12_000);
-  for (const node of nodes) {
-    await sleep(3000);
-    live.splice(live.indexOf(node), 1);
-    kills.push(Date.now());
-    await node.kill();
-    const { time } = await Promise.any(live.map((other) => other.logged(/^restored/, { node: node.name })));
-    takeoverMs.push(new Date(time) - kills.at(-1));
-    live.push(await again(node));
-    await untilUp(...live);
-  }
-  await talkers.finish();
-  for (const node of live) await node.untilMetric('sessions', {}, 0);
-  for (const node of live) await (node.child.kill('SIGTERM'), node.exited);
+test(
+  'under load, killing each node in turn loses no established call, and CDRs and credit sessions agree',
+  { timeout: 180_000 },
+  async () => {
+    const { nodes, again, ocs } = await startCharged();
+    const live = [...nodes];
+    const talkers = await startTalkers(6, (user) => live[(user + (user >> 1)) % live.length].urls.rtc, seeded(7));
+    onTestFinished(talkers.stop);
+    const [kills, takeoverMs] = [[], []];
+    talkers.run(120, 12_000);
+    for (const node of nodes) {
+      await sleep(3000);
+      live.splice(live.indexOf(node), 1);
+      kills.push(Date.now());
+      await node.kill();
+      const { time } = await Promise.any(live.map((other) => other.logged(/^restored/, { node: node.name })));
+      takeoverMs.push(new Date(time) - kills.at(-1));
+      live.push(await again(node));
+      await untilUp(...live);
+    }
+    await talkers.finish();
+    for (const node of live) await node.untilMetric('sessions', {}, 0);
+    for (const node of live) await (node.child.kill('SIGTERM'), node.exited);
 
-  const outlived = expectNoneLost(talkers.calls, kills);
-  const cdrs = nodes.flatMap(cdrsOf);
-  expectBooksToAgree(talkers.calls, cdrs, ocs.requests);
-  expect(outlived).toBeGreaterThan(100);
-  console.log({ calls: talkers.calls.length, outlived, cdrs: cdrs.length, takeoverMs });
-});
+    const outlived = expectNoneLost(talkers.calls, kills);
+    const cdrs = nodes.flatMap(cdrsOf);
+    expectBooksToAgree(talkers.calls, cdrs, ocs.requests);
+    expect(outlived).toBeGreaterThan(100);
+    console.log({ calls: talkers.calls.length, outlived, cdrs: cdrs.length, takeoverMs });
+  },
+);

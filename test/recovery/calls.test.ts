@@ -18,7 +18,7 @@ test('a call over UDP goes on, under its id and with a higher CSeq, through two 
   const { a, b } = await sipCall(alice, bob);
   const [before] = await callsOf(scene);
   await scene.stored(2);
-  // The crash comes before this request's CSeq is stored.
+  // This request's CSeq is in no snapshot.
   alice.follow(a, 'INFO');
   let last = await final(bob, { method: 'INFO' });
 
@@ -41,6 +41,32 @@ test('a call over UDP goes on, under its id and with a higher CSeq, through two 
   bob.answer(await final(bob, { method: 'BYE' }), 200);
   await scene.nothingLeft();
   await scene.stored(1);
+});
+
+test('a new Contact, session interval and description are stored, and a transfer after the restart offers that description', async () => {
+  const scene = await startRestarting();
+  const [alice, bob, moved] = [
+    await scene.host.connect('alice@x'),
+    await scene.registered('bob@localhost'),
+    await scene.phone('bob@localhost'),
+  ];
+  const a = alice.start('INVITE', 'b2bua', { 'Request-URI': bob.user, Body: sdp('a') });
+  const b = await bob.next({ method: 'INVITE' });
+  bob.answer(b, 200, { body: sdp('b') });
+  await alice.next({ Code: 200 });
+  alice.follow(a, 'ACK', 2, { RelatedID: 1 });
+  await scene.stored(2);
+  moved.tag = bob.tag;
+  moved.follow(b, 'UPDATE', { body: sdp('b', 2), 'Session-Expires': '90;refresher=uas', Supported: 'timer' });
+  alice.answer(await alice.next({ Type: 'UPDATE' }), 200, { Body: sdp('a', 2) });
+  await moved.next({ code: 200 });
+  await scene.stored(2);
+  await scene.crash();
+  expect(await checked(moved)).toMatchObject({ uri: moved.contact, 'Session-Expires': '90;refresher=uac' });
+  await checked(await scene.host.connect(alice.id));
+  const carol = await scene.registered('carol@localhost');
+  moved.follow(b, 'REFER', { 'Refer-To': '<sip:carol@localhost>' });
+  await carol.next({ method: 'INVITE', body: sdp('a', 2) });
 });
 
 test('a party that knows no UPDATE is asked with OPTIONS, and one that has left ends the call', async () => {
@@ -112,7 +138,13 @@ const WITH_TIMER = callPlugin('async (call) => { await call.bridge(); setTimeout
 
 test.for([
   ['has a timer', { plugins: { p: WITH_TIMER } }],
-  ['has onFailure: end', { plugins: { p: callPlugin('(call) => call.bridge()') }, files: { 'plugins/p/plugin.json': '{ "onFailure": "end" }' } }],
+  [
+    'has onFailure: end',
+    {
+      plugins: { p: callPlugin('(call) => call.bridge()') },
+      files: { 'plugins/p/plugin.json': '{ "onFailure": "end" }' },
+    },
+  ],
   ['has been deleted', { plugins: { p: callPlugin('(call) => call.bridge()') }, isDeleted: true }],
 ])('both parties get BYE if the plugin %s', async ([, { isDeleted, ...contents }]) => {
   const scene = await startRestarting(contents);
@@ -138,7 +170,10 @@ test('with onFailure: keep, the plugin resumes the call with what it has saved',
     'async (call) => { await call.bridge(); call.save({ left: 42 }); }',
     "onResume: (call, saved) => (calls.push(call), console.log('resumed with', saved.left))",
   );
-  const scene = await startRestarting({ plugins: { p: source }, files: { 'plugins/p/plugin.json': '{ "onFailure": "keep" }' } });
+  const scene = await startRestarting({
+    plugins: { p: source },
+    files: { 'plugins/p/plugin.json': '{ "onFailure": "keep" }' },
+  });
   await (await scene.host.connect('alice@x')).call(await scene.host.connect('bob@x'), 'p');
   await scene.stored(1);
   await scene.crash();

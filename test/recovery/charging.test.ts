@@ -63,7 +63,10 @@ test('the outage is charged once both parties have confirmed the call, and there
   const briefs = [...before.ocs.briefs, ...ocs.briefs];
   expect(briefs.map((brief) => brief.split(' ')[0])).toEqual(['I0', 'U1', 'U2', 'T3']);
   expect(ocs.requests[0].avps['Session-Id']).toBe(before.ocs.requests[0].avps['Session-Id']);
-  expect(cdr).toMatchObject({ cause: 'callerHungUp', charging: { usedSeconds: secondsIn(briefs), unconfirmedSeconds: 0 } });
+  expect(cdr).toMatchObject({
+    cause: 'callerHungUp',
+    charging: { usedSeconds: secondsIn(briefs), unconfirmedSeconds: 0 },
+  });
   expectAbout(cdr.charging.usedSeconds, 110, since);
   expectAbout(cdr.durationSeconds, 110, since);
 });

@@ -30,32 +30,41 @@ test('a registration ends with a change of its password, which is not stored', a
   for (const [user, password] of Object.entries(users)) await scene.registered(user, 'udp', { password });
   await scene.stored(2);
   await scene.kill();
-  expect(readFileSync(scene.host.root.at('data/calls.sqlite-wal'), 'latin1')).toMatch(/^(?!.*secret).*alice@localhost/s);
+  expect(readFileSync(scene.host.root.at('data/calls.sqlite-wal'), 'latin1')).toMatch(
+    /^(?!.*secret).*alice@localhost/s,
+  );
   await scene.start({ sip: { ...scene.settings.sip, users: { ...users, 'alice@localhost': 'changed' } } });
   const listed = await (await scene.host.api('/slphost/v1/tenants/default/registrations')).json();
   expect(listed).toMatchObject([{ userid: 'bob@localhost' }]);
 });
 
-test.for(['kill -9', 'stop --keep-calls'])("a busy lamp goes on in its dialogue after %s, with rising versions", async (how) => {
-  const scene = await startRestarting();
-  const [watcher, bob] = [await scene.phone('watcher@localhost'), await scene.registered('bob@localhost')];
-  watcher.start('SUBSCRIBE', 'sip:bob@localhost', { Event: 'dialog', Expires: 600 });
-  const accepted = await final(watcher, { code: 200 });
-  const first = await notified(watcher);
-  await scene.stored(2);
-  if (how === 'kill -9') await scene.kill();
-  else await scene.command('stop', '--keep-calls');
-  await scene.start();
+test.for(['kill -9', 'stop --keep-calls'])(
+  'a busy lamp goes on in its dialogue after %s, with rising versions',
+  async (how) => {
+    const scene = await startRestarting();
+    const [watcher, bob] = [await scene.phone('watcher@localhost'), await scene.registered('bob@localhost')];
+    watcher.start('SUBSCRIBE', 'sip:bob@localhost', { Event: 'dialog', Expires: 600 });
+    const accepted = await final(watcher, { code: 200 });
+    const first = await notified(watcher);
+    await scene.stored(2);
+    if (how === 'kill -9') await scene.kill();
+    else await scene.command('stop', '--keep-calls');
+    await scene.start();
 
-  const again = await notified(watcher, { 'Call-ID': first['Call-ID'], From: first.From, 'Subscription-State': /^active;expires=5\d\d/ });
-  expect(versionIn(again)).toBeGreaterThan(versionIn(first));
-  expect(parseInt(again.CSeq)).toBeGreaterThan(parseInt(first.CSeq));
-  (await scene.phone('alice@localhost')).start('INVITE', 'sip:bob@localhost', { body: sdp('a') });
-  bob.answer(await bob.next({ method: 'INVITE' }), 180);
-  await notified(watcher, { body: /<state>early/ });
-  watcher.follow(accepted, 'SUBSCRIBE', { Event: 'dialog', Expires: 0 });
-  await scene.host.untilMetric('tenant_subscriptions', {}, 0);
-});
+    const again = await notified(watcher, {
+      'Call-ID': first['Call-ID'],
+      From: first.From,
+      'Subscription-State': /^active;expires=5\d\d/,
+    });
+    expect(versionIn(again)).toBeGreaterThan(versionIn(first));
+    expect(parseInt(again.CSeq)).toBeGreaterThan(parseInt(first.CSeq));
+    (await scene.phone('alice@localhost')).start('INVITE', 'sip:bob@localhost', { body: sdp('a') });
+    bob.answer(await bob.next({ method: 'INVITE' }), 180);
+    await notified(watcher, { body: /<state>early/ });
+    watcher.follow(accepted, 'SUBSCRIBE', { Event: 'dialog', Expires: 0 });
+    await scene.host.untilMetric('tenant_subscriptions', {}, 0);
+  },
+);
 
 const NOTIFIER = `import { onSubscribe } from 'slphost/calls';
 export const getInstance = (task) => onSubscribe(task, 'mood', (subscription) => subscription.notify({ body: 'STATE' }));`;
@@ -75,7 +84,10 @@ test("a plugin's subscription is given to its next instance, whose refusal tells
   await restartWith(NOTIFIER.replace('STATE', 'awake'));
   watcher.answer(await watcher.next({ Type: 'NOTIFY', DialogueID, Body: 'awake' }), 200);
   await restartWith(NOTIFIER.replace("subscription.notify({ body: 'STATE' })", 'subscription.refuse()'));
-  watcher.answer(await watcher.next({ Type: 'NOTIFY', DialogueID, 'Subscription-State': 'terminated;reason=deactivated' }), 200);
+  watcher.answer(
+    await watcher.next({ Type: 'NOTIFY', DialogueID, 'Subscription-State': 'terminated;reason=deactivated' }),
+    200,
+  );
   await scene.nothingLeft();
 });
 
@@ -85,9 +97,17 @@ test('a subscription that b2bua relays is made again at its notifier, unseen by 
   const serveOne = async (body) => {
     const subscribe = await final(mailbox, { method: 'SUBSCRIBE', Event: 'message-summary' });
     mailbox.answer(subscribe, 200, { Expires: 500 });
-    mailbox.follow(subscribe, 'NOTIFY', { Event: 'message-summary', 'Subscription-State': 'active;expires=500', 'Content-Type': 'text/plain', body });
+    mailbox.follow(subscribe, 'NOTIFY', {
+      Event: 'message-summary',
+      'Subscription-State': 'active;expires=500',
+      'Content-Type': 'text/plain',
+      body,
+    });
   };
-  const { 'Call-ID': callId } = watcher.start('SUBSCRIBE', 'sip:mailbox@localhost', { Event: 'message-summary', Expires: 600 });
+  const { 'Call-ID': callId } = watcher.start('SUBSCRIBE', 'sip:mailbox@localhost', {
+    Event: 'message-summary',
+    Expires: 600,
+  });
   await serveOne('one');
   await final(watcher, { code: 200 });
   await notified(watcher, { body: 'one' });

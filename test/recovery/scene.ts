@@ -7,7 +7,9 @@ import { Phone, sdp } from '../support/phone.ts';
 export async function untilStored(host, count) {
   const read = async () => {
     const text = await host.scrape();
-    return ['snapshots', 'snapshots_waiting'].map((name) => Number(new RegExp(`^slphost_${name} (\\d+)`, 'm').exec(text)[1]));
+    return ['snapshots', 'snapshots_waiting'].map((name) =>
+      Number(new RegExp(`^slphost_${name} (\\d+)`, 'm').exec(text)[1]),
+    );
   };
   await expect.poll(read).toEqual([count, 0]);
 }
@@ -38,7 +40,9 @@ export async function final(phone, wanted) {
 
 /** The party gets the host's check of a restored call, and answers it. */
 export async function checked(party, code = 200, method = 'UPDATE') {
-  const request = await (party instanceof Phone ? final(party, { method, body: '' }) : party.next({ Type: method, Body: undefined }));
+  const request = await (party instanceof Phone
+    ? final(party, { method, body: '' })
+    : party.next({ Type: method, Body: undefined }));
   party.answer(request, code);
   return request;
 }

@@ -65,3 +65,19 @@ test('a file from a newer release is left alone, and the log says why', async ()
   await scene.command('stop');
   expect(readFileSync(path)).toEqual(before);
 });
+
+test('a tenant beyond limits.snapshotRate delays only its own snapshots', async () => {
+  const tenants = { acme: { domains: ['acme.test'], limits: { snapshotRate: '1KiB' } } };
+  const scene = await startRestarting({ shipped: ['b2bua', '@acme/b2bua'], config: { tenants } });
+  const [alice, bob] = [await scene.host.connect('alice@acme.test'), await scene.host.connect('bob@acme.test')];
+  const { a } = await alice.call(bob, 'b2bua', { Body: 'x'.repeat(200_000) });
+  await scene.stored(1);
+  alice.follow(a, 'UPDATE', 3, { Body: 'small' });
+  bob.answer(await bob.next({ Type: 'UPDATE' }), 200, { Body: 'small too' });
+  await scene.host.untilMetric('tenant_limit_hits_total', { tenant: 'acme', limit: 'snapshotRate' }, 1);
+  await scene.registered('carol@localhost');
+  await scene.host.untilMetric('snapshots', {}, 2);
+  await scene.host.untilMetric('snapshots_waiting', {}, 1);
+  await scene.crash();
+  expect(await scene.host.logged(/^restored/)).toMatchObject({ calls: 1, registrations: 1 });
+});

@@ -24,19 +24,23 @@ class Talker {
 
   async #connect() {
     for (this.#party = undefined; !this.#party && !this.#isStopped; await sleep(20))
-      this.#party = await Party.connect(this.urlOf(), this.id).then((party) => {
-        party.onMessage = (message) => (this.#hear(party, message), true);
-        party.inbox.splice(0).forEach(party.onMessage);
-        void party.closed.then(() => (this.connected = this.#connect()));
-        return party;
-      }, () => undefined);
+      this.#party = await Party.connect(this.urlOf(), this.id).then(
+        (party) => {
+          party.onMessage = (message) => (this.#hear(party, message), true);
+          party.inbox.splice(0).forEach(party.onMessage);
+          void party.closed.then(() => (this.connected = this.#connect()));
+          return party;
+        },
+        () => undefined,
+      );
   }
 
   #hear(party, message) {
     const { Type, Code, DialogueID: id, CSeq } = message;
     const call = this.calls.get(id);
     if (Code >= 200) this.#waits.get(`${id} ${CSeq}`)?.(Code);
-    if (Type === 'INVITE' && !call) return void this.onInvite(message, (code) => party.answer(message, code, { Body: 'answer' }));
+    if (Type === 'INVITE' && !call)
+      return void this.onInvite(message, (code) => party.answer(message, code, { Body: 'answer' }));
     if (Type === 'BYE' && call) call.heardBye(this, id);
     if (Type !== 'RESPONSE' && Type !== 'ACK') party.answer(message, call ? 200 : 481);
   }
@@ -69,7 +73,11 @@ export async function startTalkers(pairs, urlOf, random) {
     respond(200);
   };
   const users = Array.from({ length: 2 * pairs }, (_, at) => {
-    const user = new Talker(`user${at}@x`, () => urlOf(at), (...invite) => answer(user)(...invite));
+    const user = new Talker(
+      `user${at}@x`,
+      () => urlOf(at),
+      (...invite) => answer(user)(...invite),
+    );
     return user;
   });
   await Promise.all(users.map(({ connected }) => connected));
@@ -85,7 +93,12 @@ export async function startTalkers(pairs, urlOf, random) {
       if (call.hungUpAt === undefined) call.lostAt ??= Date.now();
     };
     caller.calls.set(id, call);
-    const headers = { 'Request-URI': callee.id, From: `n${call.number}@x`, To: callee.id, Router: 'x;type=call-services' };
+    const headers = {
+      'Request-URI': callee.id,
+      From: `n${call.number}@x`,
+      To: callee.id,
+      Router: 'x;type=call-services',
+    };
     if ((await caller.ask(id, 'INVITE', 1, { ...headers, Body: 'offer' })) === 200) {
       call.answeredAt = Date.now();
       await caller.ask(id, 'ACK', 2, { RelatedID: 1 });
@@ -96,8 +109,7 @@ export async function startTalkers(pairs, urlOf, random) {
       await user.connected;
       user.calls.delete(dialogue);
       call.hungUpAt = Date.now();
-      call.byeCode = await user.ask(dialogue, 'BYE', 4);
-      if (call.byeCode === 481) call.lostAt ??= Date.now();
+      if ((await user.ask(dialogue, 'BYE', 4)) === 481) call.lostAt ??= Date.now();
     } else {
       caller.calls.delete(id);
       await sleep(100);
@@ -126,9 +138,10 @@ export async function startTalkers(pairs, urlOf, random) {
 export function expectNoneLost(calls, kills) {
   const established = calls.filter(({ answeredAt }) => answeredAt !== undefined);
   const wasNew = ({ answeredAt }) => kills.some((at) => answeredAt > at - 1000 && answeredAt < at + 1000);
-  const wasEnding = ({ hungUpAt, lostAt }) => kills.some((at) => Math.abs(hungUpAt - at) < 500 && lostAt >= hungUpAt);
-  expect(established.filter((call) => call.lostAt !== undefined && !wasNew(call) && !wasEnding(call))).toEqual([]);
-  return established.filter(({ answeredAt, hungUpAt, lostAt }) => !lostAt && kills.some((at) => answeredAt < at && at < hungUpAt)).length;
+  expect(established.filter((call) => call.lostAt !== undefined && !wasNew(call))).toEqual([]);
+  return established.filter(
+    ({ answeredAt, hungUpAt, lostAt }) => !lostAt && kills.some((at) => answeredAt < at && at < hungUpAt),
+  ).length;
 }
 
 /** A charging server counts a repeated request once (RFC 8506 §5.7), so a repeat must say the same as the first. */
@@ -144,7 +157,10 @@ export function expectBooksToAgree(calls, cdrs, requests) {
     sessions.delete(charging?.sessionId);
     for (const repeats of distinct) expect(new Set(repeats.map(brief)).size, what).toBe(1);
     if (charging) expect(distinct.map(([{ avps }]) => avps['CC-Request-Type']).join(''), what).toMatch(/^(12*)?3$/);
-    expect(distinct.reduce((sum, [request]) => sum + (usedIn(request) ?? 0), 0), what).toBe(charging?.usedSeconds ?? 0);
+    expect(
+      distinct.reduce((sum, [request]) => sum + (usedIn(request) ?? 0), 0),
+      what,
+    ).toBe(charging?.usedSeconds ?? 0);
     if (call.answeredAt === undefined || call.lostAt !== undefined) continue;
     // The bounds leave room for a busy machine, and are well under the time that a host is down.
     const seconds = (call.hungUpAt - call.answeredAt) / 1000;

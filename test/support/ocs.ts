@@ -51,7 +51,8 @@ class Ocs {
     const reader = new MessageReader();
     this.socket = socket.on('error', () => {});
     socket.on('data', (chunk) => {
-      for (const message of reader.read(chunk)) if (!this.isDeaf) this.#receive(Object.defineProperty(message, 'socket', { value: socket }));
+      for (const message of reader.read(chunk))
+        if (!this.isDeaf) this.#receive(Object.defineProperty(message, 'socket', { value: socket }));
     });
   }
 

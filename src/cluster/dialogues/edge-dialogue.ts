@@ -111,7 +111,6 @@ export class EdgeDialogue implements ProxiedDialogue {
     if (message.Type !== 'RESPONSE') bye.CSeq = Math.max(bye.CSeq, message.CSeq + 1);
     this.#note(message, 'sent', 'asked');
     this.peer.send(message);
-    if (this.summary.isEstablished || message.Type === 'NOTIFY') this.changed();
   }
 
   /** The peer's requests that the lost anchor has not answered. The next anchor is given them. */

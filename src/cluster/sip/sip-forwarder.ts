@@ -32,7 +32,7 @@ export class SipForwarder {
   }
 
   /** Returns `false` if no other node can be asked. `unknown` is called if no node has the message's dialogue. */
-  takeStray({ bytes, callId }: SipMessage, flow: Flow, unknown: () => void): boolean {
+  takeStray({ bytes, callId }: SipMessage, flow: Flow, unknown: (followsTakeover: boolean) => void): boolean {
     const weight = bytes.length + MESSAGE_BYTES;
     if (!this.#context.bus.isUp) return false;
     // Over UDP the message comes again. A 481 would end a call that may well exist.
@@ -45,9 +45,9 @@ export class SipForwarder {
       return true;
     }
     this.#waitingBytes += weight;
-    void this.#place(bytes, callId, flow).then((isTaken) => {
+    void this.#place(bytes, callId, flow).then((fate) => {
       this.#waitingBytes -= weight;
-      if (!isTaken) unknown();
+      if (fate !== 'taken') unknown(fate === 'unknownAfterTakeover');
     });
     return true;
   }
@@ -92,7 +92,7 @@ export class SipForwarder {
   }
 
   /** A node that has died answers no question until it is lost, so the message waits for the takeover of its calls. */
-  async #place(bytes: Bytes, callId: string, flow: Flow): Promise<boolean> {
+  async #place(bytes: Bytes, callId: string, flow: Flow): Promise<'taken' | 'unknown' | 'unknownAfterTakeover'> {
     const { recovery, sipStack } = this.#context;
     const ask = async (node: Node): Promise<true> => {
       if ((await node.ask(['sip', endsOf(flow), bytes])) !== true) throw new Error('not there');
@@ -104,11 +104,10 @@ export class SipForwarder {
     const others = (): Node[] =>
       this.#members.all.filter(({ isLost, heartbeat }) => !isLost && heartbeat.isDurable !== undefined);
     const known = this.#nodeByCall.get(callId);
-    if (known?.isReachable && (await askAll([known]))) return true;
-    if (await askAll(others())) return true;
-    if (recovery.isSettled) return sipStack.core.takeIfKnown(bytes, flow);
+    if ((known?.isReachable && (await askAll([known]))) || (await askAll(others()))) return 'taken';
+    if (recovery.isSettled) return sipStack.core.takeIfKnown(bytes, flow) ? 'taken' : 'unknown';
     await recovery.settled();
-    return sipStack.core.takeIfKnown(bytes, flow) || askAll(others());
+    return sipStack.core.takeIfKnown(bytes, flow) || (await askAll(others())) ? 'taken' : 'unknownAfterTakeover';
   }
 
   #remember(callId: string, node: Node): void {

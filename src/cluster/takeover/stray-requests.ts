@@ -1,4 +1,5 @@
 import { isFirstRequest, type Request } from '../../../sandbox/contract/protocol/message.ts';
+import { responseTo } from '../../../sandbox/contract/protocol/status.ts';
 import type { Peer, TenantRef } from '../../dialogue/interfaces.ts';
 import { weightOf } from '../../dialogue/weight.ts';
 import { JsipEndpoint } from '../../endpoints/jsip/jsip-endpoint.ts';
@@ -67,11 +68,13 @@ export class StrayRequests {
 
   async #look(): Promise<void> {
     const { recovery, stack, peers } = this.#context;
+    let followsTakeover = false;
     this.#isLooking = true;
     while (this.#next.length > 0) {
       const held = this.#next;
       this.#next = [];
       await Promise.all(this.#members.all.map((node) => node.ask(['echo'])));
+      followsTakeover ||= !recovery.isSettled;
       await recovery.settled();
       for (const { peer, tenant, request, weight } of held) {
         tenant.quota.bytes -= weight;
@@ -80,6 +83,7 @@ export class StrayRequests {
         const proxied = peer.proxied?.get(request.DialogueID);
         this.#released = request;
         if (proxied) proxied.forward(request);
+        else if (followsTakeover && isLateBye(peer, request)) peer.send(responseTo(request, 200));
         else stack.dispatch(peer, request);
       }
     }
@@ -95,3 +99,7 @@ export class StrayRequests {
 }
 
 const keyOf = ({ id }: Peer, { DialogueID }: Request): string => `${id}\n${DialogueID}`;
+
+/** The heir has asked the party, has heard that it has left, and has ended the call before this BYE could. */
+const isLateBye = (peer: Peer, { Type, DialogueID }: Request): boolean =>
+  Type === 'BYE' && !peer.dialogues.has(DialogueID);

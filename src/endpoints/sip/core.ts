@@ -22,7 +22,7 @@ import type { SipUserAgent } from './user-agent/user-agent.ts';
  * Returns `true` if it takes a message that is for a dialogue or a transaction which this host does not have. It calls
  * `unknown` if no other host has it either.
  */
-export type TakeStray = (message: SipMessage, flow: Flow, unknown: () => void) => boolean;
+export type TakeStray = (message: SipMessage, flow: Flow, unknown: (followsTakeover: boolean) => void) => boolean;
 
 export interface CoreParts {
   context: SipContext;
@@ -52,8 +52,18 @@ export class Core implements Receiver {
     stats.sip.received.add(flow.local.transport);
     if (message instanceof Malformed) return this.#rejectMalformed(message, flow);
     if (context.transactions.absorbs(message, flow)) return;
-    if (!this.#isStray(message) || !this.#parts.takeStray(message, flow, () => this.#receive(message, flow)))
+    if (
+      !this.#isStray(message) ||
+      !this.#parts.takeStray(message, flow, (isLate) => this.#conclude(message, flow, isLate))
+    )
       this.#receive(message, flow);
+  }
+
+  /** After a takeover, a BYE may find no call because its sender has told the heir already that it has left. */
+  #conclude(stray: SipMessage, flow: Flow, followsTakeover: boolean): void {
+    const isLateBye = followsTakeover && stray.code === 0 && stray.method === 'BYE';
+    if (isLateBye) new IncomingRequest(this.#parts.context.transactions, stray, flow).respond({ code: 200 });
+    else this.#receive(stray, flow);
   }
 
   /** Takes a stray message if its dialogue or transaction is here. Returns whether it is. */

@@ -44,6 +44,7 @@ export class RecordTable {
         if (entry.leg || !leg || leg.record?.isClosed === false) return;
         entry.leg = leg;
         leg.record = record;
+        leg.changed();
         return order[2] == null ? record.answered() : this.#timeTalk(record, order[2]);
       }
       case 'release':

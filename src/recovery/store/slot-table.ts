@@ -4,7 +4,7 @@ import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 export interface Slot {
   readonly number: number;
   /** A slot without a source is free. */
-  source: Pick<SnapshotSource, 'snapshot'> | undefined;
+  source: (Pick<SnapshotSource, 'snapshot'> & Partial<Pick<SnapshotSource, 'tenant'>>) | undefined;
   /** Whether the database has a snapshot of this source, or is being sent one. */
   isStored: boolean;
   isDirty: boolean;

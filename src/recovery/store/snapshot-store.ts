@@ -114,7 +114,7 @@ export class SnapshotStore implements Snapshots {
   async flush(): Promise<boolean> {
     this.#slots.age();
     this.#slots.age();
-    await this.#round();
+    await this.#round({ isLimited: false });
     return this.trouble === undefined;
   }
 
@@ -176,8 +176,8 @@ export class SnapshotStore implements Snapshots {
     if (isDue && this.#roundsDue === 0) void this.#round();
   }
 
-  /** Writes the slots that are dirty when it begins. */
-  #round(): Promise<void> {
+  /** Writes the slots that are dirty when it begins. If it `isLimited`, those of a tenant beyond its rate stay dirty. */
+  #round({ isLimited = true } = {}): Promise<void> {
     this.#roundsDue++;
     return this.#rounds.run(async () => {
       const commit = this.#nextCommit;
@@ -187,7 +187,7 @@ export class SnapshotStore implements Snapshots {
       try {
         // No record may name the set before the database has it.
         if (!this.#hasLease) await this.#write([]);
-        do await this.#writeBatch(writing);
+        do await this.#writeBatch(writing, isLimited);
         while (writing.size > 0 && writing === this.#writing);
         this.#note(undefined);
       } catch (error) {
@@ -201,13 +201,20 @@ export class SnapshotStore implements Snapshots {
     });
   }
 
-  async #writeBatch(writing: Set<Slot>): Promise<void> {
+  async #writeBatch(writing: Set<Slot>, isLimited: boolean): Promise<void> {
     const changes: Change[] = [];
     const batch: [Slot, wasStored: boolean][] = [];
     let bytes = 0;
     if (writing !== this.#writing) return;
     for (const slot of writing) {
+      const quota = isLimited ? slot.source?.tenant?.quota : undefined;
+      if (quota?.takeSnapshotBytes(0) === false) {
+        writing.delete(slot);
+        this.#slots.markDirty(slot);
+        continue;
+      }
       const text = this.#textOf(slot);
+      quota?.takeSnapshotBytes(text.length);
       batch.push([slot, slot.isStored]);
       slot.isStored = text !== '';
       if (changes.push([slot.number, text]) === BATCH_SNAPSHOTS || (bytes += text.length) > BATCH_BYTES) break;

@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
 import type { SnapshotSource } from '../../../base/snapshots.ts';
+import type { Tenant } from '../../../tenants/tenant.ts';
 import type { Identity } from '../auth/authenticator.ts';
 import type { SipEndpoint } from '../user-agent/sip-endpoint.ts';
 import type { BindingSnapshot } from './binding.ts';
@@ -24,6 +25,10 @@ export class StoredRegistration implements SnapshotSource {
 
   constructor(endpoint: SipEndpoint) {
     this.#endpoint = endpoint;
+  }
+
+  get tenant(): Tenant {
+    return this.#endpoint.tenant;
   }
 
   snapshot(): RegistrationSnapshot {

@@ -112,7 +112,6 @@ export class Uac {
         agent.retarget(dialogue, response, flow, dialogue.hop);
         if (cseq !== 0) agent.refresh.supersede();
         if (agent.isConfirmed) agent.sessionTimer.accepted(response);
-        agent.handle?.changed();
         if (method === 'INVITE') ack = this.owe(cseq, dialogue, retrying, response, content.body === '');
       }
       if (code >= 200 || agent.endpoint.takesResponse()) report?.(result);

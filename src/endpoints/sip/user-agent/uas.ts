@@ -56,6 +56,7 @@ export class Uas {
     if (dialogue.hop.flow?.isOpen === false && agent.mayUse({ flow })) {
       dialogue.hop = { ...dialogue.hop, flow };
       agent.watchFlow(flow);
+      agent.changed();
     }
     if ((method === 'SUBSCRIBE' || method === 'NOTIFY') && agent.isSubscription) {
       // Both are target refresh requests (RFC 6665 §3.1, §3.2).

@@ -2,6 +2,7 @@ import type { Method, Request, Response } from '../../../../sandbox/contract/pro
 import { SipField } from '../../../../sandbox/contract/protocol/sip-fields.ts';
 import { readAddress } from '../../../../sandbox/contract/protocol/sip-syntax.ts';
 import type { Timer } from '../../../base/clock.ts';
+import { nearsMargin } from '../../../base/snapshots.ts';
 import type { DialogueHandle, Tap } from '../../../dialogue/interfaces.ts';
 import type { Tenant } from '../../../tenants/tenant.ts';
 import { copyContent } from '../mapping/headers.ts';
@@ -153,6 +154,7 @@ export abstract class SipUserAgent {
     const address = isHidden ? undefined : this.endpoint.addressOf(nextUriOf(dialogue), flow);
     const hop = address ? this.endpoint.hopTo(address, flow) : (usual ?? { flow });
     if (this.mayUse(hop)) dialogue.hop = hop;
+    this.changed();
   }
 
   /** Confirms this dialogue, and drops the other early ones. */
@@ -197,7 +199,7 @@ export abstract class SipUserAgent {
     for (const dialogue of moved) Object.assign(dialogue, { hop: move.hop, target: move.targetFor(dialogue.target) });
     if (moved.length === 0) return;
     if (this.dialogues.length === 1) this.watchFlow();
-    this.handle?.changed();
+    this.changed();
     this.uac.resendAck();
   }
 
@@ -223,6 +225,12 @@ export abstract class SipUserAgent {
     if (this.isClosed) return;
     this.#keptBytes += bytes;
     this.tenant.quota.sipBytes += bytes;
+    this.changed();
+  }
+
+  /** Call when something has changed that is in the user agent's snapshot. */
+  changed(): void {
+    if (this.isConfirmed || this.isSubscription) this.handle?.changed();
   }
 
   get lastCseq(): number {
@@ -239,6 +247,7 @@ export abstract class SipUserAgent {
   }
 
   nextCseq(): number {
+    if (nearsMargin(this.#lastCseq, this.#lastCseq + 1)) this.changed();
     return ++this.#lastCseq;
   }
 
