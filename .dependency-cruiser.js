@@ -24,6 +24,7 @@ const LAYERS = [
   'recovery/',
   'cluster/',
   'api/',
+  'shutdown\\.ts',
   'host\\.ts',
   'sdk/',
   'cli/',

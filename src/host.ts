@@ -45,6 +45,7 @@ import { Router } from './routing/router.ts';
 import { Egress, type HttpDispatcher } from './services/fetch/egress.ts';
 import { Fetcher } from './services/fetch/fetcher.ts';
 import { Store, UNMOVED } from './services/store/store.ts';
+import { Shutdown, type StopOptions } from './shutdown.ts';
 import { PerTenant } from './tenants/per-tenant.ts';
 import { stackContextOf } from './tenants/stack-context.ts';
 import { Tenants } from './tenants/tenants.ts';
@@ -59,9 +60,6 @@ export interface HostOptions {
   httpDispatcher?: HttpDispatcher;
 }
 
-/** How long peers have to answer the last BYEs before their sockets close. */
-const LAST_BYE_MS = 500;
-const POLL_MS = 20;
 /** How long `slphost reload` waits to hear how the plugins have fared. */
 const PLUGIN_REPORT_MS = 5000;
 
@@ -74,13 +72,12 @@ export class Host {
   readonly config: { current: Config };
   readonly supervisor: Supervisor;
   readonly sip: Sip;
+  readonly shutdown: Shutdown;
   readonly #data: DataFolder;
   readonly #clock: Clock;
-  readonly #stats = new StackStats(METHODS);
   readonly #tenants: Tenants;
   readonly #aliases: AliasTable<Plugin>;
   readonly #peers: Peers;
-  readonly #notifier: DialogNotifier;
   readonly #registry: Registry;
   readonly #cluster: Cluster | undefined;
   readonly #egress: HttpDispatcher;
@@ -95,13 +92,10 @@ export class Host {
   readonly #reloader: Reloader;
   readonly #control = new ControlSocket({
     reload: () => this.#reloadAndReport(),
-    stop: (keepCalls) => this.#askToStop(keepCalls),
+    stop: (keepCalls) => this.shutdown.takeOrder(keepCalls),
   });
-  readonly #stopOrder = Promise.withResolvers<{ keepCalls: boolean }>();
   #isServing = false;
-  #isDraining = false;
   #isLoaded = false;
-  #isDeadline = false;
 
   /** Resolves once the ports are open. */
   static async start(options: HostOptions): Promise<Host> {
@@ -125,7 +119,7 @@ export class Host {
   ) {
     const [first, dataFolder] = [loaded.config, data.path];
     const config = (this.config = { current: first });
-    const stats = this.#stats;
+    const stats = new StackStats(METHODS);
     const logBuffer = new LogBuffer();
     const log = (this.log = createLog(first.log.level, output, logBuffer));
     const tenants = (this.#tenants = new Tenants(first, clock, log));
@@ -153,7 +147,7 @@ export class Host {
         this.#recovery.hasLeftCalls ? !isFirstRequest(request) : this.#cluster?.strays.hold(peer, request) === true,
     );
     const replicator = (): Replicator => this.#cluster?.deploys ?? NO_REPLICATION;
-    const isDraining = (): boolean => this.#isDraining;
+    const isDraining = (): boolean => this.shutdown.isDraining;
     const plugins = new PerTenant(() => new Map<string, Plugin>());
     const relids = new PerTenant(() => new Map<string, RelatedTask>());
     const traces = new PerTenant((tenant) => new TraceRing(tenant, clock));
@@ -179,7 +173,7 @@ export class Host {
       sip.locations,
       (tenant, id) => this.#cluster?.remotePeers(tenant, id) ?? [],
     );
-    const notifier: DialogNotifier = (this.#notifier = new DialogNotifier(finder, () => this.#cluster?.dialogStates));
+    const notifier: DialogNotifier = new DialogNotifier(finder, () => this.#cluster?.dialogStates);
     const router: Router = new Router({
       finder,
       notifier,
@@ -248,6 +242,15 @@ export class Host {
     const cluster = (this.#cluster =
       Clustered &&
       new Clustered({ ...parts, id: nodeId, dataFolder, stack, finder, notifier, sipStack: sip, recovery, snapshots }));
+    this.shutdown = new Shutdown({
+      ...parts,
+      stats,
+      reloader: this.#reloader,
+      notifier,
+      trunks: sip.trunks,
+      recovery,
+      cluster,
+    });
 
     this.#ports = { rtc: new Port(first.rtc.tls, tenants.default), api: new Port(first.api.tls, tenants.default) };
     this.#clientGate = new ClientGate(config, tenants, accessRefusals);
@@ -295,56 +298,13 @@ export class Host {
     return { isTaken: true, warnings, plugins: this.#registry.problems };
   }
 
-  /** Resolves when `slphost stop` has asked for a stop. Whoever runs the host then calls `close`. */
-  get stopOrder(): Promise<{ keepCalls: boolean }> {
-    return this.#stopOrder.promise;
-  }
-
-  #askToStop(keepCalls: boolean): string | undefined {
-    if (keepCalls && this.#isDraining) return 'it is stopping already';
-    if (keepCalls && !this.#recovery.isWorking) return this.#snapshots.trouble ?? 'calls.durable is false';
-    this.#stopOrder.resolve({ keepCalls });
-    return undefined;
-  }
-
-  /**
-   * Refuses new dialogues, lets those in progress end until `shutdownTime` has passed, ends the rest, and stops. With
-   * `keepCalls`, or if another node can take them, the calls that can go on are neither waited for nor ended.
-   */
-  async close({ now = false, keepCalls = false } = {}): Promise<void> {
-    const recovery = this.#recovery;
-    const leavesCalls = (): boolean => (keepCalls && recovery.isWorking) || this.#cluster?.canHandOver === true;
-    const dialogues = (): number => this.#registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
-    const keptLegs = (): number =>
-      leavesCalls()
-        ? this.#registry.plugins.reduce((sum, { scope }) => sum + recovery.keptLegsOf(scope.calls.all), 0)
-        : 0;
+  /** Drains, and then stops every part. */
+  async close(options: StopOptions = {}): Promise<void> {
     const ports = Object.values(this.#ports);
-    this.#isDraining = true;
-    // The carriers go on sending calls to a host that is about to be back.
-    const unregistered = this.sip.trunks.stop(!keepCalls);
-    this.#cluster?.drain();
-    this.#isDeadline ||= now;
-    const deadline = this.#clock.after(this.config.current.shutdownTime, () => this.hurry());
-    await this.#reloader.close();
-    await this.#registry.close();
-    if (keepCalls && !this.#cluster) await recovery.leaveSubscriptions();
-    this.#notifier.close();
-    for (const { instances } of this.#registry.plugins) for (const { handles } of instances) handles.endSubscriptions();
-    while (!this.#isDeadline && (this.#cluster?.isNeeded() === true || dialogues() > keptLegs())) await sleep(POLL_MS);
-    deadline.cancel();
-
-    if (leavesCalls()) await recovery.leaveCalls();
-    if (dialogues() > 0) this.log.warn(`ending ${dialogues()} dialogues that are still open`);
-    const { plugins } = this.#registry;
-    for (const plugin of plugins) plugin.dispose();
-    await Promise.all(plugins.map(({ scope }) => scope.history.close()));
-    for (let waited = 0; this.#stats.transactions > 0 && waited < LAST_BYE_MS && !now; waited += POLL_MS)
-      await sleep(POLL_MS);
-    await Promise.race([unregistered, sleep(now ? 0 : LAST_BYE_MS, undefined, { ref: false })]);
+    await this.shutdown.drain(options);
     for (const port of ports) port.stopAccepting();
     this.#isServing = false;
-    await recovery.close();
+    await this.#recovery.close();
     await this.#cluster?.close();
     this.sip.close();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
@@ -364,13 +324,8 @@ export class Host {
     return !isClosing && !this.#store.isBusy && !isWritingAhead && !this.#registry.plugins.some(isBusy);
   }
 
-  /** Brings the deadline of `close` forward to now. */
-  hurry(): void {
-    this.#isDeadline = true;
-  }
-
   #notReady(): string | undefined {
-    if (this.#isDraining) return 'shutting down';
+    if (this.shutdown.isDraining) return 'shutting down';
     if (this.#billing.writer.trouble) return 'CDRs cannot be written';
     if (this.supervisor.trouble) return 'runners cannot start';
     if (this.#registry.trouble) return 'plugins cannot be built';

@@ -12,7 +12,7 @@ export interface SnapshotSource {
   /** Whether it would go on after a restore. If not, its snapshot serves only to end it. */
   readonly goesOn: boolean;
   /** Another run of the host has it from now on: it is dropped here, and no peer is told. Absent if two hosts may have it. */
-  relinquish?(): void;
+  relinquish?: () => void;
 }
 
 /** The store of snapshots, as its sources use it. No method waits for the store. */

@@ -11,10 +11,10 @@ export async function serve(options: { root: string }): Promise<void> {
   const output = new StandardOutput();
   const host = await Host.start({ root: resolve(options.root), output });
   const { log, config } = host;
-  signals.handle({ reload: () => void host.reload(), hurry: () => host.hurry() });
+  signals.handle({ reload: () => void host.reload(), hurry: () => host.shutdown.hurry() });
   const { by, keepCalls } = await Promise.race([
     signals.stop.then((signal) => ({ by: signal, keepCalls: false })),
-    host.stopOrder.then((order) => ({ by: `slphost stop${order.keepCalls ? ' --keep-calls' : ''}`, ...order })),
+    host.shutdown.order.then((order) => ({ by: `slphost stop${order.keepCalls ? ' --keep-calls' : ''}`, ...order })),
   ]);
   log.info(`${by}: refusing new dialogues, and stopping within ${config.current.shutdownTime} ms`);
   await host.close({ keepCalls });

@@ -179,7 +179,7 @@ export class Cluster {
   get canHandOver(): boolean {
     const others = this.#members.all.filter(({ isLost }) => !isLost);
     const areDurable = others.every(({ heartbeat }) => heartbeat.isDurable === true);
-    return areDurable && this.#members.serving.length > 0 && this.#context.recovery.isWorking;
+    return areDurable && this.#members.serving.length > 0 && !this.#context.recovery.trouble;
   }
 
   /** Gives up this node's partitions, and takes no more clients. */
@@ -214,16 +214,16 @@ export class Cluster {
     const { bus, stats } = this.#context;
     const partitions = this.#partitions.byOwner();
     const read = (
-      { sessions, tenancy, isDurable: _, ...fields }: Heartbeat,
+      { id, name, version, startedAt, api, users, behind, sessions, tenancy }: Heartbeat,
       state: NodeReading['state'],
       backlog = 0,
     ): NodeReading => ({
-      ...fields,
+      ...{ id, name, version, startedAt, api, users, behind },
       state,
       hasOtherTenants: tenancy !== this.#tenancy,
-      isSelf: fields.id === this.#context.id,
+      isSelf: id === this.#context.id,
       sessions: sessions.reduce((sum, [, count]) => sum + count, 0),
-      partitions: partitions.get(fields.id)?.length ?? 0,
+      partitions: partitions.get(id)?.length ?? 0,
       backlog,
     });
     const others = this.#members.all.map(({ heartbeat, isLost, isReachable, channel }) =>

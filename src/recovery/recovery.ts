@@ -42,9 +42,9 @@ export class Recovery {
     return this.#parts.config.current.calls.durable;
   }
 
-  /** Whether what is stored now would be restored. */
-  get isWorking(): boolean {
-    return this.isOn && this.#parts.store.trouble === undefined;
+  /** Why the calls would not be restored if the host stopped now. */
+  get trouble(): string | undefined {
+    return this.isOn ? this.#parts.store.trouble : 'calls.durable is false';
   }
 
   /** Restores what the last run of this host has left, and closes the records of its other calls. */
@@ -141,9 +141,7 @@ export class Recovery {
   }
 
   async #untilSettled(): Promise<void> {
-    do {
-      while (!this.#takeover.isSettled) await sleep(POLL_MS);
-      await sleep(SPREAD_MS);
-    } while (!this.#takeover.isSettled);
+    for (let settledMs = 0; settledMs < SPREAD_MS; settledMs = this.#takeover.isSettled ? settledMs + POLL_MS : 0)
+      await sleep(POLL_MS);
   }
 }

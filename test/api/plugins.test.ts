@@ -78,7 +78,7 @@ test('a plugin that is only an API has a ctx, is no SLP, wakes for a request, an
   const source = api(
     `newSlpCtx: (saved) => ({ n: saved ?? 0 }), saveCtx: ({ n }) => n, get: () => ({ code: 0, body: { n: ++task.getCtx().n } })`,
   );
-  const host = await startHost({ plugins: { p: source } });
+  const host = await startHost({ plugins: { p: source }, config: { limits: { idleTime: '10m' } } });
   const count = async () => (await call(host, 'GET /p/v1/x')).body.n;
   expect((await (await host.connect('alice')).ask('p')).Code).toBe(404);
   await host.advance(15 * 60_000);

@@ -192,7 +192,7 @@ export class World {
     // The test's queues stand in for the event loop.
     tenant.scheduler.take = (reader, text) => reader.handle(text);
     const scope = new PluginScope(
-      { root: '/', dataFolder: '/', nodeId: '', clock, log, router, traces },
+      { root: '/', dataFolder: '/', nodeId: '', clock, log, router, traces, snapshots },
       tenant,
       'p',
       () => this.instance?.handover,

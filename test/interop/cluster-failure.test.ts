@@ -6,6 +6,9 @@ import { steadyLoad } from '../support/load.ts';
 import { ANY, sdp } from '../support/phone.ts';
 import { PROJECT } from '../support/root.ts';
 
+/** `takeover.test.ts` has the calls that are stored. */
+const UNSTORED = { calls: { durable: false } };
+
 const to = ({ id }) => ({ 'Request-URI': id });
 
 /** Calls and messages from a user on one node to a user on another, or on the same. */
@@ -17,8 +20,8 @@ async function hearsBye(party) {
   party.answer(await party.next({ Type: 'BYE' }), 200);
 }
 
-test('kill -9 under load, with the default times: survivors get BYE within 30 s, and its users call again at once', async () => {
-  const { nodes } = await startCluster({ config: { defaultSlp: 'b2bua', sip: { udp: ANY } } });
+test('kill -9 under load, with the default times and no stored calls: survivors get BYE within 30 s, and its users call again at once', async () => {
+  const { nodes } = await startCluster({ config: { ...UNSTORED, defaultSlp: 'b2bua', sip: { udp: ANY } } });
   const [a, b, c] = nodes;
   const load = await loadBetween(a, b, 'load');
   const names = ['alice', 'bob', 'carol', 'dave', 'erin', 'frank', 'grace', 'heidi'];
@@ -127,8 +130,8 @@ test('an outage longer than failTime ends the calls across, at both ends, and al
   await untilNothingLeft(...nodes);
 });
 
-test('a node that has been frozen for longer than failTime ends its side too, and serves again', async () => {
-  const { nodes } = await startCluster({ cluster: SOON });
+test('a node that has been frozen for longer than failTime ends its side of an unstored call too, and serves again', async () => {
+  const { nodes } = await startCluster({ cluster: SOON, config: UNSTORED });
   const [a, b] = nodes;
   const [alice, bob] = [await a.connect('alice@x'), await b.connect('bob@x')];
   await alice.call(bob, 'b2bua');
@@ -152,8 +155,8 @@ test('a node starts while NATS is down, serves its own users, and joins when it 
   await bob.call(alice, 'b2bua');
 });
 
-test('a draining node takes nothing new, sends its idle users away, and stops when its calls have ended', async () => {
-  const { nodes } = await startCluster({ config: { shutdownTime: '1m' } });
+test('a draining node takes nothing new, sends its idle users away, and stops when its unstored calls have ended', async () => {
+  const { nodes } = await startCluster({ config: { ...UNSTORED, shutdownTime: '1m' } });
   const [a, b] = nodes;
   const [alice, bob, idle] = await Promise.all([a.connect('alice@x'), b.connect('bob@x'), a.connect('idle@x')]);
   const call = await alice.call(bob, 'b2bua');
@@ -219,7 +222,7 @@ async function roaming(id, balance) {
   }
   function onMessage({ Type, Code, From, To, DialogueID, CSeq }) {
     if (Code >= 200) answers.get(DialogueID)(Code);
-    else if (Type === 'INVITE' || Type === 'BYE') send({ Type: 'RESPONSE', Code: 200, From, To, DialogueID, CSeq });
+    else if (Type !== 'ACK' && Type !== 'RESPONSE') send({ Type: 'RESPONSE', Code: 200, From, To, DialogueID, CSeq });
     return true;
   }
   await arrive();

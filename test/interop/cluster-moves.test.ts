@@ -1,5 +1,6 @@
 /** A client that changes nodes at the worst moments. A process that is frozen for a while makes the order certain. */
 import { expect, onTestFinished, test } from 'vitest';
+import { checked, untilStored } from '../recovery/scene.ts';
 import { SOON, startCluster, untilNothingLeft } from '../support/cluster.ts';
 import { ANY } from '../support/phone.ts';
 import { answering } from '../support/root.ts';
@@ -20,11 +21,22 @@ async function callTo(node, options) {
   return { ...cluster, alice, bob, ...(await alice.call(bob, 'b2bua')) };
 }
 
-test("just after the call's own node has died: it still gets BYE", async () => {
-  const { nodes, bob } = await callTo(1, { cluster: SOON });
+test("just after the call's own node has died: it still gets BYE if the call is not stored", async () => {
+  const { nodes, bob } = await callTo(1, { cluster: SOON, config: { calls: { durable: false } } });
   await nodes[0].kill();
   const moved = await nodes[2].connect(bob.id);
   moved.answer(await moved.next({ Type: 'BYE' }), 200);
+  await untilNothingLeft(nodes[1], nodes[2]);
+});
+
+test("just after the call's own node has died: a stored call goes on", async () => {
+  const { nodes, alice, bob, b } = await callTo(1, { cluster: SOON });
+  await untilStored(nodes[0], 1);
+  await nodes[0].kill();
+  const [caller, moved] = [await nodes[1].connect(alice.id), await nodes[2].connect(bob.id)];
+  await Promise.all([checked(caller), checked(moved)]);
+  moved.follow(b, 'BYE', 1);
+  caller.answer(await caller.next({ Type: 'BYE' }), 200);
   await untilNothingLeft(nodes[1], nodes[2]);
 });
 

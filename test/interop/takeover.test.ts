@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { cdrsOf, PROFILES, profiles } from '../charging/scene.ts';
 import { callPlugin } from '../calls/scene.ts';
-import { checked, final, sipCall, untilStored } from '../recovery/scene.ts';
+import { checked, sipCall, untilStored } from '../recovery/scene.ts';
 import { expectBooksToAgree, expectNoneLost, seeded, startTalkers } from '../recovery/talkers.ts';
 import { SOON, startCluster, untilNothingLeft, untilUp } from '../support/cluster.ts';
 import { diameterConfig, grant, startOcs } from '../support/ocs.ts';
@@ -46,10 +46,10 @@ test('exactly one node takes a SIP call over, and its messages are accepted at a
   // It waits for the takeover, and gets no 481.
   alice.follow(call.a, 'INFO', { 'Content-Type': 'text/plain', body: 'early' });
 
-  const requests = [await final(bob, {}), await final(bob, {})];
+  const requests = [await bob.next(), await bob.next()];
   expect(requests.map(({ method }) => method).sort()).toEqual(['INFO', 'UPDATE']);
   for (const request of requests) bob.answer(request, 200);
-  const heard = [await final(alice, {}), await final(alice, {})];
+  const heard = [await alice.next(), await alice.next()];
   alice.answer(
     heard.find(({ method }) => method === 'UPDATE'),
     200,
@@ -58,10 +58,10 @@ test('exactly one node takes a SIP call over, and its messages are accepted at a
   expect(await sumOf(others, 'snapshots_restored_total', { kind: 'call' })).toBe(1);
 
   bob.follow(call.b, 'BYE');
-  await final(bob, { code: 200 });
-  alice.answer(await final(alice, { method: 'BYE' }), 200);
+  await bob.next({ code: 200 });
+  alice.answer(await alice.next({ method: 'BYE' }), 200);
   await sipCall(alice, bob).then(({ a: second }) => alice.follow(second, 'BYE'));
-  bob.answer(await final(bob, { method: 'BYE' }), 200);
+  bob.answer(await bob.next({ method: 'BYE' }), 200);
   await untilNothingLeft(...others);
 });
 
@@ -77,11 +77,11 @@ test.for(['anchor', 'edge', 'both'])('a call between phones on two nodes outlive
   if (killed.includes(b)) bob.hostPort = portOf(c);
   await Promise.all([checked(alice), checked(bob)]);
   bob.follow(call.b, 'INVITE', { body: sdp('b', 2) });
-  alice.answer(await final(alice, { method: 'INVITE' }), 200, { body: sdp('a', 2) });
-  bob.follow(await final(bob, { code: 200, body: sdp('a', 2) }), 'ACK');
-  await final(alice, { method: 'ACK' });
+  alice.answer(await alice.next({ method: 'INVITE' }), 200, { body: sdp('a', 2) });
+  bob.follow(await bob.next({ code: 200, body: sdp('a', 2) }), 'ACK');
+  await alice.next({ method: 'ACK' });
   alice.follow(call.a, 'BYE');
-  bob.answer(await final(bob, { method: 'BYE' }), 200);
+  bob.answer(await bob.next({ method: 'BYE' }), 200);
   await untilNothingLeft(...nodes.filter((node) => !killed.includes(node)));
 });
 
@@ -94,7 +94,7 @@ test('a phone that knows no UPDATE is given the new address in a re-INVITE', asy
   await a.kill();
   alice.hostPort = bob.hostPort = portOf(b);
   await Promise.all([checked(alice, 200, 'OPTIONS'), checked(bob)]);
-  await final(alice, { method: 'INVITE', body: sdp('b'), Contact: `<sip:127.0.0.1:${portOf(b)}>` });
+  await alice.next({ method: 'INVITE', body: sdp('b'), Contact: `<sip:127.0.0.1:${portOf(b)}>` });
 });
 
 test('requests from clients that are back before the takeover wait for it, and so does a BYE at a live edge', async () => {
@@ -139,7 +139,7 @@ test('a phone whose connection was at the dead node goes on when it registers at
   await Promise.all([checked(alice), checked(bob)]);
   bob.follow(call.b, 'BYE');
   await bob.next({ code: 200 });
-  alice.answer(await final(alice, { method: 'BYE' }), 200);
+  alice.answer(await alice.next({ method: 'BYE' }), 200);
   await untilNothingLeft(...others);
 });
 
@@ -157,10 +157,10 @@ test("a user's contacts ring on all nodes, and the one that answers has the call
   alice.start('INVITE', 'sip:bob@localhost', { body: sdp('a') });
   const invites = await Promise.all(phones.map((phone) => phone.next({ method: 'INVITE' })));
   for (const at of [0, 1]) phones[at].answer(invites[at], 180);
-  await final(alice, { code: 180 });
+  await alice.next({ code: 180 });
   phones[2].answer(invites[2], 200, { body: sdp('b'), ...behindNat });
   for (const at of [0, 1]) {
-    phones[at].answer(await final(phones[at], { method: 'CANCEL' }), 200);
+    phones[at].answer(await phones[at].next({ method: 'CANCEL' }), 200);
     phones[at].answer(invites[at], 487);
   }
   await expect.poll(() => alice.inbox.some(({ code }) => code === 200)).toBe(true);
@@ -171,7 +171,7 @@ test("a user's contacts ring on all nodes, and the one that answers has the call
   await phones[2].next({ method: 'ACK' });
   phones[2].follow(invites[2], 'BYE');
   await phones[2].next({ code: 200 });
-  alice.answer(await final(alice, { method: 'BYE' }), 200);
+  alice.answer(await alice.next({ method: 'BYE' }), 200);
   await untilNothingLeft(...nodes);
 });
 
@@ -224,8 +224,8 @@ test('a node that was only paused finds that it has lost its call, and neither e
 
   alice.hostPort = portOf(a);
   alice.follow(call.a, 'BYE');
-  await final(alice, { code: 200 });
-  bob.answer(await final(bob, { method: 'BYE' }), 200);
+  await alice.next({ code: 200 });
+  bob.answer(await bob.next({ method: 'BYE' }), 200);
   await expect.poll(() => cdrsOf(b)).toMatchObject([{ cause: 'callerHungUp' }]);
   a.child.kill('SIGTERM');
   await a.exited;
@@ -254,7 +254,7 @@ test('a draining node hands its calls and registrations over, and waits only for
   await Promise.all([checked(alice), checked(bob)]);
   expect(await b.logged(/^restored/)).toMatchObject({ node: 'a', calls: 1, registrations: 1, unrestored: 0 });
   alice.follow(moving.a, 'BYE');
-  bob.answer(await final(bob, { method: 'BYE' }), 200);
+  bob.answer(await bob.next({ method: 'BYE' }), 200);
   await untilNothingLeft(b);
 });
 

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { callPlugin } from '../calls/scene.ts';
 import { polite } from '../shipped/shipped.ts';
 import { sdp } from '../support/phone.ts';
-import { checked, final, sipCall, startRestarting } from './scene.ts';
+import { checked, sipCall, startRestarting } from './scene.ts';
 
 const cseqOf = ({ CSeq }) => parseInt(CSeq);
 const callsOf = async ({ host }) => (await host.api('/slphost/v1/tenants/default/calls')).json();
@@ -20,7 +20,7 @@ test('a call over UDP goes on, under its id and with a higher CSeq, through two 
   await scene.stored(2);
   // This request's CSeq is in no snapshot.
   alice.follow(a, 'INFO');
-  let last = await final(bob, { method: 'INFO' });
+  let last = await bob.next({ method: 'INFO' });
 
   for (const round of [1, 2]) {
     await scene.crash();
@@ -33,12 +33,12 @@ test('a call over UDP goes on, under its id and with a higher CSeq, through two 
   expect((await scene.command('trace', '--api', scene.host.urls.api)).stdout).toContain('the call is restored');
 
   bob.follow(b, 'INVITE', { body: sdp('b', 2) });
-  alice.answer(await final(alice, { method: 'INVITE', body: sdp('b', 2) }), 200, { body: sdp('a', 2) });
-  bob.follow(await final(bob, { code: 200, body: sdp('a', 2) }), 'ACK');
-  await final(alice, { method: 'ACK' });
+  alice.answer(await alice.next({ method: 'INVITE', body: sdp('b', 2) }), 200, { body: sdp('a', 2) });
+  bob.follow(await bob.next({ code: 200, body: sdp('a', 2) }), 'ACK');
+  await alice.next({ method: 'ACK' });
   alice.follow(a, 'BYE');
-  await final(alice, { code: 200 });
-  bob.answer(await final(bob, { method: 'BYE' }), 200);
+  await alice.next({ code: 200 });
+  bob.answer(await bob.next({ method: 'BYE' }), 200);
   await scene.nothingLeft();
   await scene.stored(1);
 });
@@ -77,8 +77,8 @@ test('a party that knows no UPDATE is asked with OPTIONS, and one that has left 
   await checked(alice, 200, 'OPTIONS');
   await checked(bob, 405);
   await checked(bob, 481, 'OPTIONS');
-  alice.answer(await final(alice, { method: 'BYE' }), 200);
-  bob.answer(await final(bob, { method: 'BYE' }), 481);
+  alice.answer(await alice.next({ method: 'BYE' }), 200);
+  bob.answer(await bob.next({ method: 'BYE' }), 481);
   await scene.nothingLeft();
   expect(await scene.host.metric('restored_calls_unconfirmed_total')).toBe(1);
 });
@@ -90,7 +90,7 @@ test('a withheld caller stays withheld', async () => {
   await scene.crash();
   const [, check] = await Promise.all([checked(alice), checked(bob)]);
   alice.follow(a, 'BYE');
-  const bye = await final(bob, { method: 'BYE' });
+  const bye = await bob.next({ method: 'BYE' });
   expect(check.text + bye.text).not.toContain('alice');
 });
 
@@ -125,11 +125,11 @@ test('a party that does not return in its grace ends the call', async () => {
   const [alice, bob] = [await scene.phone('alice@localhost'), await scene.host.connect('bob@localhost')];
   alice.start('INVITE', 'sip:bob@localhost', { body: sdp('a') });
   bob.answer(await bob.next({ Type: 'INVITE' }), 200, { Body: sdp('b') });
-  alice.follow(await final(alice, { code: 200 }), 'ACK');
+  alice.follow(await alice.next({ code: 200 }), 'ACK');
   await scene.stored(1);
   await scene.crash();
   await checked(alice);
-  alice.answer(await final(alice, { method: 'BYE' }), 200);
+  alice.answer(await alice.next({ method: 'BYE' }), 200);
   await scene.host.logged(/has not come back in time/, { userid: bob.id });
   await scene.nothingLeft();
 });
@@ -153,12 +153,12 @@ test.for([
   bob.answer(await bob.next({ method: 'INVITE' }), 200, { body: sdp('b') });
   await alice.next({ Code: 200 });
   alice.follow(a, 'ACK', 2, { RelatedID: 1 });
-  await final(bob, { method: 'ACK' });
+  await bob.next({ method: 'ACK' });
   await scene.stored(2);
   await scene.kill();
   if (isDeleted) scene.host.root.remove('plugins/p');
   await scene.start();
-  bob.answer(await final(bob, { method: 'BYE' }), 200);
+  bob.answer(await bob.next({ method: 'BYE' }), 200);
   const aliceAgain = await scene.host.connect(alice.id);
   aliceAgain.answer(await aliceAgain.next({ Type: 'BYE', DialogueID: a.DialogueID }), 200);
   await scene.nothingLeft();
@@ -220,7 +220,7 @@ test('slphost stop --keep-calls leaves the calls up, and SIGTERM ends them', asy
   await Promise.all([checked(alice), checked(bob)]);
 
   scene.host.child.kill('SIGTERM');
-  for (const phone of [alice, bob]) phone.answer(await final(phone, { method: 'BYE' }), 200);
+  for (const phone of [alice, bob]) phone.answer(await phone.next({ method: 'BYE' }), 200);
   await scene.host.exited;
   await scene.start();
   expect(await scene.host.logged(/^restored/)).toMatchObject({ calls: 0, registrations: 1, unrestored: 0 });
@@ -249,6 +249,6 @@ test('calls.durable: false stores nothing, and drops what an earlier run has sto
   await scene.stored(0);
   await scene.crash({});
   alice.follow(a, 'BYE');
-  await final(alice, { code: 481 });
+  await alice.next({ code: 481 });
   expect(await scene.host.metric('sip_contacts')).toBe(0);
 });

@@ -2,12 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { sdp } from '../support/phone.ts';
-import { final, sipCall, startRestarting } from './scene.ts';
+import { sipCall, startRestarting } from './scene.ts';
 
 const versionIn = ({ body }) => Number(/<dialog-info[^>]* version="(\d+)"/.exec(body)[1]);
 
 async function notified(phone, wanted) {
-  const notify = await final(phone, { method: 'NOTIFY', ...wanted });
+  const notify = await phone.next({ method: 'NOTIFY', ...wanted });
   phone.answer(notify, 200);
   return notify;
 }
@@ -44,7 +44,7 @@ test.for(['kill -9', 'stop --keep-calls'])(
     const scene = await startRestarting();
     const [watcher, bob] = [await scene.phone('watcher@localhost'), await scene.registered('bob@localhost')];
     watcher.start('SUBSCRIBE', 'sip:bob@localhost', { Event: 'dialog', Expires: 600 });
-    const accepted = await final(watcher, { code: 200 });
+    const accepted = await watcher.next({ code: 200 });
     const first = await notified(watcher);
     await scene.stored(2);
     if (how === 'kill -9') await scene.kill();
@@ -95,7 +95,7 @@ test('a subscription that b2bua relays is made again at its notifier, unseen by 
   const scene = await startRestarting();
   const [watcher, mailbox] = [await scene.phone('watcher@localhost'), await scene.registered('mailbox@localhost')];
   const serveOne = async (body) => {
-    const subscribe = await final(mailbox, { method: 'SUBSCRIBE', Event: 'message-summary' });
+    const subscribe = await mailbox.next({ method: 'SUBSCRIBE', Event: 'message-summary' });
     mailbox.answer(subscribe, 200, { Expires: 500 });
     mailbox.follow(subscribe, 'NOTIFY', {
       Event: 'message-summary',
@@ -109,12 +109,12 @@ test('a subscription that b2bua relays is made again at its notifier, unseen by 
     Expires: 600,
   });
   await serveOne('one');
-  await final(watcher, { code: 200 });
+  await watcher.next({ code: 200 });
   await notified(watcher, { body: 'one' });
-  await final(mailbox, { code: 200 });
+  await mailbox.next({ code: 200 });
   await scene.stored(2);
   await scene.crash();
   await serveOne('two');
   await notified(watcher, { 'Call-ID': callId, body: 'two' });
-  await final(mailbox, { code: 200 });
+  await mailbox.next({ code: 200 });
 });

@@ -19,29 +19,16 @@ export async function sipCall(caller, callee, more, answer) {
   caller.start('INVITE', `sip:${callee.user}`, { body: sdp('a'), ...more });
   const b = await callee.next({ method: 'INVITE' });
   callee.answer(b, 200, { body: sdp('b'), ...answer });
-  const a = await final(caller, { code: 200 });
+  const a = await caller.next({ code: 200 });
   caller.follow(a, 'ACK');
-  await final(callee, { method: 'ACK' });
+  await callee.next({ method: 'ACK' });
   return { a, b };
-}
-
-/** The phone's next message that is no retransmission. These tests run on the real clock, so a slow machine causes some. */
-export async function final(phone, wanted) {
-  phone.seen ??= new Set();
-  for (;;) {
-    const message = await phone.next();
-    const name = [message.method ?? message.code, message['Call-ID'], message.CSeq].join();
-    if (phone.seen.has(name) || (message.method === 'INVITE' && wanted.method !== 'INVITE')) continue;
-    phone.seen.add(name);
-    phone.inbox.unshift(message);
-    return phone.next(wanted);
-  }
 }
 
 /** The party gets the host's check of a restored call, and answers it. */
 export async function checked(party, code = 200, method = 'UPDATE') {
   const request = await (party instanceof Phone
-    ? final(party, { method, body: '' })
+    ? party.next({ method, body: '' })
     : party.next({ Type: method, Body: undefined }));
   party.answer(request, code);
   return request;
@@ -56,7 +43,7 @@ export async function startRestarting({ config, sip, shipped = ['b2bua'], ...con
     host: await serve({ shipped, config: settings, ...contents }),
     port,
     settings,
-    phone: (user, transport = 'udp') => Phone.open(user, { transport, hostPort: port }),
+    phone: (user, transport = 'udp') => Phone.open(user, { transport, hostPort: port, ignoresRepeats: true }),
     stored: (count) => untilStored(scene.host, count),
     command: (...words) => slphost([...words, '--root', scene.host.root.path]),
 

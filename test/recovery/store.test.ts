@@ -2,7 +2,7 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { DatabaseSync } from 'node:sqlite';
 import { expect, test } from 'vitest';
-import { checked, final, sipCall, startRestarting } from './scene.ts';
+import { checked, sipCall, startRestarting } from './scene.ts';
 
 const FILE = 'data/calls.sqlite';
 
@@ -46,7 +46,7 @@ test('a damaged snapshot costs only itself, and a damaged file is set aside', as
   await scene.host.logged(/calls.sqlite is damaged/, { level: 'error' });
   expect(existsSync(root.at(`${FILE}.damaged`))).toBe(true);
   alice.follow(a, 'BYE');
-  await final(alice, { code: 481 });
+  await alice.next({ code: 481 });
   await bob.register();
   await scene.stored(1);
 });

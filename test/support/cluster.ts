@@ -92,6 +92,7 @@ function asNode(host, name) {
     async phone(user, transport = 'udp') {
       return Phone.open(user, {
         transport,
+        ignoresRepeats: true,
         hostPort: Number(new RegExp(`${transport}:[\\d.]+:(\\d+)`).exec(host.urls.sip)[1]),
       });
     },

@@ -52,6 +52,8 @@ export class Phone {
   sent = 0;
   wantsTrying = false;
   #cseq = 100;
+  /** Set for a phone that ignores retransmissions. On the real clock a busy machine causes some. */
+  #seen;
   #waiting = [];
   #flushes = new Map();
   #stream = '';
@@ -63,8 +65,9 @@ export class Phone {
   }
 
   /** A phone on UDP can be opened before the host, and be given `hostPort` later. */
-  static async open(user, { transport = 'udp', hostPort, ca, address = '127.0.0.1' } = {}) {
+  static async open(user, { transport = 'udp', hostPort, ca, address = '127.0.0.1', ignoresRepeats } = {}) {
     const phone = Object.assign(new Phone(user, transport), { hostPort, address });
+    if (ignoresRepeats) phone.#seen = new Set();
     if (transport === 'udp') {
       const socket = createSocket(address.includes(':') ? 'udp6' : 'udp4').bind(0, address);
       await once(socket, 'listening');
@@ -206,6 +209,8 @@ export class Phone {
   }
 
   #receive(text) {
+    if (this.#seen?.has(text)) return;
+    this.#seen?.add(text);
     const message = text.trim() === '' ? { method: 'CRLF', text } : read(text);
     const flushed = this.#flushes.get(message['Call-ID']);
     if (flushed) return flushed();

@@ -143,7 +143,11 @@ const counting = (more = '') =>
   slp(`newSlpCtx: (saved) => ({ n: saved ?? 0 }), ${more} process(msg) { reply(msg, ++task.getCtx().n); }`);
 
 test("an idle tenant's runner stops, and starts again on demand with the state that was saved", async () => {
-  const options = { plugins: { p: counting('saveCtx: (ctx) => ctx.n,') }, shipped: ['echo'] };
+  const options = {
+    plugins: { p: counting('saveCtx: (ctx) => ctx.n,') },
+    shipped: ['echo'],
+    config: { limits: { idleTime: '10m' } },
+  };
   await besideCalls(options, async ({ host, alice }) => {
     expect((await alice.ask('p')).Body).toBe(1);
     host.clock.advance(9 * 60_000);

@@ -12,7 +12,7 @@ export class WriteAhead {
   /** The requests in the batch that is being written, and those for the next. */
   #writing: (() => void)[] = [];
   #next: (() => void)[] = [];
-  #work: Promise<void> | undefined;
+  #isAtWork = false;
   #isSlow = false;
   #isClosed = false;
 
@@ -27,7 +27,8 @@ export class WriteAhead {
   hold(send: () => void): void {
     if (this.#isSlow || this.#isClosed || this.#writer.trouble) return send();
     this.#next.push(send);
-    this.#work ??= Promise.resolve().then(() => this.#write());
+    if (!this.#isAtWork) queueMicrotask(() => void this.#write());
+    this.#isAtWork = true;
   }
 
   /** From now on nothing is held. */
@@ -52,6 +53,6 @@ export class WriteAhead {
       this.#isSlow = false;
       for (const send of this.#writing.splice(0)) send();
     }
-    this.#work = undefined;
+    this.#isAtWork = false;
   }
 }

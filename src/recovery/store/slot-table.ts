@@ -48,7 +48,8 @@ export class SlotTable {
 
   ended(source: SnapshotSource): void {
     const slot = this.#bySource.get(source);
-    if (!slot) return void (this.#newest.delete(source) || this.#older.delete(source));
+    if (!this.#newest.delete(source)) this.#older.delete(source);
+    if (!slot) return;
     this.#bySource.delete(source);
     slot.source = undefined;
     slot.isStored = false;
