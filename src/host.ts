@@ -304,7 +304,7 @@ export class Host {
     await this.shutdown.drain(options);
     for (const port of ports) port.stopAccepting();
     this.#isServing = false;
-    await this.#recovery.close();
+    this.shutdown.conclude(await this.#recovery.close());
     await this.#cluster?.close();
     this.sip.close();
     await Promise.all([this.#peers.close(), this.supervisor.stop(), this.#store.close(), this.#billing.close()]);
@@ -354,6 +354,7 @@ export class Host {
     this.urls.rtc = `${await this.#ports.rtc.listen('ws', rtc.listen, 'rtc.listen')}/rtc`;
     this.#peers.startPinging();
     this.#isServing = true;
+    this.#recovery.start();
     this.ready = this.#registry.settled().then(async () => {
       await this.#cluster?.serve();
       const cluster = this.#cluster;

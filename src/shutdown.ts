@@ -9,6 +9,7 @@ import type { Reloader } from './config/reloader.ts';
 import type { LiveConfig } from './config/schema.ts';
 import type { TrunkTable } from './endpoints/sip/trunks/trunk-table.ts';
 import type { Registry } from './plugins/discovery/registry.ts';
+import type { PluginInstance } from './plugins/instance/plugin-instance.ts';
 import type { Recovery } from './recovery/recovery.ts';
 
 /** How long peers have to answer the last BYEs before their sockets close. */
@@ -40,6 +41,7 @@ export class Shutdown {
   isDraining = false;
   readonly #parts: ShutdownParts;
   readonly #order = Promise.withResolvers<StopOptions>();
+  readonly #outcome = Promise.withResolvers<boolean>();
   #isDeadline = false;
 
   constructor(parts: ShutdownParts) {
@@ -51,12 +53,18 @@ export class Shutdown {
     return this.#order.promise;
   }
 
-  /** Returns why the order is refused, if it is. */
-  takeOrder(keepCalls: boolean): string | undefined {
+  /** Resolves when the calls have been ended or left. The result is why they are not kept, if that was asked for. */
+  async takeOrder(keepCalls: boolean): Promise<string | undefined> {
     const refusal = this.isDraining ? 'it is stopping already' : this.#parts.recovery.trouble;
-    if (keepCalls && refusal) return refusal;
+    if (keepCalls && refusal) return `the host cannot keep its calls, and goes on as it was: ${refusal}`;
     this.#order.resolve({ keepCalls });
-    return undefined;
+    const areKept = await this.#outcome.promise;
+    return keepCalls && !areKept ? 'the host has stopped, but could not store its calls; see its log' : undefined;
+  }
+
+  /** `isStored` says whether the last snapshots have been written. */
+  conclude(isStored: boolean): void {
+    this.#outcome.resolve(isStored && this.#parts.recovery.hasLeftCalls);
   }
 
   /** Brings the end of the drain forward to now. */
@@ -66,7 +74,7 @@ export class Shutdown {
 
   /** Waits up to `shutdownTime` for the dialogues that cannot go on at another host, and then ends them. */
   async drain({ now = false, keepCalls = false }: StopOptions): Promise<void> {
-    const { clock, config, log, stats, reloader, registry, notifier, trunks, recovery, cluster } = this.#parts;
+    const { clock, config, log, stats, reloader, registry, trunks, recovery, cluster } = this.#parts;
     const leavesCalls = (): boolean => (keepCalls && !recovery.trouble) || cluster?.canHandOver === true;
     this.isDraining = true;
     // The carriers go on sending calls to a host that is about to be back.
@@ -77,16 +85,17 @@ export class Shutdown {
     await reloader.close();
     await registry.close();
     // In a cluster the watchers can subscribe again at once, at another node.
-    if (keepCalls && !cluster) await recovery.leaveSubscriptions();
-    notifier.close();
-    for (const { instances } of registry.plugins) for (const { handles } of instances) handles.endSubscriptions();
-    const isNeeded = (): boolean =>
-      cluster?.isNeeded() === true || this.#dialogues > (leavesCalls() ? this.#keptLegs : 0);
-    while (!this.#isDeadline && isNeeded()) await sleep(POLL_MS);
+    const leavesSubscriptions = keepCalls && !cluster;
+    if (!leavesSubscriptions) this.#endSubscriptions();
+    const awaited = (): number =>
+      this.#dialogues - (leavesCalls() ? this.#keptLegs : 0) - (leavesSubscriptions ? this.#subscriptions : 0);
+    while (!this.#isDeadline && (cluster?.isNeeded() === true || awaited() > 0)) await sleep(POLL_MS);
     deadline.cancel();
 
-    if (leavesCalls()) await recovery.leaveCalls();
-    if (this.#dialogues > 0) log.warn(`ending ${this.#dialogues} dialogues that are still open`);
+    if (leavesCalls()) await recovery.leaveCalls(leavesSubscriptions);
+    const openDialogues = this.#dialogues - this.#subscriptions;
+    this.#endSubscriptions();
+    if (openDialogues > 0) log.warn(`ending ${openDialogues} dialogues that are still open`);
     const { plugins } = registry;
     for (const plugin of plugins) plugin.dispose();
     await Promise.all(plugins.map(({ scope }) => scope.history.close()));
@@ -97,6 +106,20 @@ export class Shutdown {
 
   get #dialogues(): number {
     return this.#parts.registry.plugins.reduce((sum, plugin) => sum + plugin.dialogues, 0);
+  }
+
+  #endSubscriptions(): void {
+    this.#parts.notifier.close();
+    for (const { handles } of this.#instances) handles.endSubscriptions();
+  }
+
+  get #instances(): PluginInstance[] {
+    return this.#parts.registry.plugins.flatMap(({ instances }) => instances);
+  }
+
+  /** Those of the plugins' dialogues that are subscriptions. */
+  get #subscriptions(): number {
+    return this.#instances.reduce((sum, { handles }) => sum + handles.subscriptions.length, 0);
   }
 
   get #keptLegs(): number {

@@ -16,8 +16,8 @@ const ORDERS = { reload: '', stop: ' stop', stopKeepingCalls: ' stop keep-calls'
 
 export interface ControlActions {
   reload(): Promise<ReloadReport>;
-  /** Begins the stop, or returns why it does not. */
-  stop(keepCalls: boolean): string | undefined;
+  /** Resolves to what has gone wrong, if anything has. */
+  stop(keepCalls: boolean): Promise<string | undefined>;
 }
 
 export interface StopReport {
@@ -68,7 +68,7 @@ export class ControlSocket {
   #obey(order: string): Promise<ReloadReport | StopReport> | undefined {
     if (order === ORDERS.reload) return this.#actions.reload();
     if (order !== ORDERS.stop && order !== ORDERS.stopKeepingCalls) return undefined;
-    return Promise.resolve({ error: this.#actions.stop(order === ORDERS.stopKeepingCalls) });
+    return this.#actions.stop(order === ORDERS.stopKeepingCalls).then((error) => ({ error }));
   }
 }
 

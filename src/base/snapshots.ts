@@ -24,10 +24,10 @@ export interface Snapshots {
   changed(source: SnapshotSource): void;
   ended(source: SnapshotSource): void;
   /**
-   * Resolves once the changes so far are stored, or the store has failed to take them in time. The result is `false` if
+   * Resolves once the source's changes so far are stored, or the store has failed to take them in time. The result is `false` if
    * another host has taken this run's snapshots over.
    */
-  commit(): Promise<boolean>;
+  commit(source: SnapshotSource): Promise<boolean>;
 }
 
 /** A restored `CSeq` is raised by this much, to pass every request that was sent after the last snapshot. */

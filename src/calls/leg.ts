@@ -55,6 +55,8 @@ export class Leg implements Owner {
   rewritesOrigin = false;
   /** The call record whose time ends with this leg. */
   record: CallRecord | undefined;
+  /** Set for a restored leg whose record had ended, so that its plugin does not open another. */
+  hadRecord = false;
   /** The call record that charges for the time with this leg's peer. */
   ratedIn: CallRecord | undefined;
   /** The host has followed a redirection, in a call on the callee's behalf. */

@@ -8,7 +8,7 @@ import type { Call, OnFailure } from './call.ts';
 import type { Described, Description } from './description.ts';
 import type { Leg } from './leg.ts';
 
-interface LegSnapshot extends Pick<Leg, 'isOutgoing' | 'rewritesOrigin' | 'allow'> {
+interface LegSnapshot extends Pick<Leg, 'isOutgoing' | 'rewritesOrigin' | 'allow' | 'hadRecord'> {
   /** Indexes into the call's `descriptions`, or -1. */
   sent: number;
   received: number;
@@ -54,7 +54,7 @@ function snapshotOfBridge(call: Call, [first, second]: readonly [Leg, Leg]): Bri
     return description ? descriptions.indexOf(description) : -1;
   };
   const snapshotOfLeg = (
-    { isOutgoing, rewritesOrigin, allow, media, record, ratedIn }: Leg,
+    { isOutgoing, rewritesOrigin, allow, media, record, hadRecord, ratedIn }: Leg,
     other: Leg,
   ): LegSnapshot => ({
     isOutgoing,
@@ -64,6 +64,7 @@ function snapshotOfBridge(call: Call, [first, second]: readonly [Leg, Leg]): Bri
     received: indexOf(media.received),
     isOwn: media.isOwn,
     record: record?.snapshot(call),
+    hadRecord: hadRecord || record !== undefined,
     isRated: ratedIn !== undefined && ratedIn === other.record,
   });
   const { id, version, shard, saved, onFailure, answeredTime = 0 } = call;
@@ -94,6 +95,7 @@ export function restoreCall(
     dialogue.owner = leg;
     leg.rewritesOrigin = snapshot.rewritesOrigin;
     leg.allow = snapshot.allow;
+    leg.hadRecord = snapshot.hadRecord;
     leg.media.sent = descriptions[snapshot.sent]?.hold(tenant);
     leg.media.received = descriptions[snapshot.received]?.hold(tenant);
     leg.media.isOwn = snapshot.isOwn;

@@ -6,6 +6,7 @@ import type {
   CreditRequest,
 } from '../../sandbox/contract/boundary/records.ts';
 import { wallTime, type Clock, type Timer } from '../base/clock.ts';
+import type { SnapshotSource } from '../base/snapshots.ts';
 import type { Tenant } from '../tenants/tenant.ts';
 import type { Billing } from './billing.ts';
 import type { Ending, OpenCall } from './cdr/cdr.ts';
@@ -29,6 +30,9 @@ export interface RecordListener {
   /** Ends every leg of the call. */
   cutOff(): void;
 }
+
+/** The call whose snapshot has a record. */
+type StoredCall = SnapshotSource & { changed(): void };
 
 export interface RecordSnapshot {
   call: OpenCall;
@@ -56,7 +60,7 @@ export class CallRecord {
   /** Why the host has ended the call, if it has. */
   #cause: string | undefined;
   /** The call whose snapshot has had this record. */
-  #storedWith: { changed(): void } | undefined;
+  #storedWith: StoredCall | undefined;
   #isRelinquished = false;
 
   /** `restored` is the call as an earlier run of the host has left it. */
@@ -206,7 +210,7 @@ export class CallRecord {
   // Beyond this run of the host.
 
   /** Only a record whose parties are talking goes into a snapshot. The journal is enough to close any other. */
-  snapshot(storedWith: { changed(): void }): RecordSnapshot | undefined {
+  snapshot(storedWith: StoredCall): RecordSnapshot | undefined {
     const { billing } = this.#plugin.context;
     const call = this.#call;
     if (this.#isOver || call.answeredAt === undefined) return undefined;
@@ -217,7 +221,7 @@ export class CallRecord {
   }
 
   /** Call once after the constructor, for a restored call. */
-  restore(credit: CreditSnapshot | undefined, storedWith: { changed(): void }): void {
+  restore(credit: CreditSnapshot | undefined, storedWith: StoredCall): void {
     const { billing, clock } = this.#plugin.context;
     const { diameter } = billing;
     const call = this.#call;
@@ -259,7 +263,7 @@ export class CallRecord {
   #whenStored(action: () => void): void {
     if (!this.#storedWith) return action();
     void this.#plugin.context.billing.snapshots
-      .commit()
+      .commit(this.#storedWith)
       .then((isOurs) => (isOurs && !this.#isRelinquished ? action() : this.relinquish()));
   }
 

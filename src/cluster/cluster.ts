@@ -92,7 +92,7 @@ export class Cluster {
         if (this.#state !== 'starting') parts.recovery.look();
         this.dialogStates.lose(node.id);
         this.sip.part(node);
-        edge.abandon(node);
+        edge.abandon(node, isThere);
         anchor.part(node, isThere);
       },
       paused: (ms) => {

@@ -9,13 +9,21 @@ export type Step = () => 'sent' | 'waiting' | 'done' | 'sentLast';
 export class Pacer {
   readonly #jobs = new Set<Step>();
   #timer: NodeJS.Timeout | undefined;
+  #isStarted = false;
 
   add(step: Step): void {
     this.#jobs.add(step);
     this.#timer ??= setInterval(() => this.run(), ROUND_MS).unref();
   }
 
+  /** No job takes a step before this, since the host would drop the responses. */
+  start(): void {
+    this.#isStarted = true;
+    this.run();
+  }
+
   run(): void {
+    if (!this.#isStarted) return;
     let sent = 0;
     for (const step of this.#jobs) {
       const result = step();

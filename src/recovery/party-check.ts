@@ -6,9 +6,9 @@ import type { Step } from './pacer.ts';
 
 const RETRY_MS = 1000;
 /** The peer knows no such call (RFC 5057 §5.1). */
-const GONE = [404, 410, 481, 604];
+const GONE = [404, 410, 416, 481, 482, 483, 484, 485, 502, 604];
 /** The request may not have reached the peer. */
-const UNREACHED = [undefined, 408, 480, 503];
+const UNREACHED = [undefined, 408, 480, 503, 504];
 
 interface Party {
   readonly leg: Leg;
@@ -58,9 +58,13 @@ export class PartyCheck {
   #heard(party: Party, code: number | undefined): void {
     const { dialogue, method, firstAskedAt = 0 } = party;
     const { clock } = dialogue.context;
-    if (UNREACHED.includes(code) && clock.now() - firstAskedAt < this.#graceMs) {
+    // A proxy passes a 503 on as 500 (RFC 3261 §16.7). A phone may also answer so to a method that it does not expect.
+    const isServerError = code === 500 && dialogue.peer.speaksSip === true;
+    const isUnreached = isServerError || UNREACHED.includes(code);
+    if (isServerError) party.method = 'OPTIONS';
+    if (isUnreached && clock.now() - firstAskedAt < this.#graceMs) {
       clock.after(RETRY_MS, () => (party.state = 'due'));
-    } else if (UNREACHED.includes(code) || GONE.includes(code ?? 0)) {
+    } else if (isUnreached || GONE.includes(code ?? 0)) {
       if (party.leg.dialogue === dialogue) dialogue.expire();
     } else if ((code === 405 || code === 501) && method === 'UPDATE' && dialogue.peer.speaksSip) {
       // A peer checks the method before it looks for the dialogue (RFC 3261 §8.2.1).

@@ -2,7 +2,6 @@
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { RecoveryStats, type RecoveryReading } from '../../metrics/stats.ts';
-import type { SnapshotSource } from '../base/snapshots.ts';
 import { Call } from '../calls/call.ts';
 import { Leg } from '../calls/leg.ts';
 import type { Dialogue } from '../dialogue/dialogue.ts';
@@ -50,14 +49,21 @@ export class Recovery {
   /** Restores what the last run of this host has left, and closes the records of its other calls. */
   async open(): Promise<void> {
     const { billing, database, cluster } = this.#parts;
-    const isToRead = this.isOn && (await database.exists());
     const remains = [...billing.remains.values()];
+    // Even a node that no longer stores calls must not close those that another node has taken from it.
+    const mayHaveHeir = cluster() !== undefined && remains.some(({ storedIn }) => storedIn !== undefined);
+    const isToRead = mayHaveHeir || (this.isOn && (await database.exists()));
     await billing.closeRemains(remains.filter(({ storedIn }) => !isToRead || storedIn === undefined));
     if (isToRead) await this.#takeover.look();
     // A later run with `calls.durable` must not restore the calls that have ended now.
     if (!this.isOn || cluster())
       for (const suffix of ['', '-wal', '-shm'])
         await rm(database.path + suffix, { force: true }).catch(() => undefined);
+  }
+
+  /** Call when the host reads its sockets. The parties of restored calls are checked from then on. */
+  start(): void {
+    this.#parts.pacer.start();
   }
 
   /** Call when a node is lost or has left, and when NATS has returned. */
@@ -87,32 +93,37 @@ export class Recovery {
 
   /** The edge of a dialogue has gone, so this node becomes the edge too. Returns `false` if that cannot be done. */
   takeEdge(dialogue: Dialogue, stored: PeerSnapshot): boolean {
-    const { pacer, config, stats } = this.#parts;
     const { id, owner } = dialogue;
     const peer = localPeerOf(this.#parts, id, stored);
     if (!peer || hasDialogue(peer, id)) return false;
     dialogue.moveTo(peer);
     for (const { request } of dialogue.sent.all) peer.send(request);
-    if (!(owner instanceof Leg)) return true;
-    owner.call.trace?.note('log', `${peer.id} moves to this node`, 'The node that had its SIP dialogue has gone');
-    pacer.add(new PartyCheck([owner.call], config.current.jsip.reconnectGrace, () => stats.unconfirmed++).step);
+    if (owner instanceof Leg)
+      owner.call.trace?.note('log', `${peer.id} moves to this node`, 'The node that had its SIP dialogue has gone');
+    this.check(dialogue);
     return true;
+  }
+
+  /** Asks the parties of the dialogue's call whether they are still in it. A BYE may have been lost with an edge. */
+  check({ owner }: Dialogue): void {
+    const { pacer, config, stats } = this.#parts;
+    if (owner instanceof Leg)
+      pacer.add(new PartyCheck([owner.call], config.current.jsip.reconnectGrace, () => stats.unconfirmed++).step);
   }
 
   // As the host stops.
 
-  /** Leaves the subscriptions to the next run, so that their watchers are not told to subscribe again. */
-  leaveSubscriptions(): Promise<boolean> {
-    return this.#leave((source) => source instanceof Subscription);
+  /** Leaves the calls that can go on to the next host, and the subscriptions too if asked. Resolves to whether it could. */
+  async leaveCalls(withSubscriptions: boolean): Promise<boolean> {
+    const { store } = this.#parts;
+    if (!this.isOn || (store.size + store.waiting > 0 && !(await store.flush()))) return false;
+    this.hasLeftCalls = true;
+    store.freeze((source) => source instanceof Call || (withSubscriptions && source instanceof Subscription));
+    return true;
   }
 
-  /** Leaves the calls that can go on to the next host. Resolves to `false` if they cannot be stored. */
-  leaveCalls(): Promise<boolean> {
-    return this.#leave((source) => source instanceof Call);
-  }
-
-  /** Stores the registrations and the last changes. */
-  async close(): Promise<void> {
+  /** Stores the registrations and the last changes. Resolves to whether it could. */
+  async close(): Promise<boolean> {
     const { store, database, pacer, log } = this.#parts;
     pacer.stop();
     await this.#takeover.stop();
@@ -123,21 +134,13 @@ export class Recovery {
     const isSpent = isStored && store.hasLease && store.size === 0 && !this.#takeover.hasUncopied;
     if (isSpent) await database.run('erase', store.set, false).catch(() => undefined);
     await database.close();
+    return isStored;
   }
 
   reading(): RecoveryReading {
     const { stats, store } = this.#parts;
     const { size: stored, waiting, failures } = store;
     return { stats, stored, waiting, failures, isUp: store.trouble === undefined };
-  }
-
-  async #leave(isChosen: (source: SnapshotSource) => boolean): Promise<boolean> {
-    const { store } = this.#parts;
-    if (!this.isOn) return false;
-    if (store.size + store.waiting > 0 && !(await store.flush())) return false;
-    this.hasLeftCalls = true;
-    store.freeze(isChosen);
-    return true;
   }
 
   async #untilSettled(): Promise<void> {

@@ -9,6 +9,9 @@ import type { DatabaseThread } from './store/database-thread.ts';
 import type { Lease } from './store/database.ts';
 import type { SnapshotStore } from './store/snapshot-store.ts';
 
+/** How long the parties' check waits for the restored snapshots to be stored: at least, and more for each of them. */
+const COPY_WAIT_MS = 1000;
+const COPY_WAIT_MS_EACH = 0.2;
 const SWEEP_MS = 10_000;
 const UNSETTLED_SWEEP_MS = 200;
 /** How long the first node in line has to claim a set, before any other may. */
@@ -120,7 +123,8 @@ export class Takeover {
       if (isOurs && !this.#restored.has(set) && !this.#isStopped) await this.#inherit(lease, leases);
     }
     this.#orphanedAt = orphanedAt;
-    if (this.hasUncopied) leases = await this.#markCopied();
+    if (this.hasUncopied) await this.#markCopied();
+    if (!isSettled) leases = await database.run('leases');
     await this.#settleRemains(leases);
     await this.#eraseSpent(leases);
     return isSettled && performance.now() >= this.#predecessorUntil;
@@ -148,13 +152,15 @@ export class Takeover {
     const restoration = newRestoration();
     for (const [index, each] of sets.entries())
       this.#restored.set(each.set, await restoration.add(each, contents[index] ?? []));
-    // The raised `CSeq`s are stored before a request uses them. A store that is slow delays that for a second at most.
-    await Promise.race([store.flush(), sleep(1000 + contents.flat().length / 5, undefined, { ref: false })]);
+    // The raised `CSeq`s are stored before a request uses them, unless the store is slow.
+    const copied = this.#markCopied();
+    const longestMs = COPY_WAIT_MS + contents.flat().length * COPY_WAIT_MS_EACH;
+    await Promise.race([Promise.allSettled([copied]), sleep(longestMs, undefined, { ref: false })]);
     restoration.finish(lease);
+    await copied;
   }
 
-  /** Resolves to the leases as they then are. */
-  async #markCopied(): Promise<Lease[]> {
+  async #markCopied(): Promise<void> {
     const { database, store } = this.#parts;
     if (await store.flush()) {
       for (const { set, copiedBy } of await database.run('leases')) {
@@ -164,7 +170,6 @@ export class Takeover {
       }
       this.hasUncopied = false;
     }
-    return database.run('leases');
   }
 
   /** Each open call in this root's journal is closed here, unless another host has found it in a set. */

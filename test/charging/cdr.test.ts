@@ -27,9 +27,9 @@ test('a file is left for a new one when it is old or large', async () => {
   await host.untilMetric('cdrs_written_total', {}, 4);
 });
 
-test('after kill -9, the next start repairs the file, and closes the open call and its credit once', async () => {
+test('after kill -9, the next start repairs the file, and closes an unstored call and its credit once', async () => {
   const ocs = await startOcs();
-  const config = { diameter: diameterConfig([ocs], { timeout: '1m' }) };
+  const config = { diameter: diameterConfig([ocs], { timeout: '1m' }), calls: { durable: false } };
   const killed = await serve({ shipped: ['call-services'], files: { [PROFILES]: profiles() }, config });
   const [alice, bob] = [polite(await killed.connect('alice@x')), polite(await killed.connect('bob@x'))];
   await alice.call(bob, 'call-services', { From: 'a\u20281\u2028b@x' });

@@ -1,4 +1,5 @@
 /** The calls of a node that dies, is paused, or drains. */
+import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { cdrsOf, PROFILES, profiles } from '../charging/scene.ts';
@@ -232,6 +233,39 @@ test('a node that was only paused finds that it has lost its call, and neither e
   expect(cdrsOf(a)).toEqual([]);
   expect(ocs.briefs.filter((brief) => brief.startsWith('T'))).toHaveLength(1);
   expect(cdrsOf(b)[0].durationSeconds).toBeGreaterThan(FAIL_MS / 1000);
+});
+
+test('a client of a paused node keeps a call whose task is on another node', async () => {
+  const { nodes } = await startCluster({ count: 2, cluster: SOON });
+  const [alice, bob] = [await nodes[0].connect('alice@x'), await nodes[1].connect('bob@x')];
+  const call = await alice.call(bob, 'b2bua');
+  await untilStored(nodes[0], 1);
+  await sleep(100);
+  nodes[1].child.kill('SIGSTOP');
+  await nodes[0].logged(/^node b is lost/);
+  nodes[1].child.kill('SIGCONT');
+  await Promise.all([checked(alice), checked(bob)]);
+  await sleep(2000);
+  bob.follow(call.b, 'INFO', 1, { Body: 'still here' });
+  await alice.next({ Type: 'INFO', Body: 'still here' });
+});
+
+test('a node that comes back with calls.durable: false does not bill the call that it has handed over', async () => {
+  const { nodes, again, ocs } = await startCharged({ count: 2 });
+  const [a, b] = nodes;
+  const [alice, bob] = [await a.phone('alice@localhost'), await registeredAt(a, 'bob@localhost')];
+  const call = await sipCall(alice, bob);
+  a.child.kill('SIGTERM');
+  await a.exited;
+  alice.hostPort = bob.hostPort = portOf(b);
+  await Promise.all([checked(alice), checked(bob)]);
+  const file = 'conf/slphost.yaml';
+  a.root.write(file, JSON.stringify({ ...JSON.parse(readFileSync(a.root.at(file))), calls: { durable: false } }));
+  const back = await again(a);
+  alice.follow(call.a, 'BYE');
+  await expect.poll(() => cdrsOf(b)).toHaveLength(1);
+  await (back.child.kill('SIGTERM'), back.exited);
+  expect([cdrsOf(a), ocs.briefs.filter((brief) => brief.startsWith('T')).length]).toEqual([[], 1]);
 });
 
 test('a draining node hands its calls and registrations over, and waits only for a call that cannot move', async () => {

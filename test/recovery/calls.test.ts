@@ -1,8 +1,10 @@
 /** Calls through a `kill -9` of a host on its own. */
-import { expect, test } from 'vitest';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
 import { callPlugin } from '../calls/scene.ts';
 import { polite } from '../shipped/shipped.ts';
-import { sdp } from '../support/phone.ts';
+import { Phone, sdp } from '../support/phone.ts';
 import { checked, sipCall, startRestarting } from './scene.ts';
 
 const cseqOf = ({ CSeq }) => parseInt(CSeq);
@@ -81,6 +83,46 @@ test('a party that knows no UPDATE is asked with OPTIONS, and one that has left 
   bob.answer(await bob.next({ method: 'BYE' }), 481);
   await scene.nothingLeft();
   expect(await scene.host.metric('restored_calls_unconfirmed_total')).toBe(1);
+});
+
+test("a proxy's 500 confirms nobody", async () => {
+  const { scene, alice, bob } = await twoPhones();
+  await sipCall(alice, bob);
+  await scene.stored(2);
+  await scene.crash();
+  await Promise.all([checked(alice), checked(bob, 500)]);
+  await checked(bob, 502, 'OPTIONS');
+  await alice.next({ method: 'BYE' });
+});
+
+test('a trunk over TCP is dialled again, and its first answer confirms the call', async () => {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  onTestFinished(() => void server.close());
+  const accepted = async () => new Phone('100@carrier.test', 'tcp').use((await once(server, 'connection'))[0]);
+  const trunks = { carrier: { address: `127.0.0.1:${server.address().port}`, transport: 'tcp' } };
+  const scene = await startRestarting({ sip: { trunks, dialPlan: [{ prefix: '1', trunk: 'carrier' }] } });
+  const alice = await scene.phone('alice@localhost');
+  alice.start('INVITE', 'sip:100@localhost', { body: sdp('a') });
+  const carrier = await accepted();
+  carrier.answer(await carrier.next({ method: 'INVITE' }), 200, {
+    body: sdp('b'),
+    Contact: `<${carrier.contact};transport=tcp>`,
+  });
+  alice.follow(await alice.next({ code: 200 }), 'ACK');
+  await scene.stored(1);
+  await Promise.all([scene.crash(), checked(alice), accepted().then(checked)]);
+  await scene.host.untilMetric('messages_total', { direction: 'in', method: 'UPDATE', class: '2xx' }, 2);
+});
+
+test('a call that is too large to store gets BYE at a stop that keeps calls', async () => {
+  const scene = await startRestarting({ config: { shutdownTime: '1s' } });
+  const [alice, bob] = [await scene.host.connect('alice@x'), await scene.host.connect('bob@x')];
+  alice.start('INVITE', 'b2bua', { Body: 'x'.repeat(200_000) });
+  bob.answer(await bob.next({ Type: 'INVITE' }), 200, { Body: 'y'.repeat(200_000) });
+  await alice.next({ Code: 200 });
+  await scene.host.logged(/^a call is not stored/);
+  await Promise.all([scene.command('stop', '--keep-calls'), alice.next({ Type: 'BYE' }), bob.next({ Type: 'BYE' })]);
 });
 
 test('a withheld caller stays withheld', async () => {

@@ -128,3 +128,24 @@ test('a snapshot that is older than its CDR bills nothing', async () => {
   await pass(0);
   expect([ocs.briefs, cdrsOf(host).length]).toEqual([[], 1]);
 });
+
+test('a transferred call has the CDRs that it would have had without the crash', async () => {
+  const before = await startCharging({ config: { defaultSlp: 'call-services' } });
+  const carol = await before.host.connect('carol@x');
+  const { a, b } = await before.call();
+  for (const party of [before.alice, before.bob, carol])
+    party.onMessage = (message) =>
+      !['RESPONSE', 'ACK'].includes(message.Type) && party.answer(message, 200, { Body: 'sdp' });
+  before.bob.follow(b, 'REFER', 1, { 'Refer-To': carol.id });
+  await before.host.untilMetric('transfers_total', { result: 'connected' }, 1);
+  await untilCdrs(before.host, 1);
+  await untilStored(before.host, 2);
+  const { host, alice, pass } = await afterCrash(before, 1);
+  await Promise.all([checked(alice), checked(await host.connect(carol.id))]);
+  await host.untilMetric('calls_offered_total', {}, 2);
+  alice.follow(a, 'BYE', 3);
+  await host.untilMetric('calls', {}, 0);
+  await pass(5);
+  await host.restart();
+  expect(cdrsOf(host).map(({ callee }) => callee)).toEqual(['bob@x', 'carol@x']);
+});

@@ -17,7 +17,7 @@ test('while the file is locked, calls go on and the host says so; then all is st
   await scene.host.logged(/^calls are not being stored.*locked/, { level: 'error' });
   expect(await scene.host.metric('snapshot_store_up')).toBe(0);
   expect(await scene.host.metric('snapshot_write_failures_total')).toBeGreaterThan(0);
-  expect(await scene.command('stop', '--keep-calls')).toMatchObject({ code: 1, stderr: /goes on running.*locked/ });
+  expect(await scene.command('stop', '--keep-calls')).toMatchObject({ code: 1, stderr: /goes on as it was.*locked/ });
   other.close();
   await scene.host.logged(/^calls are being stored again/);
   await scene.stored(2);

@@ -104,13 +104,13 @@ export class Anchor {
     peer.adopt(waiting);
   }
 
-  /** Every dialogue through `edge` is over. If `isThere`, that node is alive and has told its peers. */
+  /** The dialogues through `edge` are over, unless they are stored. If `isThere`, that node is alive and has told its peers. */
   part(edge: Node, isThere: boolean): void {
     const { config, settings } = this.#context;
     const graceMs = Math.min(config.current.jsip.reconnectGrace, settings().failTime);
     for (const peer of this.all) {
       if (peer.edge !== edge) continue;
-      if (isThere) peer.lose();
+      if (isThere) peer.regainEdge();
       else peer.loseEdge(graceMs);
     }
   }

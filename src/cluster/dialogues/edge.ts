@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { ChurnMap } from '../../../sandbox/contract/churn-map.ts';
 import type { Message, Request } from '../../../sandbox/contract/protocol/message.ts';
 import type { Refusal } from '../../../sandbox/contract/protocol/status.ts';
@@ -25,6 +26,9 @@ export const NODE_UNREACHABLE: Refusal = {
   reason: 'The node that is to take it cannot be reached',
   retryAfter: 1,
 };
+
+/** The least time that a stored dialogue waits for an anchor to claim it. */
+const CLAIM_MS = 1500;
 
 const nameOf = (peerId: PeerId, id: string): string => `${peerId}\n${id}`;
 const keyOf = (anchor: Node, peerId: PeerId, id = ''): string => `${anchor.id} ${nameOf(peerId, id)}`;
@@ -128,12 +132,16 @@ export class Edge {
     return byAnchor.get(undefined) ?? [];
   }
 
-  /** Ends the dialogues that `anchor` kept. If it has ended, those that it has stored wait for their next anchor. */
-  abandon(anchor: Node): void {
+  /**
+   * Ends the dialogues that `anchor` kept. If it has ended, those that it has stored wait for their next anchor. If it
+   * `isThere`, it has missed this node for a while, and may claim its clients' stored dialogues again.
+   */
+  abandon(anchor: Node, isThere: boolean): void {
     for (const key of this.#pauses.keys()) if (key.startsWith(anchor.id)) this.#resume(key);
     for (const dialogue of [...this.#dialogues.values()]) {
       if (dialogue.anchor !== anchor || dialogue.isOrphaned) continue;
-      if (anchor.hasEnded && dialogue.summary.isStored) this.#orphan(dialogue);
+      const mayBeClaimed = anchor.hasEnded || (isThere && readPeerId(dialogue.peerId).kind === 'client');
+      if (mayBeClaimed && dialogue.summary.isStored) this.#orphan(dialogue);
       else dialogue.abandon();
     }
   }
@@ -176,7 +184,7 @@ export class Edge {
 
   #orphan(dialogue: EdgeDialogue): void {
     dialogue.isOrphaned = true;
-    void this.#context.recovery.settled().then(() => {
+    void Promise.all([this.#context.recovery.settled(), sleep(CLAIM_MS, undefined, { ref: false })]).then(() => {
       if (dialogue.isOrphaned && dialogue.peer.proxied?.get(dialogue.id) === dialogue) dialogue.abandon();
     });
   }

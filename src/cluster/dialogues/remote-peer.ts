@@ -60,6 +60,8 @@ export class RemotePeer implements Callee {
   #held: HandoverBuffer | undefined;
   #move: { to: Destination; done: Promise<void> } | undefined;
   #grace: Timer | undefined;
+  /** Whether the lost edge, if it returns, will still have the stored dialogues. */
+  #mayRegainEdge = false;
 
   constructor(context: ClusterContext, peerId: PeerId, tenant: Tenant, edge: Node, owner: RemotePeerOwner) {
     const { kind, id } = readPeerId(peerId);
@@ -203,9 +205,20 @@ export class RemotePeer implements Callee {
       if (!this.loopbacks || !this.#stored.has(id)) this.replaceEdge(id);
     if (this.isIdle) return this.lose();
     this.#held = new HandoverBuffer();
+    this.#mayRegainEdge = this.isClient && this.edge.hasEnded;
     this.#loseUnheard();
     if (this.isClient) this.#grace = this.#context.clock.after(graceMs, () => this.lose());
     else void this.#context.recovery.settled().then(() => this.lose());
+  }
+
+  /** The edge is heard again. If it was only paused, its client is still connected, and keeps the stored dialogues. */
+  regainEdge(): void {
+    if (!this.#mayRegainEdge || !this.#grace) return this.lose();
+    for (const dialogue of [...this.dialogues.values()]) {
+      if (this.#stored.has(dialogue.id)) this.#context.recovery.check(dialogue);
+      else dialogue.losePeer();
+    }
+    if (!this.isMoving) void this.moveTo(this.edge);
   }
 
   /** The client has connected to `to`. Resolves when all messages on their way to the old edge have been redirected. */

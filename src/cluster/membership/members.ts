@@ -26,8 +26,6 @@ export class Members {
   #publishedSessions = new Map<string, number>();
   #heartbeatAt = 0;
   #tickAt = 0;
-  /** The same by the wall clock, which also counts the time for which a machine was suspended. */
-  #tickTime = 0;
   #joinedAt = Infinity;
   /** Since when this node has been able to hear heartbeats without a break. */
   #listeningSince = Infinity;
@@ -77,7 +75,6 @@ export class Members {
   join(): void {
     this.checkForPause();
     this.#listeningSince = this.#joinedAt = this.#tickAt = performance.now();
-    this.#tickTime = Date.now();
     this.#ticker ??= setInterval(() => this.#tick(), TICK_MS);
     this.heartbeat();
   }
@@ -92,11 +89,10 @@ export class Members {
   /** Call before any step that a node must not take once its calls are another's. */
   checkForPause(): void {
     const now = performance.now();
-    const stalledMs = now - this.#tickAt;
-    const ms = Math.max(stalledMs, Date.now() - this.#tickTime);
+    const ms = now - this.#tickAt;
     if (!this.#ticker || ms <= STALL_MS) return;
-    [this.#listeningSince, this.#tickAt, this.#tickTime] = [now, now, Date.now()];
-    for (const node of this.all) node.heardAt = Math.min(node.heardAt + stalledMs, now);
+    this.#listeningSince = this.#tickAt = now;
+    for (const node of this.all) node.heardAt = Math.min(node.heardAt + ms, now);
     const mayBeLost = ms >= this.#failTime - HEARTBEAT_MS - TICK_MS && this.all.some(({ isLost }) => !isLost);
     if (mayBeLost) this.#events.paused(ms);
   }
@@ -135,7 +131,7 @@ export class Members {
     const { tenants } = this.#context;
     this.checkForPause();
     const now = performance.now();
-    [this.#tickAt, this.#tickTime] = [now, Date.now()];
+    this.#tickAt = now;
     const isNotable = tenants.all.some(
       ({ name, quota: { sessions }, settings }) =>
         Math.abs(sessions - (this.#publishedSessions.get(name) ?? 0)) >= settings.limits.sessions * NOTABLE_SHARE,

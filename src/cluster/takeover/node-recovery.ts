@@ -61,7 +61,7 @@ export class NodeRecovery implements ClusterRecovery {
 
   rankFor(set: string): 'first' | 'later' | 'none' {
     const rank = (id: string): string => hash('sha1', `${id} ${set}`);
-    if (this.#parts.state() !== 'up') return 'none';
+    if (this.#parts.state() !== 'up' || !this.#context.recovery.isOn) return 'none';
     const isAhead = this.#parts.members.serving.some(
       ({ id, heartbeat }) => heartbeat.isDurable === true && rank(id) < rank(this.node),
     );

@@ -27,7 +27,7 @@ export class CallHandover implements Resumer {
     const task = handles.newHandle();
     const offer = offerOf(call, pair, (leg) => {
       const handle = isUp ? handles.adoptLeg(leg, task) : handles.newHandle();
-      return { handle, record: leg.record && -handle };
+      return { handle, record: leg.record || leg.hadRecord ? -handle : undefined };
     });
     const [first, second] = offer.legs;
     calls.resume(call, task, first.handle, second.handle);

@@ -159,6 +159,11 @@ export class HandleTable {
     return this.#all.entries();
   }
 
+  get subscriptions(): Dialogue[] {
+    const dialogues = this.#all.values().map(({ dialogue }) => dialogue);
+    return dialogues.filter(({ session, subscription }) => !session && subscription).toArray();
+  }
+
   legOf(handle: number): Leg | undefined {
     return this.#all.get(handle)?.leg;
   }
@@ -233,8 +238,7 @@ export class HandleTable {
 
   /** A subscription can be refreshed for ever, so its watcher is told to subscribe again, at the next version. */
   endSubscriptions(): void {
-    for (const { dialogue } of this.#all.values())
-      if (!dialogue.session && dialogue.subscription) dialogue.terminate(503);
+    for (const dialogue of this.subscriptions) dialogue.terminate(503);
   }
 
   decideTransfer(handle: number, id: number, decision: TransferDecision): void {

@@ -8,6 +8,8 @@ export interface Slot {
   /** Whether the database has a snapshot of this source, or is being sent one. */
   isStored: boolean;
   isDirty: boolean;
+  /** Something waits for its next write, so its tenant's rate does not delay that. */
+  isUrgent: boolean;
 }
 
 /** Which source has which slot of one set, and which slots the database has yet to be given. */
@@ -80,6 +82,11 @@ export class SlotTable {
     slot.isDirty = true;
   }
 
+  markUrgent(source: SnapshotSource): void {
+    const slot = this.#bySource.get(source);
+    if (slot) slot.isUrgent = true;
+  }
+
   markAllDirty(): void {
     for (const slot of this.#all) if (slot.source) this.markDirty(slot);
   }
@@ -92,7 +99,7 @@ export class SlotTable {
   }
 
   #newSlot(): Slot {
-    const slot = { number: this.#all.length, source: undefined, isStored: false, isDirty: false };
+    const slot = { number: this.#all.length, source: undefined, isStored: false, isDirty: false, isUrgent: false };
     this.#all.push(slot);
     return slot;
   }

@@ -3,7 +3,7 @@ import { wallTime, type Clock } from '../../base/clock.ts';
 import type { Log } from '../../base/log/log.ts';
 import { ThrottledLog } from '../../base/log/throttled-log.ts';
 import { Mutex } from '../../base/mutex.ts';
-import type { Snapshots, SnapshotSource } from '../../base/snapshots.ts';
+import type { SnapshotQuota, Snapshots, SnapshotSource } from '../../base/snapshots.ts';
 import type { ClusterRecovery } from '../cluster-recovery.ts';
 import type { DatabaseThread } from './database-thread.ts';
 import type { Change } from './database.ts';
@@ -95,8 +95,9 @@ export class SnapshotStore implements Snapshots {
     this.#slots.ended(source);
   }
 
-  commit(): Promise<boolean> {
+  commit(source: SnapshotSource): Promise<boolean> {
     const { set } = this;
+    this.#slots.markUrgent(source);
     this.#parts.cluster()?.checkForPause();
     if (set !== this.set || this.trouble || this.#isClosed) return Promise.resolve(set === this.set);
     if (this.#nextCommit) return this.#nextCommit.promise;
@@ -122,11 +123,12 @@ export class SnapshotStore implements Snapshots {
   freeze(isChosen: (source: SnapshotSource) => boolean): void {
     this.#slots.age();
     this.#slots.age();
-    const chosen = this.#slots.entries.filter(([source, slot]) => {
-      if (!isChosen(source)) return false;
-      if (slot.isDirty) source.snapshot();
-      return source.goesOn;
-    });
+    const chosen = this.#slots.entries.filter(
+      ([source, slot]) =>
+        isChosen(source) &&
+        (slot.isDirty || this.#writing.has(slot) ? this.#textOf(slot) !== '' : slot.isStored) &&
+        source.goesOn,
+    );
     for (const [source, slot] of chosen) {
       this.#frozen.add(source);
       this.#slots.freeze(source, slot, this.#writing.has(slot));
@@ -208,13 +210,13 @@ export class SnapshotStore implements Snapshots {
     if (writing !== this.#writing) return;
     for (const slot of writing) {
       const quota = isLimited ? slot.source?.tenant?.quota : undefined;
-      if (quota?.takeSnapshotBytes(0) === false) {
+      if (!slot.isUrgent && quota?.takeSnapshotBytes(0) === false) {
         writing.delete(slot);
         this.#slots.markDirty(slot);
         continue;
       }
-      const text = this.#textOf(slot);
-      quota?.takeSnapshotBytes(text.length);
+      const text = this.#textOf(slot, quota);
+      slot.isUrgent = false;
       batch.push([slot, slot.isStored]);
       slot.isStored = text !== '';
       if (changes.push([slot.number, text]) === BATCH_SNAPSHOTS || (bytes += text.length) > BATCH_BYTES) break;
@@ -254,9 +256,10 @@ export class SnapshotStore implements Snapshots {
     }
   }
 
-  #textOf({ source }: Slot): string {
+  #textOf({ source }: Slot, quota?: SnapshotQuota): string {
     const snapshot = source?.snapshot();
     const text = snapshot ? JSON.stringify(snapshot) : '';
+    quota?.takeSnapshotBytes(text.length);
     if (text.length <= MAX_SNAPSHOT_LENGTH) return text;
     this.#throttledLog.warn(
       'size',

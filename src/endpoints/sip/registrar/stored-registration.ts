@@ -14,9 +14,9 @@ export interface RegistrationSnapshot {
   bindings: BindingSnapshot[];
 }
 
-/** Shows whether a user's password has changed since a snapshot. With 20 bits it is too short to confirm a guess. */
+/** Shows whether a user's password has changed since a snapshot. It has only 12 bits, so one wrong guess in 4,096 matches it too. */
 export const passwordCheckOf = ({ id, password }: Identity): string | undefined =>
-  password === undefined ? undefined : hash('sha256', `${id}\n${password}`, 'hex').slice(0, 5);
+  password === undefined ? undefined : hash('sha256', `${id}\n${password}`, 'hex').slice(0, 3);
 
 /** The bindings of one user or trunk, in the store of snapshots. */
 export class StoredRegistration implements SnapshotSource {
