@@ -6,7 +6,8 @@ import { serve, startHost, using } from './processes.js';
 import { sipCallCost } from './sip.js';
 
 const TALK_MS = 2000;
-const RATE = 500;
+/** Calls a second for each host. */
+const RATE = Number(process.env.RATE ?? 500);
 const HELD_CALLS = 20_000;
 
 const cpuOf = (programs) => programs.reduce((sum, program) => sum + program.usage().cpuUs, 0);

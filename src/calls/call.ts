@@ -58,6 +58,7 @@ export class Call implements SnapshotSource {
   #trace: Trace | undefined;
   #isRelayed = false;
   #isCallerAnswered = false;
+  #isSnapshotDue = false;
   #saved: string | undefined;
   #deadline: Timer | undefined;
 
@@ -241,10 +242,13 @@ export class Call implements SnapshotSource {
 
   /** A call is stored from its first answer. */
   changed(): void {
-    if (this.answeredAt !== undefined && !this.isOver) this.table.plugin.context.snapshots.changed(this);
+    if (this.#isSnapshotDue || this.answeredAt === undefined || this.isOver) return;
+    this.#isSnapshotDue = true;
+    this.table.plugin.context.snapshots.changed(this);
   }
 
   snapshot(): CallSnapshot | undefined {
+    this.#isSnapshotDue = false;
     const snapshot = snapshotOfCall(this);
     this.goesOn = snapshot?.bridge !== undefined;
     return snapshot;

@@ -36,6 +36,12 @@ export class Description {
     this.body = undefined;
   }
 
+  /** JSON would flatten a compacted body, which would then share no memory. So JSON gets a copy. */
+  snapshot(): Described {
+    const { body, type } = this;
+    return { Body: typeof body === 'string' ? ` ${body}`.slice(1) : body, 'Content-Type': type };
+  }
+
   get #weight(): number {
     return weightOf(this.body) + weightOf(this.type);
   }

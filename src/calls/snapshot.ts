@@ -76,7 +76,7 @@ function snapshotOfBridge(call: Call, [first, second]: readonly [Leg, Leg]): Bri
     onFailure,
     answeredAt: Math.round(answeredTime),
     legs: [snapshotOfLeg(first, second), snapshotOfLeg(second, first)],
-    descriptions: descriptions.map(({ body, type }) => ({ Body: body, 'Content-Type': type })),
+    descriptions: descriptions.map((description) => description.snapshot()),
   };
 }
 

@@ -16,8 +16,8 @@ export interface Lease {
   copiedBy?: string | undefined;
 }
 
-/** An empty text clears the slot. */
-export type Change = [slot: number, text: string];
+/** A snapshot's JSON in UTF-8. No bytes clear the slot. The bytes are valid only until the write has ended. */
+export type Change = [slot: number, json: Uint8Array];
 
 /**
  * - `taken`: the set has an heir.

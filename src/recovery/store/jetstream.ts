@@ -6,6 +6,7 @@ import { jetstreamManager, type JetStreamManager } from '@nats-io/jetstream';
 import type { KV } from '@nats-io/kv';
 import type { NatsConnection } from '@nats-io/transport-node';
 import { dial, openBucket, REQUEST_MS, unlessOvertaken } from '../../nats/dial.ts';
+import { publishAll } from '../../nats/publish-all.ts';
 import type { NatsSettings } from '../../nats/settings.ts';
 import { FORMAT, type Change, type Database, type Lease, type WriteResult } from './database.ts';
 
@@ -36,12 +37,14 @@ export class JetStreamSnapshots implements Database {
 
   /** The lease is renewed after the slots. If that succeeds, any heir will claim later, and so will read them. */
   async write(lease: Lease, changes: Change[]): Promise<WriteResult> {
-    const { bucket } = await this.#open();
+    const { nats, bucket, prefix } = await this.#open();
     const isFresh = this.#own?.set === lease.set && Date.now() - this.#own.renewedAt < FRESH_MS;
     const before = isFresh || changes.length === 0 ? 'written' : await this.#renew(bucket, lease);
     if (before === 'taken') return before;
-    const puts = await Promise.allSettled(changes.map(([slot, text]) => bucket.put(`slot.${lease.set}.${slot}`, text)));
-    for (const put of puts) if (put.status === 'rejected') throw put.reason;
+    await publishAll(
+      nats,
+      changes.map(([slot, json]) => [`${prefix}slot.${lease.set}.${slot}`, json]),
+    );
     const after = await this.#renew(bucket, lease);
     return after === 'written' ? before : after;
   }

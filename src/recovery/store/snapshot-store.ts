@@ -51,6 +51,8 @@ export class SnapshotStore implements Snapshots {
   #roundsDue = 0;
   /** The slots of the round that is under way. */
   #writing = new Set<Slot>();
+  /** Shared with the thread, whose heap would otherwise grow by a copy of each batch. */
+  #buffer: Buffer | undefined;
   #batchSince: number | undefined;
   #lastRoundAt = 0;
   /** What waits for the next round, and what waits for any. */
@@ -204,6 +206,7 @@ export class SnapshotStore implements Snapshots {
   }
 
   async #writeBatch(writing: Set<Slot>, isLimited: boolean): Promise<void> {
+    const buffer = (this.#buffer ??= Buffer.from(new SharedArrayBuffer(BATCH_BYTES + 3 * MAX_SNAPSHOT_LENGTH)));
     const changes: Change[] = [];
     const batch: [Slot, wasStored: boolean][] = [];
     let bytes = 0;
@@ -219,7 +222,9 @@ export class SnapshotStore implements Snapshots {
       slot.isUrgent = false;
       batch.push([slot, slot.isStored]);
       slot.isStored = text !== '';
-      if (changes.push([slot.number, text]) === BATCH_SNAPSHOTS || (bytes += text.length) > BATCH_BYTES) break;
+      const length = buffer.write(text, bytes);
+      changes.push([slot.number, new Uint8Array(buffer.buffer, bytes, length)]);
+      if ((bytes += length) > BATCH_BYTES || changes.length === BATCH_SNAPSHOTS) break;
     }
     const restoreFlags = (): void => {
       for (const [slot, wasStored] of batch) slot.isStored &&= wasStored;

@@ -21,7 +21,7 @@ const IN_SET = `id >= (SELECT number * ${SLOTS} FROM leases WHERE "set" = :set)
 const QUERIES = {
   renew: 'UPDATE leases SET aliveAt = :aliveAt WHERE "set" = :set RETURNING number',
   create: 'INSERT INTO leases ("set", aliveAt) VALUES (:set, :aliveAt) RETURNING number',
-  put: 'INSERT OR REPLACE INTO snapshots VALUES (?, ?)',
+  put: 'INSERT OR REPLACE INTO snapshots VALUES (?, CAST(? AS TEXT))',
   clear: 'DELETE FROM snapshots WHERE id = ?',
   leases: 'SELECT "set", aliveAt, heir, copiedBy FROM leases ORDER BY number DESC',
   claim: 'UPDATE leases SET heir = ? WHERE "set" = ? AND heir IS NULL',
@@ -60,9 +60,9 @@ export class Sqlite implements Database {
     return this.#inTransaction(() => {
       const known = renew.get({ set, aliveAt });
       const first = Number((known ?? create.get({ set, aliveAt }))?.number) * SLOTS;
-      for (const [slot, text] of changes) {
-        if (text === '') clear.run(first + slot);
-        else put.run(first + slot, text);
+      for (const [slot, json] of changes) {
+        if (json.length === 0) clear.run(first + slot);
+        else put.run(first + slot, json);
       }
       return known ? 'written' : 'missing';
     });
