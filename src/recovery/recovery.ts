@@ -107,7 +107,7 @@ export class Recovery {
   /** Asks the parties of the dialogue's call whether they are still in it. A BYE may have been lost with an edge. */
   check({ owner }: Dialogue): void {
     const { pacer, config, stats } = this.#parts;
-    if (owner instanceof Leg)
+    if (owner instanceof Leg && this.isOn)
       pacer.add(new PartyCheck([owner.call], config.current.jsip.reconnectGrace, () => stats.unconfirmed++).step);
   }
 

@@ -1,6 +1,6 @@
 /** A client that changes nodes at the worst moments. A process that is frozen for a while makes the order certain. */
 import { expect, onTestFinished, test } from 'vitest';
-import { checked, untilStored } from '../recovery/scene.ts';
+import { confirming, untilStored } from '../recovery/scene.ts';
 import { SOON, startCluster, untilNothingLeft } from '../support/cluster.ts';
 import { ANY } from '../support/phone.ts';
 import { answering } from '../support/root.ts';
@@ -34,7 +34,7 @@ test("just after the call's own node has died: a stored call goes on", async () 
   await untilStored(nodes[0], 1);
   await nodes[0].kill();
   const [caller, moved] = [await nodes[1].connect(alice.id), await nodes[2].connect(bob.id)];
-  await Promise.all([checked(caller), checked(moved)]);
+  await Promise.all([confirming(caller), confirming(moved)]);
   moved.follow(b, 'BYE', 1);
   caller.answer(await caller.next({ Type: 'BYE' }), 200);
   await untilNothingLeft(nodes[1], nodes[2]);

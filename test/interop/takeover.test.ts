@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { cdrsOf, PROFILES, profiles } from '../charging/scene.ts';
 import { callPlugin } from '../calls/scene.ts';
-import { checked, sipCall, untilStored } from '../recovery/scene.ts';
+import { checked, confirming, sipCall, untilStored } from '../recovery/scene.ts';
 import { expectBooksToAgree, expectNoneLost, seeded, startTalkers } from '../recovery/talkers.ts';
 import { SOON, startCluster, untilNothingLeft, untilUp } from '../support/cluster.ts';
 import { diameterConfig, grant, startOcs } from '../support/ocs.ts';
@@ -76,7 +76,7 @@ test.for(['anchor', 'edge', 'both'])('a call between phones on two nodes outlive
   await Promise.all(killed.map((node) => node.kill()));
   if (killed.includes(a)) alice.hostPort = portOf(c);
   if (killed.includes(b)) bob.hostPort = portOf(c);
-  await Promise.all([checked(alice), checked(bob)]);
+  await Promise.all([confirming(alice), confirming(bob)]);
   bob.follow(call.b, 'INVITE', { body: sdp('b', 2) });
   alice.answer(await alice.next({ method: 'INVITE' }), 200, { body: sdp('a', 2) });
   bob.follow(await bob.next({ code: 200, body: sdp('a', 2) }), 'ACK');
@@ -199,7 +199,8 @@ test.for(['near', 'far'])('a call that is handed to an SLP on another node outli
   const live = nodes.filter((node) => node !== killed);
   await killed.kill();
   if (dead === 'near') [alice, bob] = [await live[0].connect(alice.id), await live[1].connect(bob.id)];
-  await checked(dead === 'near' ? alice : bob);
+  const [aliceIsAsked, bobIsAsked] = [confirming(alice), confirming(bob)];
+  await (dead === 'near' ? aliceIsAsked : bobIsAsked);
   bob.follow(call.b, 'INFO', 1, { Body: 'through' });
   alice.answer(await alice.next({ Type: 'INFO', Body: 'through' }), 200);
   await bob.next({ Code: 200 });
@@ -235,6 +236,18 @@ test('a node that was only paused finds that it has lost its call, and neither e
   expect(cdrsOf(b)[0].durationSeconds).toBeGreaterThan(FAIL_MS / 1000);
 });
 
+test("a call ends at once if a client's BYE is lost with its node", async () => {
+  const { nodes } = await startCluster();
+  const [alice, old] = [await nodes[0].connect('alice@x'), await nodes[1].connect('bob@x')];
+  const call = await alice.call(old, 'b2bua');
+  void confirming(alice);
+  nodes[1].child.kill('SIGSTOP');
+  old.follow(call.b, 'BYE', 1);
+  await nodes[1].kill();
+  await checked(await nodes[2].connectAtOnce(old.id), 481);
+  await alice.next({ Type: 'BYE' });
+});
+
 test('a client of a paused node keeps a call whose task is on another node', async () => {
   const { nodes } = await startCluster({ count: 2, cluster: SOON });
   const [alice, bob] = [await nodes[0].connect('alice@x'), await nodes[1].connect('bob@x')];
@@ -244,7 +257,7 @@ test('a client of a paused node keeps a call whose task is on another node', asy
   nodes[1].child.kill('SIGSTOP');
   await nodes[0].logged(/^node b is lost/);
   nodes[1].child.kill('SIGCONT');
-  await Promise.all([checked(alice), checked(bob)]);
+  await Promise.all([confirming(alice), confirming(bob)]);
   await sleep(2000);
   bob.follow(call.b, 'INFO', 1, { Body: 'still here' });
   await alice.next({ Type: 'INFO', Body: 'still here' });

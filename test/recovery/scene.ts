@@ -34,6 +34,15 @@ export async function checked(party, code = 200, method = 'UPDATE') {
   return request;
 }
 
+/** From now on the party confirms every check by itself. Resolves at the first. */
+export function confirming(party) {
+  return new Promise((resolve) => {
+    party.onMessage = (message) =>
+      (message.Type ?? message.method) === 'UPDATE' && (resolve(), party.answer(message, 200));
+    party.inbox = party.inbox.filter((message) => !party.onMessage(message));
+  });
+}
+
 /** A host in a process of its own, which comes back on the same root and the same SIP port. */
 export async function startRestarting({ config, sip, shipped = ['b2bua'], ...contents } = {}) {
   const port = await fixedPort();

@@ -214,6 +214,7 @@ export class Phone {
     const message = text.trim() === '' ? { method: 'CRLF', text } : read(text);
     const flushed = this.#flushes.get(message['Call-ID']);
     if (flushed) return flushed();
+    if (this.onMessage?.(message)) return;
     if (message.code === 100 && !this.wantsTrying) return;
     (this.#waiting.shift() ?? ((each) => this.inbox.push(each)))(message);
   }

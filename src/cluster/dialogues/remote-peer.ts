@@ -249,7 +249,11 @@ export class RemotePeer implements Callee {
   async #changeEdge(): Promise<void> {
     // If the grace timer is running, `loseEdge` has already ended the dialogues in which the peer had sent nothing.
     const unsure = this.#grace ? [] : [...this.#heard.entries()].map(([id]) => id);
-    if (!(await this.edge.caughtUp())) this.#loseUnheard(unsure);
+    if (!(await this.edge.caughtUp())) {
+      this.#loseUnheard(unsure);
+      // The client's BYE may have been lost with the edge.
+      for (const dialogue of this.dialogues.values()) this.#context.recovery.check(dialogue);
+    }
     const found = this.#move?.to === 'unknown' ? await this.#owner.locate() : undefined;
     const [move, held] = [this.#move, this.#held];
     if (!move || !held) return;
