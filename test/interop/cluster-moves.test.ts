@@ -82,6 +82,9 @@ test('while it is being looked for: it is reached', async () => {
   alice.start('MESSAGE', 'b2bua', to(bob));
   await nodes[0].untilMetric('messages_total', { direction: 'out', method: 'MESSAGE' }, 1);
   const moved = await nodes[2].connectAtOnce(bob.id);
+  // The old node must wake to the news of the move. Otherwise it may write to a connection that it then closes.
+  await moved.flush();
+  await moved.flush();
   thaw();
   for (const party of [bob, moved]) party.onMessage = (message) => party.answer(message, 200);
   await alice.next({ Code: 200 });
